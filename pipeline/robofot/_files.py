@@ -1,0 +1,102 @@
+"""Writing that a kill cannot leave half done, and content hashes."""
+
+import glob
+import hashlib
+import json
+import os
+import re
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from robofot.errors import DataError
+
+PathLike = str | os.PathLike[str]
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def _scratch(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`, with its suffix, since writers pick their format by suffix."""
+    scratch = path.with_name(f".{path.stem}.partial{os.getpid()}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for stale in path.parent.glob(f".{glob.escape(path.stem)}.partial*"):
+            # What a killed run left goes once it is too old to belong to a live one.
+            with suppress(OSError):
+                if stale == scratch or time.time() - stale.stat().st_mtime > 86400:
+                    _remove(stale)
+        yield scratch
+    except OSError as error:
+        raise DataError(f"{path}: cannot be written ({error}). Choose another place or make room.") from error
+    finally:
+        _remove(scratch)
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` only if the block succeeds."""
+    with _scratch(Path(path)) as scratch:
+        yield scratch
+        scratch.replace(path)
+
+
+@contextmanager
+def atomic_folder(path: PathLike) -> Iterator[Path]:
+    """Yield an empty folder that replaces `path`, and all in it, only if the block succeeds."""
+    final = Path(path).resolve()
+    with _scratch(final) as scratch:
+        scratch.mkdir()
+        yield scratch
+        old = scratch.with_name(scratch.name + "-old")
+        if final.exists():
+            final.rename(old)
+        scratch.rename(final)
+        _remove(old)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_file(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=1, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def read_json(path: PathLike) -> Any:
+    return json.loads(Path(path).read_text(encoding="utf-8"))
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of bytes, arrays and JSON values."""
+    state = hashlib.sha256()
+    for part in parts:
+        if hasattr(part, "tobytes"):
+            part = repr(part.shape).encode() + part.tobytes()
+        elif not isinstance(part, bytes):
+            part = json.dumps(part, sort_keys=True).encode()
+        state.update(hashlib.sha256(part).digest())
+    return state.hexdigest()[:16]
+
+
+def code_digest(*packages: str) -> str:
+    """A hash of some of robofot's own subpackages, so that cached work follows the code."""
+    root = Path(__file__).parent
+    paths = sorted(path for name in packages for path in (root / name).rglob("*.*"))
+    return digest(*(path.read_bytes() for path in paths if path.suffix != ".pyc"))
+
+
+def file_name(name: str) -> str:
+    """Turn a user's name into one path component that is safe on every system."""
+    return re.sub(r"[^\w.-]+", "_", name).strip(".-")[:120] or "unnamed"

@@ -1,0 +1,1 @@
+"""Trajectories, resampling, bases and registration."""

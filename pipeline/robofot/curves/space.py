@@ -1,0 +1,125 @@
+"""A domain of curves: the way from recordings to coefficient vectors, and back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.fft import dct, idct
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import uniform_filter1d
+
+from robofot.curves.bases import Basis, make_basis
+from robofot.curves.batch import Batch
+from robofot.curves.trajectory import Array, Trajectory
+
+_DETAIL_SAMPLES = 400
+_DETAIL_CURVES = 1000
+_DETAIL_RIDGE = 1e-5
+_DURATION_REACH = 2.5  # standard deviations of the log duration
+
+
+def _without_noise(residual: Array, curves: Array) -> Array:
+    """Wiener-filter (n, T, d) residuals against each joint's white noise."""
+    if curves.shape[1] < 8:
+        return residual
+    # Fourth differences cancel smooth motion, and their median ignores a few sharp moves.
+    rough = np.abs(np.diff(curves[:100], 4, axis=1))
+    noise = (np.median(rough, axis=(0, 1)) / 0.6745) ** 2 / 70
+    spectrum = dct(residual, axis=1, norm="ortho")
+    power = uniform_filter1d((spectrum**2).mean(axis=0), 9, axis=0)
+    gain = np.clip(1 - 2 * noise / np.maximum(power, 1e-200), 0, 1)
+    return idct(spectrum * gain, axis=1, norm="ortho")
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSpace:
+    """What a map keeps of one side.
+
+    A truncated basis rings beside every sharp move. So decoding adds back the part of the fitted curves
+    that the basis misses, regressed on their coefficients: a mix of coefficients then decodes to the same
+    mix of whole curves, which rests wherever they all rest.
+    """
+
+    basis: Basis
+    joints: Sequence[str]
+    timed: bool
+    simulated: bool
+    length: int
+    rate: float
+    log_duration: Sequence[float]  # mean and standard deviation
+    detail_mean: Array  # (samples, d); empty when detail is off
+    detail_slope: Array  # (d * size, samples * d)
+
+    @classmethod
+    def fit(cls, curves: Batch, kind: str, size: int, detail: bool) -> tuple["CurveSpace", Array]:
+        """The space of `curves`, and their coefficient vectors (n, d * size)."""
+        basis = make_basis(kind, size, curves)
+        vectors = basis.coefficients(curves).reshape(len(curves), -1)
+        mean = slope = np.zeros((0, 0))
+        if detail:
+            chosen = np.linspace(0, len(curves) - 1, min(len(curves), _DETAIL_CURVES)).astype(int)
+            samples = min(curves.length, _DETAIL_SAMPLES) if curves.timed else curves.length
+            mean, slope = _fit_detail(basis, vectors[chosen], curves.take(chosen).grid(samples))
+        logs = np.log(curves.durations)
+        duration = float(logs.mean()), float(logs.std())
+        facts = curves.joints, curves.timed, curves.simulated, curves.length, curves.rate, duration
+        return cls(basis, *facts, mean, slope), vectors
+
+    def encode(self, curves: Batch) -> Array:
+        return self.basis.coefficients(curves).reshape(len(curves), -1)
+
+    def decode(self, vectors: Array, phase: Array) -> Array:
+        """Curves at `phase` in [0, 1]: (n, len(phase), d)."""
+        if not self.detail_mean.size:
+            return _expand(self.basis, vectors, phase)
+        grid = np.linspace(0, 1, len(self.detail_mean))
+        curves = _expand(self.basis, vectors, grid) + self.detail_mean
+        curves += (vectors @ self.detail_slope).reshape(curves.shape)
+        if np.array_equal(grid, phase):
+            return curves
+        return PchipInterpolator(grid, curves, axis=1)(phase)
+
+    def durations_from(self, origin: "CurveSpace", durations: Array) -> Array:
+        """Durations here that are as unusual as `durations` are in `origin`."""
+        if not self.timed:
+            return durations
+        mean, deviation = origin.log_duration
+        scores = (np.log(durations) - mean) / deviation if deviation > 1e-6 else np.zeros(len(durations))
+        scores = np.clip(scores, -_DURATION_REACH, _DURATION_REACH)
+        return np.exp(self.log_duration[0] + self.log_duration[1] * scores)
+
+    def trajectory(self, vector: Array, like: Trajectory, duration: float, phase: Array | None) -> Trajectory:
+        if phase is None:
+            count = round(duration * self.rate) + 1 if self.timed else self.length
+            phase = np.linspace(0, 1, max(count, 2))
+        positions = self.decode(vector[None], phase)[0]
+        return Trajectory(like.name, phase * duration, positions, self.joints, like.simulated or self.simulated)
+
+    def to_parts(self, prefix: str) -> tuple[dict[str, Any], dict[str, Array]]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= {"basis": self.basis.family, "mixing": self.basis.mixing}
+        arrays = {prefix + key: value for key, value in values.items() if isinstance(value, np.ndarray)}
+        return {key: value for key, value in values.items() if prefix + key not in arrays}, arrays
+
+    @classmethod
+    def from_parts(cls, prefix: str, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> "CurveSpace":
+        rebuilt: dict[str, Any] = {key: arrays[prefix + key] for key in ("detail_mean", "detail_slope")}
+        rebuilt |= {"basis": Basis(facts["basis"], arrays[prefix + "mixing"]), "joints": tuple(facts["joints"])}
+        return cls(**{**facts, **rebuilt})
+
+
+def _expand(basis: Basis, vectors: Array, phase: Array) -> Array:
+    values = vectors.reshape(-1, basis.size) @ basis(phase).T
+    return values.reshape(len(vectors), -1, len(phase)).transpose(0, 2, 1)
+
+
+def _fit_detail(basis: Basis, vectors: Array, curves: Array) -> tuple[Array, Array]:
+    missed = _without_noise(curves - _expand(basis, vectors, np.linspace(0, 1, curves.shape[1])), curves)
+    missed = missed.reshape(len(curves), -1)
+    centre = vectors.mean(axis=0)
+    centred = vectors - centre
+    gram = centred.T @ centred
+    ridge = _DETAIL_RIDGE * np.trace(gram) + 1e-16 * (centre @ centre) + 1e-200
+    slope = np.linalg.solve(gram + ridge * np.eye(len(gram)), centred.T @ (missed - missed.mean(axis=0)))
+    return (missed.mean(axis=0) - centre @ slope).reshape(curves.shape[1:]), slope

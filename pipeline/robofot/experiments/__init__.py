@@ -1,0 +1,1 @@
+"""Cards, splits, scoring, sweeps, MLflow and the report."""

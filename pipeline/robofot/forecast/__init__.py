@@ -1,0 +1,1 @@
+"""Motion predictors and ways of training them."""

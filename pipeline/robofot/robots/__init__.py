@@ -1,0 +1,1 @@
+"""Robot models, simulated demonstrations, feasibility and replay."""

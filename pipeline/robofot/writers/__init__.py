@@ -1,0 +1,1 @@
+"""Trajectories out, in the formats that robots and other tools read."""
