@@ -12,9 +12,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from robofot.errors import DataError
+from robofot.errors import DataError, listing
 
 PathLike = str | os.PathLike[str]
+SIMULATED_MARK = "SIMULATED"  # a file of this name marks the recordings beside and below it
+_MANIFEST = ".robofot-files"
+_UNOWNED = (_MANIFEST, ".DS_Store", "Thumbs.db")
 
 
 def _remove(path: Path) -> None:
@@ -63,6 +66,37 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
             final.rename(old)
         scratch.rename(final)
         _remove(old)
+
+
+def _contents(folder: Path) -> set[str]:
+    files = (path for path in folder.rglob("*") if not path.is_dir() and path.name not in _UNOWNED)
+    return {path.relative_to(folder).as_posix() for path in files}
+
+
+def check_owned(path: PathLike) -> None:
+    """Refuse a folder that holds anything which an earlier `owned_folder` did not put there."""
+    folder = Path(path)
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise DataError(f"{folder}: is a file, and a folder is to be written there. Choose another name.")
+    listed = (folder / _MANIFEST).read_text("utf-8", "replace").split("\n") if (folder / _MANIFEST).is_file() else []
+    if foreign := sorted(_contents(folder) - set(listed)):
+        raise DataError(
+            f"{folder}: holds files that robofot did not write ({listing(foreign, 3)}), and would be replaced. "
+            "Choose a new or empty folder."
+        )
+
+
+@contextmanager
+def owned_folder(path: PathLike) -> Iterator[Path]:
+    """As `atomic_folder`, for a place that the user names: their own files are never replaced."""
+    check_owned(path)
+    if Path(path).resolve() == Path.cwd():
+        raise DataError(f"{path}: is the working folder, which cannot be replaced. Name a folder inside it.")
+    with atomic_folder(path) as folder:
+        yield folder
+        (folder / _MANIFEST).write_text("\n".join(sorted(_contents(folder))), encoding="utf-8")
 
 
 def write_text(path: PathLike, text: str) -> None:

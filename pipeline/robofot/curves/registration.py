@@ -1,0 +1,99 @@
+"""Splitting curves into a shape and a time warp.
+
+A warp is kept as the logarithm of its speed. That space is linear: any mix of warps is again a warp.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from robofot.curves.batch import resample_grid
+from robofot.curves.trajectory import Array
+
+KNOTS = 100
+_FINE = 3  # the search moves in thirds of a knot, at speeds from 1/3 to 8/3
+_MOVES = np.arange(1, 9)
+_STIFFNESS = 0.03
+FINEST_WARP = 3.0  # knots
+_ROUNDS = 3
+
+
+def sample_smoothly(curves: Array, phase: Array) -> Array:
+    """Each of the (n, T, d) curves at its own row of `phase` (n, L), by Catmull-Rom interpolation."""
+    place = np.clip(phase, 0, 1) * (curves.shape[1] - 1)
+    left = np.minimum(place.astype(int), curves.shape[1] - 2)
+    padded = np.pad(curves, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
+    a, b, c, d = (padded[np.arange(len(curves))[:, None], left + shift] for shift in range(4))
+    t = (place - left)[..., None]
+    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+
+
+def warps_of(log_speeds: Array, length: int) -> Array:
+    """The time, in [0, 1], at which each curve passes `length` evenly spaced points of its shape."""
+    steps = resample_grid(np.exp(log_speeds)[..., None], max(length - 1, 2))[..., 0]
+    times = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    return resample_grid((times / times[:, -1:])[..., None], length)[..., 0]
+
+
+def unregister(shapes: Array, log_speeds: Array, length: int) -> Array:
+    """Curves of `length` samples that pass through `shapes` with the given timing."""
+    fine = np.linspace(0, 1, 8 * KNOTS)  # coarse knots would put steps into the velocity
+    times = np.linspace(0, 1, length)
+    phase = [np.interp(times, warp, fine) for warp in warps_of(log_speeds, len(fine))]
+    return sample_smoothly(shapes, np.array(phase))
+
+
+def _best_log_speeds(curves: Array, template: Array, smoothing: float) -> Array:
+    """Dynamic programming over warps, for all curves at once."""
+    fine = resample_grid(curves, _FINE * (KNOTS - 1) + 1)
+    bending = _STIFFNESS * np.log(_MOVES / _FINE) ** 2
+    norms = (fine**2).sum(axis=2)
+    total = np.full(norms.shape, np.inf)
+    total[:, 0] = 0
+    choices = []
+    for point in template[1:]:
+        options = np.full((len(_MOVES), *total.shape), np.inf)
+        for option, move, cost in zip(options, _MOVES, bending, strict=True):
+            option[:, move:] = total[:, :-move] + cost
+        choices.append(options.argmin(axis=0).astype(np.int8))
+        total = options.min(axis=0) + norms - 2 * fine @ point
+    place = np.full(len(curves), total.shape[1] - 1)
+    moves = []
+    for choice in reversed(choices):
+        moves.append(_MOVES[choice[np.arange(len(curves)), place]])
+        place = place - moves[-1]
+    return np.log(gaussian_filter1d(np.array(moves[::-1], dtype=float).T / _FINE, smoothing, axis=1))
+
+
+def time_scale(curves: Array) -> float:
+    """How many knots the velocity takes to change. A warp with finer detail would make the curves jerky."""
+    velocity = np.diff(gaussian_filter1d(resample_grid(curves, KNOTS), 1, axis=1, mode="nearest"), axis=1)
+    change = np.sqrt(np.mean(np.diff(velocity, axis=1) ** 2))
+    return float(np.clip(np.sqrt(np.mean(velocity**2)) / (change + 1e-300) - 1, FINEST_WARP, 20))
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """`shapes` (n, T, d) pass their landmarks together; `log_speeds` (n, KNOTS − 1) hold the timing."""
+
+    shapes: Array
+    log_speeds: Array
+
+
+def register(curves: Array, length: int) -> Registration:
+    """Align (n, T, d) curves with their mean, and return shapes of `length` samples."""
+    coarse = resample_grid(curves, KNOTS)
+    coarse = coarse - coarse.mean(axis=(0, 1))
+    log_speeds, smoothing = np.zeros((len(curves), KNOTS - 1)), time_scale(coarse)
+    for _ in range(_ROUNDS if len(curves) > 1 else 0):
+        aligned = sample_smoothly(coarse, warps_of(log_speeds, KNOTS))
+        misfit = aligned.var(axis=0).mean(axis=0)
+        if misfit.sum() <= 1e-12 * coarse.var():
+            break
+        # A joint that differs for other reasons than timing, like a wrist with two postures, counts less.
+        weights = 1 / np.sqrt(misfit + misfit.mean())
+        weights /= np.sqrt(misfit @ weights**2)
+        log_speeds = _best_log_speeds(coarse * weights, aligned.mean(axis=0) * weights, smoothing)
+        log_speeds -= log_speeds.mean(axis=0)
+    return Registration(sample_smoothly(curves, warps_of(log_speeds, length)), log_speeds)

@@ -1,0 +1,82 @@
+"""Each predictor's settings. The cards in models/ and `Forecaster`'s keywords are both checked by these."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from robofot._settings import Settings
+
+BASELINES = ("hold-last", "constant-velocity", "linear")
+ADAPTING = ("maml", "tl")  # these learn from the source first, and from the target after
+TRANSFERS = ("fot", "source", "pooled", "target")
+
+
+class NoSettings(Settings):
+    pass
+
+
+class TrainingSettings(Settings):
+    steps: int = Field(500, ge=1)
+    batch_size: int = Field(128, ge=2)
+    learning_rate: float = Field(0.01, gt=0)
+    weight_decay: float = Field(0.05, ge=0)
+    hidden: int = Field(64, ge=4, le=8192)
+    device: str = "auto"
+
+
+class NetworkSettings(TrainingSettings):
+    output: Literal["offsets", "absolute"] = "offsets"
+
+
+class LSTMSettings(NetworkSettings):
+    layers: int = Field(1, ge=1, le=16)
+
+
+class ProcessSettings(NetworkSettings):
+    batch_size: int = Field(64, ge=2)
+    learning_rate: float = Field(0.006, gt=0)
+    latent: int = Field(8, ge=1)
+    heads: int = Field(4, ge=1)
+
+
+class TLSettings(LSTMSettings):
+    adapt_steps: int = Field(60, ge=0)
+    adapt_learning_rate: float = Field(0.001, gt=0)
+
+
+class MAMLSettings(LSTMSettings):
+    backbone: Literal["mlp", "lstm"] = "mlp"
+    hidden: int = Field(128, ge=4, le=8192)
+    batch_size: int = Field(32, ge=2)
+    learning_rate: float = Field(0.006, gt=0)
+    tasks: int = Field(8, ge=1)
+    tasks_per_step: int = Field(4, ge=1)
+    inner_steps: int = Field(1, ge=1)
+    inner_learning_rate: float = Field(0.03, gt=0)
+    adapt_steps: int = Field(20, ge=0)
+    first_order: bool = False
+    engine: Literal["torch.func", "learn2learn"] = "torch.func"
+
+
+class AutoSettings(TrainingSettings):
+    hidden: int = Field(128, ge=4, le=8192)
+    learning_rate: float = Field(0.008, gt=0)
+    folds: int = Field(5, ge=2)
+    curves: int = Field(300, ge=10)
+
+
+PREDICTORS: dict[str, type[Settings]] = {
+    **dict.fromkeys(BASELINES, NoSettings),
+    "lstm": LSTMSettings,
+    "anp": ProcessSettings,
+    "ranp": ProcessSettings,
+    "maml": MAMLSettings,
+    "tl": TLSettings,
+    "auto": AutoSettings,
+}
+_ALIASES = {"hold": "hold-last", "velocity": "constant-velocity", "linear-filter": "linear"}
+
+
+def canonical_name(name: str) -> str:
+    spelt = str(name).casefold().replace("_", "-").replace(" ", "-")
+    return _ALIASES.get(spelt, spelt)

@@ -1,0 +1,40 @@
+"""A trained predictor as one safetensors file, whose header says what it is."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from robofot._files import PathLike, atomic_file
+from robofot.curves.archive import FORMAT_VERSION, check_version
+from robofot.errors import DataError, RobofotError
+
+
+def write_weights(path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    # One header entry, since the order of several would differ from run to run.
+    header = {"robofot": json.dumps({"kind": "forecaster", "format_version": FORMAT_VERSION, **facts})}
+    with atomic_file(path) as scratch:
+        scratch.write_bytes(save({name: value.cpu().contiguous().clone() for name, value in weights.items()}, header))
+
+
+@contextmanager
+def read_weights(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+    """Yield the facts and the tensors; a part that the block finds missing is reported as damage."""
+    if not Path(path).is_file():
+        raise DataError(f"{path}: no such file. Check the path.")
+    try:
+        with safe_open(path, "pt") as file:
+            facts = json.loads((file.metadata() or {})["robofot"])
+            check_version(path, facts["format_version"])
+            yield facts, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except RobofotError:
+        raise
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise DataError(
+            f"{path}: is damaged, or was not saved by robofot.Forecaster ({error}). Copy it again."
+        ) from error

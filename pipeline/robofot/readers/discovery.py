@@ -1,0 +1,180 @@
+"""Finding the recordings under a path, and telling each one's format from its content."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from fnmatch import fnmatch
+from pathlib import Path
+
+from robofot._files import SIMULATED_MARK
+from robofot.curves.archive import open_hdf5
+from robofot.errors import DataError, listing
+from robofot.readers import mime, roboturk_real
+from robofot.readers.cells import find_separator
+from robofot.readers.options import ReadOptions
+from robofot.readers.raw import MAX_FILES, MAX_NESTING
+from robofot.readers.text import decode, read_head
+
+OPEN_X = (
+    "this is the Open X-Embodiment form of a data set, and its copy of RoboTurk has no joint angles. "
+    "Download the original HDF5 files instead."
+)
+_BY_SUFFIX = {
+    **dict.fromkeys((".csv", ".tsv"), "csv"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
+    **dict.fromkeys((".hdf5", ".h5"), "robosuite"),
+    **dict.fromkeys((".bag", ".mcap", ".db3"), "rosbag"),
+}
+_OTHER_SUFFIXES = re.compile(
+    r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|ya?ml|toml|ini|py|m|sh|ipynb|html"
+    r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|npy|npz|pkl|xlsx?|ods|docx?|parquet)|.*~"
+)
+_CLUTTER = re.compile(r"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|" + SIMULATED_MARK)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file or folder that one reader takes whole."""
+
+    path: Path
+    name: str
+    format: str
+    simulated: bool
+
+
+@dataclass
+class Findings:
+    sources: list[Source] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
+
+
+def _hdf5_format(path: Path) -> str | None:
+    try:
+        with open_hdf5(path) as file:
+            if "robofot" in file.attrs:
+                return "robofot" if file.attrs["robofot"] == "trajectories" else None
+            return "roboturk-real" if hasattr(file.get("data"), "values") and roboturk_real.holds(file) else "robosuite"
+    except DataError:
+        return "robosuite"  # whose reader reports the damage
+
+
+def sniff(path: Path) -> str | None:
+    """A file's format, or None if it does not look like a recording."""
+    if path.name.casefold() == mime.JOINT_FILE:
+        return "mime"
+    try:
+        head = read_head(path)
+    except DataError:
+        return "csv"  # whose reader reports why it cannot be read
+    if head.startswith(b"\x89HDF"):
+        return _hdf5_format(path)
+    if head.startswith((b"#ROSBAG", b"\x89MCAP")):
+        return "rosbag"
+    text = decode(head, partial=True)
+    if "\0" not in text[:2000]:
+        if re.match(r"""\s*(\[\s*[{\]]|\{\s*u?["'])""", text):
+            return "json"
+        if find_separator(text.split("\n")[: -1 if len(head) == 65536 and "\n" in text else None]):
+            return "csv"
+    return _BY_SUFFIX.get(path.suffix.casefold())
+
+
+def _folder_format(folder: Path, names: set[str]) -> str | None:
+    if "meta" in names and (folder / "meta/info.json").is_file():
+        return "lerobot"
+    if "metadata.yaml" in names and any(re.search(r"\.(db3|mcap)(\.zstd)?$", name) for name in names):
+        return "rosbag"
+    return None
+
+
+def _walk(root: Path, simulated: bool) -> Iterator[tuple[Path, str | None, bool]]:
+    """Files, and folders that are one data set (with their format), each with its simulated flag."""
+    stack, visited, count = [(root, 0, simulated)], set(), 0
+    while stack:
+        folder, depth, simulated = stack.pop()
+        try:
+            status, items = folder.stat(), sorted(os.scandir(folder), key=lambda item: item.name)
+        except OSError as error:
+            raise DataError(f"{folder}: cannot be listed ({error.strerror}). Check its rights.") from error
+        if (status.st_dev, status.st_ino) in visited:  # a link back to where we have been
+            continue
+        visited.add((status.st_dev, status.st_ino))
+        names, count = {item.name for item in items}, count + len(items)
+        if depth > MAX_NESTING or count > MAX_FILES:
+            raise DataError(
+                f"{root}: is past the limit of {MAX_NESTING} nested folders or {MAX_FILES:,} files. Give a subfolder."
+            )
+        simulated = simulated or SIMULATED_MARK in names
+        if kind := _folder_format(folder, names):
+            yield folder, kind, simulated
+            continue
+        for item in items:
+            if _CLUTTER.fullmatch(item.name):
+                continue
+            if item.is_dir():
+                stack.append((Path(item.path), depth + 1, simulated))
+            elif item.is_file() or item.is_symlink():
+                yield Path(item.path), None, simulated
+
+
+def _shape(path: Path) -> str:
+    """What numbered siblings share."""
+    return re.sub(r"\d+", "0", path.name)
+
+
+def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
+    walked = [(path, path.relative_to(root).as_posix(), kind, mark) for path, kind, mark in _walk(root, simulated)]
+    if any(".tfrecord" in path.name for path, *_ in walked):
+        raise DataError(f"{root}: {OPEN_X}")
+    if options.pattern:
+        walked = [item for item in walked if item[1] == "." or fnmatch(item[1], options.pattern)]
+    demos = [item for item in walked if item[0].name.casefold() == mime.JOINT_FILE]
+    if demos and options.format in (None, "mime"):
+        # A demonstration's folder without its joint file is a bad recording, not clutter.
+        homes = {path.parent for path, *_ in demos}
+        for path, name, _, mark in walked:
+            if path.name == "left_gripper.txt" and path.parent not in homes:
+                demos.append((path.with_name(mime.JOINT_FILE), name, None, mark))
+        homes = {path.parent for path, *_ in demos}
+        others = [name for path, name, *_ in walked if homes.isdisjoint(path.parents)]
+        return Findings([Source(path, name, "mime", mark) for path, name, _, mark in demos], others)
+    kinds = {
+        path: kind or (None if _OTHER_SUFFIXES.fullmatch(path.suffix.casefold()) else sniff(path))
+        for path, _, kind, _ in walked
+    }
+    siblings = {_shape(path): kind for path, kind in kinds.items() if kind}
+    only = options.format or ("robofot" if "robofot" in kinds.values() else None)
+    found = Findings()
+    for path, name, _, mark in walked:
+        kind = kinds[path] or siblings.get(_shape(path))
+        if kind and only in (None, kind):
+            found.sources.append(Source(path, name, kind, mark))
+        elif not (path.suffix == ".xml" and path.parent.name == "models"):
+            found.ignored.append(name)
+    return found
+
+
+def discover(path: Path, options: ReadOptions) -> Findings:
+    """The sources under `path`. Their names are relative paths, or empty for a lone file of many recordings."""
+    if not path.exists():
+        raise DataError(f"{path}: no such file or folder. Check the path.")
+    simulated = any((folder / SIMULATED_MARK).is_file() for folder in list(path.resolve().parents)[:3])
+    if path.is_dir():
+        found = _in_folder(path, options, simulated)
+        if not found.sources:
+            others = f" It holds {listing(found.ignored, 5)}." if found.ignored else ""
+            matching = f" matching {options.pattern!r}" if options.pattern else ""
+            raise DataError(
+                f"{path}: no {options.format or 'joint'} recordings{matching} were found.{others} Give a folder of "
+                "CSV, JSON, MIME, robosuite, RoboTurk, LeRobot or ROS bag recordings."
+            )
+        return found
+    if ".tfrecord" in path.name:
+        raise DataError(f"{path}: {OPEN_X}")
+    remedies = {".parquet": "Give the LeRobot folder, which holds meta/ and data/", ".zip": "Unpack it first"}
+    remedies |= dict.fromkeys((".xlsx", ".xls", ".ods"), "Save the sheet as CSV")
+    if not path.is_file() or path.suffix.casefold() in remedies:
+        raise DataError(f"{path}: cannot be read as it is. {remedies.get(path.suffix.casefold(), 'Give a file')}.")
+    kind = options.format or sniff(path) or ("robofot" if path.suffix == ".h5" else "csv")
+    return Findings([Source(path, path.name, kind, simulated)])

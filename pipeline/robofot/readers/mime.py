@@ -1,0 +1,23 @@
+"""MIME: a folder for each demonstration, with one JSON object a line in joint_angles.txt and no times."""
+
+from functools import partial
+from pathlib import Path
+
+from robofot.readers.options import ReadOptions
+from robofot.readers.raw import Entry, Raw, from_messages
+from robofot.readers.records import parse_lines
+from robofot.readers.text import read_text
+
+JOINT_FILE = "joint_angles.txt"
+RATE = 100.0  # inferred; the files do not say
+
+
+def _raw(path: Path) -> Raw:
+    messages, lines = parse_lines(read_text(path), str(path))
+    return from_messages(str(path), messages, lines=lines, rate=RATE)
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    if path.name.casefold() == JOINT_FILE:
+        name = name.rpartition("/")[0] or path.resolve().parent.name
+    return [Entry(name, partial(_raw, path))]

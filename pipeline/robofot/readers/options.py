@@ -1,0 +1,58 @@
+"""What a user can say about how to read recordings. `load`, the command line and cards share it."""
+
+from typing import Literal
+
+from pydantic import Field, StrictInt, field_validator
+
+from robofot._settings import Settings
+
+Format = Literal["csv", "json", "mime", "robosuite", "roboturk-real", "lerobot", "rosbag", "robofot"]
+TimeUnit = Literal["s", "ms", "us", "ns"]
+SIDES = ("left", "right", "moving")
+_ALIASES = {"roboturk": "robosuite", "roboturk-pilot": "robosuite", "robomimic": "robosuite", "rostopic": "csv"}
+
+
+def _words(value: object) -> object:
+    """`a,b`, `a b` and `7-13` as lists; ranges and arrays too."""
+    if isinstance(value, str):
+        words: list[str | int] = []
+        for word in value.split("," if "," in value else None):
+            first, dash, last = word.strip().partition("-")
+            if first.isdecimal() and (not dash or (last.isdecimal() and len(last) < 6)):
+                words += range(int(first), int(last or first) + 1)
+            else:
+                words.append(word.strip())
+        return words
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, range | tuple | list):
+        return [item.item() if hasattr(item, "item") else item for item in value]
+    return value
+
+
+class ReadOptions(Settings):
+    format: Format | None = None
+    joints: list[StrictInt | str] | None = Field(None, min_length=1)
+    columns: list[str] | None = None
+    rate: float | None = Field(None, gt=0)
+    time_unit: TimeUnit | None = None
+    units: Literal["rad", "deg"] | None = None
+    unwrap: bool = False
+    trim: bool = False
+    skip_bad: bool = False
+    pattern: str | None = None
+    task: StrictInt | str | None = None
+    topic: str | None = None
+    mask: str | None = None
+
+    _split = field_validator("joints", "columns", mode="before")(_words)
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _canonical_format(cls, value: object) -> object:
+        return _ALIASES.get(value, value) if isinstance(value, str) else value
+
+    @property
+    def side(self) -> str | None:
+        """The arm asked for, where `joints` names an arm."""
+        return str(self.joints[0]) if self.joints and len(self.joints) == 1 and self.joints[0] in SIDES else None

@@ -1,0 +1,93 @@
+"""What every reader hands over: named columns, before joints are chosen and samples are checked."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from robofot.curves.trajectory import Array
+from robofot.errors import DataError
+
+MAX_FILE_BYTES = 2**30  # of one text file, or one recording's numbers
+MAX_COLUMNS = 10_000
+MAX_NESTING = 32  # of folders, and of JSON
+MAX_FILES = 2_000_000
+
+
+@dataclass(eq=False)
+class Raw:
+    place: str
+    width: int
+    take: Callable[[list[int]], Array]  # the values of some columns, (T, len(columns))
+    columns: Sequence[str] | None = None
+    default: Sequence[int] | None = None  # the joints, where the format says which they are
+    time: np.ndarray | None = None
+    time_unit: str | None = None  # where the format says
+    time_column: int | None = None
+    rate: float | None = None  # what the format suggests, where it has no times
+    lines: Sequence[int] | None = None
+    present: np.ndarray | None = None  # (T, width), where messages may lack some joints
+    degrees: frozenset[int] = frozenset()
+    text_columns: frozenset[int] = frozenset()
+    simulated: bool = False
+    notes: list[tuple[str, str]] = field(default_factory=list)  # a kind and a sentence
+
+    @classmethod
+    def of(cls, place: str, values: np.ndarray, **facts: Any) -> "Raw":
+        if values.ndim != 2 or not values.size:
+            problem = "is empty" if not values.size else f"has the shape {values.shape}, not (samples, joints)"
+            raise DataError(f"{place}: {problem}. Remove this recording.")
+        return cls(place, values.shape[1], lambda columns: values[:, columns].astype(float), **facts)
+
+    def where(self, row: int) -> str:
+        return f"sample {row}" if self.lines is None else f"line {self.lines[row]}"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A recording that has been found but not read, so that one bad one need not stop the rest."""
+
+    name: str
+    read: Callable[[], Raw]
+
+
+def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) -> Raw:
+    """Columns from messages that each map some joints' names to positions."""
+    if not messages:
+        raise DataError(f"{place}: holds no joint positions. Remove this recording.")
+    names = list(dict.fromkeys(messages[0]))
+    present = None
+    try:
+        if len(set(map(len, messages))) > 1 or len(names) < 2:
+            raise KeyError
+        rows = list(map(itemgetter(*names), messages))
+    except KeyError:
+        shapes = {layout: None for layout in map(tuple, messages)}
+        names = list(dict.fromkeys(name for layout in shapes for name in layout))
+        if len(names) > MAX_COLUMNS or len(names) * len(messages) * 8 > MAX_FILE_BYTES:
+            raise DataError(f"{place}: names {len(names):,} joints, past the limit. Check the file.") from None
+        masks = {layout: [name in layout for name in names] for layout in shapes}
+        present = np.array([masks[tuple(message)] for message in messages])
+        rows = [tuple(map(message.get, names)) for message in messages]
+    raw = Raw(place, len(names), lambda _: np.zeros(0), names, present=present, **facts)
+    raw.take = lambda columns: numbers(raw, rows, columns)
+    return raw
+
+
+def numbers(raw: Raw, rows: Sequence[Sequence[Any]], columns: list[int]) -> Array:
+    """Some columns of rows parsed from JSON or messages; null becomes NaN."""
+    picked = list(map(itemgetter(*columns), rows))
+    try:
+        return np.array(picked, dtype=float).reshape(len(rows), len(columns))
+    except (TypeError, ValueError, OverflowError):
+        for row, values in enumerate(rows):
+            for value in (values[column] for column in columns):
+                try:
+                    float("nan" if value is None else value)
+                except (TypeError, ValueError, OverflowError):
+                    raise DataError(
+                        f"{raw.place}, {raw.where(row)}: {repr(value)[:40]} is not a number. Mend or delete it."
+                    ) from None
+        raise
