@@ -125,9 +125,9 @@ def digest(*parts: Any) -> str:
 
 
 def code_digest(*packages: str) -> str:
-    """A hash of some of robofot's own subpackages, so that cached work follows the code."""
+    """A hash of some of robofot's own files and subpackages, so that cached work follows the code."""
     root = Path(__file__).parent
-    paths = sorted(path for name in packages for path in (root / name).rglob("*.*"))
+    paths = sorted(path for name in packages for path in (root / name, *(root / name).rglob("*.*")) if path.is_file())
     return digest(*(path.read_bytes() for path in paths if path.suffix != ".pyc"))
 
 

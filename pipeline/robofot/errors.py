@@ -27,6 +27,11 @@ def notify(message: str) -> None:
     warnings.warn(message, RobofotWarning, stacklevel=3)
 
 
+def printable(text: object) -> str:
+    """Names from files must not steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
 def listing(names: Iterable[object], most: int = 20) -> str:
     """Join names for a message, cutting a long list short."""
     words = [str(name) for name in names]

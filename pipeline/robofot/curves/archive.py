@@ -24,7 +24,7 @@ def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
     if not Path(path).is_file():
         raise DataError(f"{path}: no such file. Check the path.")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             yield file
     except RobofotError:
         raise

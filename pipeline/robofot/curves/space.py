@@ -14,7 +14,7 @@ from robofot.curves.batch import Batch
 from robofot.curves.trajectory import Array, Trajectory
 
 _DETAIL_SAMPLES = 400
-_DETAIL_CURVES = 1000
+_DETAIL_CURVES = 500
 _DETAIL_RIDGE = 1e-5
 _DURATION_REACH = 2.5  # standard deviations of the log duration
 

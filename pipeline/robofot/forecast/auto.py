@@ -14,7 +14,7 @@ from torch import Tensor
 from robofot.curves.batch import Batch
 from robofot.curves.trajectory import Array
 from robofot.forecast.baselines import RIDGE, apply_filter, fit_filter
-from robofot.forecast.blending import LANDMARKS, Blend, best_weights, default_weights, joint_weights
+from robofot.forecast.blending import LANDMARKS, Blend, blend_weights
 from robofot.forecast.choice import Choice, Gain
 from robofot.forecast.ensembles import Ensemble
 from robofot.forecast.sampling import Mixture, WindowPool
@@ -25,6 +25,7 @@ from robofot.transport.augmentation import Augmenter, Recipe, variations_of
 from robofot.transport.variation import SourceVariation
 
 _RIDGES = (RIDGE, 1e-3, 1e-4, 1e-6, 1e-7)
+_FOLD_SHARE = 0.5  # of the training steps, taken before the left-out demonstrations join
 _MOST_WINDOWS = 5000  # of real ones, for scales and left-out errors
 _GENERATED_SAMPLES = 60_000
 
@@ -51,7 +52,6 @@ class Problem:
     recipe: Recipe = field(default_factory=lambda: Recipe(rough=3.0))
     arm: Diet = Diet(0.1, 16_000, 0.8, 0.2, 1.0)
     joint: Diet = Diet(0.5, 5000, 0.0, 0.1, 0.3)
-    first: float = 0.5
 
     def series(self, demos: np.ndarray) -> Series:
         return Clock().series(self.target.take(demos))
@@ -132,24 +132,26 @@ def _best_ridge(splits: Sequence[tuple[Array, Array]], past: int) -> float:
 
 
 def _show(blend: Blend, windows: Array, past: int, ridge: float) -> None:
-    """Give the blend the filter and the known poses of these windows."""
+    """Give the blend the filter, the top speeds and the poses of these windows."""
     blend.filter[:] = torch.as_tensor(fit_filter(windows, past, ridge))
+    top = np.abs(np.diff(windows, axis=1)).max(axis=(0, 1))
+    blend.top_speed[:] = torch.as_tensor(np.maximum(top, 0.2 * top.max()) + 1e-9)
     blend.landmarks[:] = torch.as_tensor(windows[np.linspace(0, len(windows) - 1, LANDMARKS).astype(int), past - 1])
 
 
 def _left_out_grams(blend: Blend, fold: int, held: Array, past: int) -> Array:
-    """The mean products of the candidates' errors, (d, candidates, candidates)."""
+    """The mean products of the candidates' errors, (candidates, candidates)."""
     windows = torch.as_tensor(held.copy()).to(blend.filter)
     with torch.no_grad():
         truth = (windows[:, past:] - windows[:, past - 1 : past]).transpose(1, 2)
         errors = (blend.candidates(windows[:, :past], fold) - truth).cpu().double().numpy()
-    return np.einsum("andf,bndf->dab", errors, errors) / (errors.shape[1] * errors.shape[3])
+    return np.einsum("andf,bndf->ab", errors, errors) / errors[0].size
 
 
 def _errors_with(grams: Array, arm: int) -> list[float]:
     """Each fold's error for a blend with one arm network only, weighted by the other folds."""
-    chosen = grams.mean(axis=1)[:, [0, 1, arm]][:, :, [0, 1, arm]]
-    weights = [best_weights(chosen.sum(axis=0) - gram) for gram in chosen]
+    chosen = grams[:, [0, 1, arm]][:, :, [0, 1, arm]]
+    weights = [blend_weights(np.diag(chosen.sum(axis=0) - gram)) for gram in chosen]
     return [float(mix @ gram @ mix) for mix, gram in zip(weights, chosen, strict=True)]
 
 
@@ -176,7 +178,7 @@ def fit(
     seeds = iter(np.random.default_rng(seed).integers(2**31, size=len(mixtures) * (members + 1)).tolist())
 
     materials = [_Material.of(problem, demos, source, next(seeds), 0.5) for source in mixtures for demos in seen]
-    losses = _train_all(problem, blend, materials, problem.first)
+    losses = _train_all(problem, blend, materials, _FOLD_SHARE)
     found = []
     for fold, (kept, held) in enumerate(splits):
         _show(blend, kept, past, ridge)
@@ -184,17 +186,17 @@ def fit(
     grams = np.array(found)
 
     whole = [_Material.of(problem, everything, source, next(seeds), 3) for source in mixtures]
-    losses += _train_all(problem, blend, [material for material in whole for _ in seen], 1 - problem.first)
+    losses += _train_all(problem, blend, [material for material in whole for _ in seen], 1 - _FOLD_SHARE)
     _show(blend, problem.windows(everything), past, ridge)
-    weights = joint_weights(grams.sum(axis=0)) if folds else default_weights(2 + len(mixtures))[None]
+    left_out = np.diag(grams.mean(axis=0)) if folds else np.ones(2 + len(mixtures))
+    weights = blend_weights(left_out)
     blend.weights[:] = torch.as_tensor(weights)
 
     names = ["linear filter", "joint network", "arm network without a source"]
     names += [f"arm network with {name}" for name in used] or ["second arm network without a source"]
-    errors = dict(zip(names, np.diag(grams.mean(axis=(0, 1))).tolist(), strict=True)) if folds else {}
+    errors = dict(zip(names, left_out.tolist(), strict=True)) if folds else {}
     gains = {
         name: Gain.between(_errors_with(grams, 3 + index), _errors_with(grams, 2))
         for index, name in enumerate(used if folds else ())
     }
-    blend.grams = grams
-    return blend, Choice(dict(zip(names, weights.mean(axis=0).tolist(), strict=True)), errors, gains, len(folds)), losses
+    return blend, Choice(dict(zip(names, weights.tolist(), strict=True)), errors, gains, len(folds)), losses

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor, nn
 
 from robofot.curves.trajectory import Array
@@ -16,33 +15,19 @@ from robofot.forecast.settings import AutoSettings
 
 LANDMARKS = 256
 _FAMILIAR = 2.0  # standard deviations from the nearest demonstrated pose, at which trust is halved
-_SHRINKAGE = 0.15
+_HASTY = 2.5  # times a joint's top demonstrated speed, likewise
+_SHARPNESS = 4
 
 
-def default_weights(candidates: int) -> Array:
-    return np.array([0.05, 0.15, *[0.8 / (candidates - 2)] * (candidates - 2)])
+def blend_weights(errors: Array) -> Array:
+    """Weights that fall steeply with each candidate's left-out error.
 
-
-def best_weights(gram: Array) -> Array:
-    """The mix, on the simplex, with the least error; `gram` holds the products of the candidates' errors.
-
-    A few demonstrations overrate small differences, so the mix is pulled toward the default.
+    Fitting them by least squares does worse: a few demonstrations overrate small differences. The arm
+    networks start ahead, since they gain most from the demonstration that was left out.
     """
-    prior = default_weights(len(gram))
-    gram = gram / (np.diag(gram).min() + 1e-300)
-    away = np.eye(len(gram)) - prior[:, None]  # on the simplex, away @ w = w − prior
-    root = np.linalg.cholesky(gram + _SHRINKAGE * away.T @ away + 1e-9 * (1 + gram.max()) * np.eye(len(gram)))
-    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(gram))))[0]
+    prior = np.array([0.5, 1, *[3 / (len(errors) - 2)] * (len(errors) - 2)])
+    weights = prior * ((errors.min() + 1e-300) / (errors + 1e-300)) ** _SHARPNESS
     return weights / weights.sum()
-
-
-def joint_weights(grams: Array) -> Array:
-    """Weights (d, candidates) from each joint's own errors, and as much from the whole arm's."""
-
-    def relative(gram: Array) -> Array:
-        return gram / (np.diag(gram).min() + 1e-300)
-
-    return np.array([best_weights(relative(gram) + relative(grams.sum(axis=0))) for gram in grams])
 
 
 class Blend(nn.Module):
@@ -51,19 +36,21 @@ class Blend(nn.Module):
     filter: Tensor
     weights: Tensor
     landmarks: Tensor
+    top_speed: Tensor
 
     def __init__(self, folds: int, mixtures: int, settings: AutoSettings, joints: int, past: int, future: int) -> None:
         super().__init__()
         self.folds = folds
         self.register_buffer("filter", torch.zeros(past - 1, future))
-        self.register_buffer("weights", torch.zeros(joints, 2 + mixtures))
+        self.register_buffer("weights", torch.zeros(2 + mixtures))
         self.register_buffer("landmarks", torch.zeros(LANDMARKS, joints))
+        self.register_buffer("top_speed", torch.ones(joints))
         self.arm = ArmEnsemble(mixtures * folds, joints, past, future, settings.hidden)
         self.joint = JointEnsemble(folds, joints, past, future, settings.hidden // 2)
 
     @classmethod
     def shaped_like(cls, state: Mapping[str, Tensor], settings: AutoSettings, joints: int, past: int, future: int) -> "Blend":
-        return cls(len(state["joint.filter"]), state["weights"].shape[1] - 2, settings, joints, past, future)
+        return cls(len(state["joint.filter"]), len(state["weights"]) - 2, settings, joints, past, future)
 
     def candidates(self, past: Tensor, fold: int | None = None) -> Tensor:
         """Each candidate's offsets, (candidates, n, d, future), from one fold's members or from all."""
@@ -82,7 +69,11 @@ class Blend(nn.Module):
         distance = torch.cdist(past[:, -1] / reach, self.landmarks / reach).amin(dim=1) / len(reach) ** 0.5
         trust = 1 / (1 + (distance[:, None, None] / _FAMILIAR) ** 4)
         linear = (windows[..., :-1] - windows[..., -1:]) @ self.filter
-        return torch.cat([linear[None], joint, joint + trust * (arm - joint)])
+        networks = torch.cat([joint, joint + trust * (arm - joint)])
+        # And far above any demonstrated speed, only the linear filter still does.
+        haste = (windows.diff(dim=2).abs().amax(dim=2) / self.top_speed).amax(dim=1)
+        calm = 1 / (1 + (haste[:, None, None] / _HASTY) ** 6)
+        return torch.cat([linear[None], linear + calm * (networks - linear)])
 
     def forward(self, past: Tensor) -> Tensor:
-        return past[:, -1:] + torch.einsum("cndf,dc->nfd", self.candidates(past), self.weights)
+        return past[:, -1:] + torch.einsum("cndf,c->nfd", self.candidates(past), self.weights)

@@ -181,7 +181,7 @@ class Forecaster:
         if len(real.joints) != len(self.joints_) and self.module:
             raise DataError(f"The target has {len(real.joints)} joints, and this predictor {len(self.joints_)}.")
         twin = copy.deepcopy(self)
-        twin._adapt(real)
+        twin._adapt(real.with_joints(self.joints_, "target") if set(real.joints) == set(self.joints_) else real)
         return twin
 
     @property

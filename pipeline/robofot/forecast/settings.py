@@ -61,6 +61,8 @@ class MAMLSettings(LSTMSettings):
 class AutoSettings(TrainingSettings):
     hidden: int = Field(128, ge=4, le=8192)
     learning_rate: float = Field(0.008, gt=0)
+    steps: int = Field(600, ge=1)
+    weight_decay: float = Field(0.2, ge=0)
     folds: int = Field(5, ge=2)
     curves: int = Field(300, ge=10)
 

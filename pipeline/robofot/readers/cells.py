@@ -121,10 +121,10 @@ def parse_table(place: str, text: str) -> Table:
     typical = float(np.median([_count_numbers(row) for row in rows[:_SNIFFED_LINES][-30:] if _count_numbers(row)]))
     first = next(index for index, row in enumerate(rows) if _is_data(row, typical))
     # Rows with few numbers between the header and the first full row are data too, such as a gripper's.
-    header_at = max(range(first), key=lambda index: (_count_names(rows[index]), index), default=None)
     width = len(_trimmed(rows[first]))
+    header_at = max((index for index in range(first) if _count_names(rows[index]) >= min(width / 2, 4)), default=None)
     header, units, start = None, [], first
-    if header_at is not None and _count_names(rows[header_at]) >= min(width / 2, 4):
+    if header_at is not None:
         header, start = _trimmed(rows[header_at]), header_at + 1
         if start < first and all(_UNIT_WORDS.fullmatch(cell.casefold()) for cell in rows[start]):
             units, start = rows[start], start + 1
@@ -132,7 +132,7 @@ def parse_table(place: str, text: str) -> Table:
         above = [cells for number, cells in comments if number < numbers[first] and len(_trimmed(cells)) == width]
         header = _trimmed(above[-1]) if above and _count_names(above[-1]) >= width - 1 else None
     table = Table(place, header, units, rows[start:], numbers[start:])
-    if titles := (first if header_at is None or start == first > header_at + 2 or not header else header_at):
+    if titles := first if header_at is None else header_at:
         table.notes.append(("title", f"{titles} line(s) above the table were taken for a title."))
     return table
 

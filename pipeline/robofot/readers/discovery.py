@@ -125,6 +125,7 @@ def _shape(path: Path) -> str:
 
 def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
     walked = [(path, path.relative_to(root).as_posix(), kind, mark) for path, kind, mark in _walk(root, simulated)]
+    walked.sort(key=lambda item: item[1])
     if any(".tfrecord" in path.name for path, *_ in walked):
         raise DataError(f"{root}: {OPEN_X}")
     if options.pattern:

@@ -54,12 +54,13 @@ def _by_default(raw: Raw, columns: Sequence[str]) -> tuple[list[int], list[str]]
     if names := [joint for arm in arms_in(columns) for joint in arm.joints]:
         chosen = [_find(columns, name, raw.place) or 0 for name in names]
     else:
-        usual = np.ones(raw.width) if raw.present is None else raw.present.sum(axis=0)
+        # Joints that come in small messages of their own are a gripper's or a head's.
+        company = np.ones(raw.width) if raw.present is None else raw.present[raw.present.argmax(axis=0)].sum(axis=1)
         chosen = [
             index
             for index, name in enumerate(columns)
             if not (_NOT_A_JOINT.search(name) or time_key(name) or index in raw.text_columns)
-            and usual[index] >= usual.max() / 4
+            and company[index] > company.max() / 2
         ]
         names = [columns[index] for index in chosen]
     if not chosen:

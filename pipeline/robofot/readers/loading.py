@@ -63,7 +63,11 @@ class Recordings(list[Trajectory]):
             others = listing((finding.recording for finding in rest), 3)
             more = "all the others" if len(rest) > 1 and len(rest) + 1 == len(self) else others
             lines.append(f"{first.recording}: {first.text}" + (f" Likewise {more}." if rest else ""))
-        lines += [f"Skipped {name}: {error}" for name, error in self.skipped.items()]
+        return lines + self.omissions
+
+    @property
+    def omissions(self) -> list[str]:
+        lines = [f"Skipped {name}: {error}" for name, error in self.skipped.items()]
         return lines + ([f"Not read as recordings: {listing(self.ignored, 8)}."] if self.ignored else [])
 
 

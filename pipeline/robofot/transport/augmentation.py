@@ -19,7 +19,8 @@ from robofot.transport.solver import solve
 from robofot.transport.variation import SourceVariation, TargetVariation, rms, spectrum
 
 _BLOCK_WEIGHTS = np.array([1.0, 0.7, 0.3])  # of shape, timing and duration in the transport cost
-_VIEW_CURVES = 20
+_VIEW_CURVES = 20  # source curves in one FOT problem
+_DRAWS_PER_VIEW = 10
 _MOST_TARGETS = 500
 _MOST_VALUES = 10**9
 _CHUNK = 500
@@ -34,12 +35,10 @@ class Recipe:
     novelty: float = 0.7  # the prior's gain on the source's shapes
     tempo: float = 0.7  # and on its timing
     eta: float = 1.0  # the pull toward the prior, relative to the source's variance
+    motion: float = 0.6  # the share of the source's own moves and rests, beside its departures from its mean
+    rough: float = 1.5  # how much more power than the real curves' any frequency may have
     timing: bool = True
     shuffle: bool = True
-    cap: float = 2.0
-    per_view: int = 10
-    rough: float = 1.5
-    reverse: float = 0.0
 
 
 def source_batches(source: Any) -> list[Batch]:
@@ -114,11 +113,9 @@ class Augmenter:
             shapes = source.shapes[..., columns[:joints]] * self.rng.choice([-1, 1], joints)
         else:
             shapes = source.shapes[..., np.arange(joints) % have]
-        if self.rng.random() < recipe.reverse:
-            shapes = shapes[:, ::-1]
         if real.power is not None:
             # A jerky source must not make a smooth target jerky.
-            gain = np.sqrt(np.minimum(1, recipe.cap * real.power / (spectrum(shapes) + 1e-300)))
+            gain = np.sqrt(np.minimum(1, 2 * real.power / (spectrum(shapes) + 1e-300)))
             shapes = idct(dct(shapes, axis=1) * gain[:, None], axis=1)
         fine = (shapes.transpose(0, 2, 1).reshape(-1, KNOTS) @ self.stretch).reshape(len(shapes), joints, -1)
         shapes = fine.transpose(0, 2, 1) * (recipe.novelty * real.shape_spread)
@@ -129,7 +126,7 @@ class Augmenter:
 
     def _pushed(self, index: int) -> Array:
         """One source's departures after FOT, under a newly dealt prior."""
-        source = self.sources[index].sample(_VIEW_CURVES, self.rng)
+        source = self.sources[index].sample(_VIEW_CURVES, self.rng, self.recipe.motion)
         scores, by_prior = self._principal_scores(source), self._by_prior(source)
         if self.real.power is None or self.recipe.eta == np.inf:
             return by_prior
@@ -150,7 +147,7 @@ class Augmenter:
     def _draw(self, count: int, first: int) -> tuple[Array, Array, Array]:
         """Shapes, log speeds and durations."""
         rng, demos = self.rng, len(self.departures)
-        views = np.array_split(np.arange(count), min(count, max(count // self.recipe.per_view, len(self.sources))))
+        views = np.array_split(np.arange(count), min(count, max(count // _DRAWS_PER_VIEW, len(self.sources))))
         pushed = []
         for view, rows in enumerate(views):
             pool = self._pushed((first // _CHUNK + view) % len(self.sources))

@@ -11,10 +11,10 @@ from robofot.transport.operator import squared_norms
 _SIMPLEX_PIVOTS = 10**9
 
 
-def cost_matrix(pushed: Array, target: Array, dtype: type = float) -> Array:
-    """Squared distances (n, m), from one matrix product and with no temporary of that size."""
+def cost_matrix(pushed: Array, target: Array, dtype: type = float, less: Array | float = 0) -> Array:
+    """Squared distances (n, m) less a value for each column with no temporary of that size."""
     left = np.column_stack([-2 * pushed, squared_norms(pushed), np.ones(len(pushed))])
-    right = np.column_stack([target, np.ones(len(target)), squared_norms(target)])
+    right = np.column_stack([target, np.ones(len(target)), squared_norms(target) - less])
     return left.astype(dtype) @ right.astype(dtype).T
 
 

@@ -73,7 +73,7 @@ class FOT(CurveMap):
         solver: str = "closed-form",
         learning_rate: float | None = None,
         max_iter: int = 100,
-        tol: float = 2e-3,
+        tol: float = 1e-2,
         memory_gb: float = 4.0,
         seed: int = 0,
     ) -> None:
@@ -216,8 +216,8 @@ class FOT(CurveMap):
         if self.coupling == "entropic" and epsilon:
             entropic = EntropicCoupler(target, a, b)
             entropic.epsilon, entropic.rho = epsilon, self.unbalanced
-            entropic.tolerance = max(self.tol, 1e-9)
-            entropic.iterations = int(np.clip(2e7 / (len(a) * len(b)), 30, 500))
+            entropic.tolerance = max(self.tol / 4, 1e-9)
+            entropic.iterations = int(np.clip(2e8 / (len(a) * len(b)), 60, 500))
             return entropic
         check_memory(len(a), len(b), 64, self.memory_gb)
         if self.coupling != "power":

@@ -1,9 +1,11 @@
 """The entropic coupling step, balanced or not.
 
-POT's `sinkhorn` gives the same couplings (the tests hold us to it), but this loop is most of a fit, and
-POT's stable variants take an exponential of the whole matrix in every iteration or keep several copies of
-it. benchmarks/transport.py times both.
+POT's solvers give the same couplings (the tests hold us to them), but this step is most of a fit, and at a
+small ε theirs need many times longer. benchmarks/transport.py times both.
 """
+
+from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,13 +13,61 @@ from robofot.curves.trajectory import Array
 from robofot.transport.couplings import Coupler, cost_matrix
 
 SINGLE_PRECISION_ENTRIES = 4_000_000
+_NEWTON_TARGETS = 150
+
+
+class _Kernel:
+    """exp((f ⊕ g − C) / ε) around potentials that put a 1 in every row and column, so no sum can underflow.
+
+    It is built again whenever g has moved far.
+    """
+
+    def __init__(self, pushed: Array, target: Array, epsilon: float, g: Array) -> None:
+        self.pushed, self.target, self.epsilon = pushed, target, epsilon
+        self.single = len(pushed) * len(target) > SINGLE_PRECISION_ENTRIES
+        self.reach = 25 if self.single else 150
+        self._build(g)
+
+    def _build(self, g: Array) -> None:
+        self.matrix = np.zeros(0)  # frees the old one first
+        matrix = cost_matrix(self.pushed, self.target, np.float32 if self.single else float, g)
+        rows = matrix.min(axis=1)
+        matrix -= rows[:, None]
+        columns = matrix.min(axis=0)
+        matrix -= columns
+        matrix *= matrix.dtype.type(-1 / self.epsilon)
+        # Smaller entries would turn into denormal numbers, which are slow.
+        np.maximum(matrix, -1.7 * self.reach, out=matrix)
+        self.matrix, self.anchor = np.exp(matrix, out=matrix), g
+        self.f, self.g = rows.astype(float), g + columns
+
+    def _scaled(self, weights: Array, shift: Array) -> tuple[Array, float]:
+        top = shift.max()
+        logs = np.log(weights / weights.max()) + (shift - top) / self.epsilon
+        return np.exp(np.maximum(logs, -1.7 * self.reach)).astype(self.matrix.dtype), top + self.epsilon * np.log(weights.max())
+
+    def best_f(self, g: Array, b: Array) -> Array:
+        """The f that gives every row its mass."""
+        if np.ptp(g - self.anchor) > self.reach * self.epsilon:
+            self._build(g)
+        scaled, top = self._scaled(b, g - self.g)
+        return self.f - top - self.epsilon * np.log(self.matrix @ scaled, dtype=float)
+
+    def best_g(self, f: Array, a: Array) -> Array:
+        scaled, top = self._scaled(a, f - self.f)
+        return self.g - top - self.epsilon * np.log(scaled @ self.matrix, dtype=float)
+
+    def coupling(self, g: Array, b: Array, mass: Array, in_place: bool) -> Array:
+        plan = np.multiply(self.matrix, self._scaled(b, g - self.g)[0], out=self.matrix if in_place else None)
+        plan *= (mass / plan.sum(axis=1, dtype=float)).astype(plan.dtype)[:, None]
+        return plan
 
 
 class EntropicCoupler(Coupler):
     """Ω = ε KL(π ‖ a⊗b), plus ρ KL(π1 ‖ a) + ρ KL(πᵀ1 ‖ b) in place of the constraints if ρ is given.
 
-    The solution is π = a⊗b · exp((f ⊕ g − C) / ε). The kernel is built around the current g with a 1 in
-    every row and every column, and built again when g has moved far, so no sum can underflow.
+    The solution is π = a⊗b · exp((f ⊕ g − C) / ε). Sinkhorn's iteration moves mass between clusters only by
+    about ε a step, so with constraints g is first brought near by Newton's method or L-BFGS.
     """
 
     epsilon = 0.01
@@ -26,63 +76,76 @@ class EntropicCoupler(Coupler):
     iterations = 100
     _potential: Array | None = None
 
-    def _kernel(self, pushed: Array, potential: Array, epsilon: float) -> tuple[Array, Array, Array]:
-        single = len(pushed) * len(self.target) > SINGLE_PRECISION_ENTRIES
-        kernel = cost_matrix(pushed, self.target, np.float32 if single else float)
-        kernel -= potential.astype(kernel.dtype)
-        rows = kernel.min(axis=1)
-        kernel -= rows[:, None]
-        columns = kernel.min(axis=0)
-        kernel -= columns
-        kernel *= kernel.dtype.type(-1 / epsilon)
-        # Smaller entries would turn into denormal numbers, which are slow.
-        np.maximum(kernel, -50 if single else -300, out=kernel)
-        return np.exp(kernel, out=kernel), rows.astype(float), potential + columns
-
-    def _solve(self, pushed: Array, g: Array, epsilon: float, iterations: int) -> tuple[Array, Array, Array]:
+    def _dual(self, kernel: _Kernel, g: Array) -> tuple[float, Array]:
+        """The dual value at g, and the mass that each target curve lacks."""
         a, b = self.source_weights, self.target_weights
-        damping = 1.0 if self.rho is None else self.rho / (self.rho + epsilon)
+        f = kernel.best_f(g, b)
+        return a @ f + b @ g, -b * np.expm1(np.minimum((g - kernel.best_g(f, a)) / kernel.epsilon, 30))
 
-        def soft_minimum(matrix: Array, weights: Array, shift: Array) -> Array:
-            top = shift.max()
-            scaled = weights * np.exp(np.maximum((shift - top) / epsilon, -reach * 1.5))
-            return -top - epsilon * np.log(matrix @ scaled.astype(matrix.dtype), dtype=float)
-
-        kernel, f_built, g_built = self._kernel(pushed, g, epsilon)
-        reach = 15 if kernel.dtype == np.float32 else 100
-        anchor = g
-        f = damping * (f_built + soft_minimum(kernel, b, g - g_built))
-        for _ in range(iterations):
-            new = damping * (g_built + soft_minimum(kernel.T, a, f - f_built))
-            error = b @ np.abs(np.expm1(np.minimum((g - new) / epsilon, 30)))
-            g = new
-            if np.ptp(g - anchor) > reach * epsilon:
-                del kernel
-                kernel, f_built, g_built = self._kernel(pushed, anchor := g, epsilon)
-            f = damping * (f_built + soft_minimum(kernel, b, g - g_built))
-            if self.rho is not None:
-                # The best common shift of the potentials; without it the mass converges slowly.
-                shift = self.rho / 2 * (_log_mean(a, -f / self.rho) - _log_mean(b, -g / self.rho))
-                f, g = f + shift, g - shift
-            if error < self.tolerance:
+    def _newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
+        a, b, damping = self.source_weights, self.target_weights, 1.0
+        value, lack = self._dual(kernel, g)
+        for _ in range(self.iterations):
+            if (error := np.abs(lack).sum()) < tolerance or damping > 1e4:
                 break
-        top = (g - g_built).max()
-        kernel *= (b * np.exp(np.maximum((g - g_built - top) / epsilon, -reach * 1.5))).astype(kernel.dtype)
-        mass = a if self.rho is None else a * np.exp(-f / self.rho)
-        kernel *= (mass / kernel.sum(axis=1, dtype=float)).astype(kernel.dtype)[:, None]
+            rooted = kernel.coupling(g, b, np.sqrt(a), in_place=False)
+            rooted[rooted < 1e-12] = 0
+            hessian = np.diag(b - lack + damping * error * b + 1e-14) - rooted.T @ rooted
+            trial = g + kernel.epsilon * np.linalg.solve(hessian, lack)
+            if (found := self._dual(kernel, trial))[0] > value:
+                g, (value, lack), damping = trial, found, damping / 2
+            else:
+                damping *= 8
+                kernel.best_f(g, b)  # in case the trial moved the kernel
+        return g
+
+    def _quasi_newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
+        # SciPy's L-BFGS brings a second BLAS, whose threads fight NumPy's and triple the time.
+        history: deque[tuple[Array, Array]] = deque(maxlen=10)
+        scale, length = kernel.epsilon / self.target_weights, 1.0
+        value, lack = self._dual(kernel, g)
+        for _ in range(self.iterations):
+            if np.abs(lack).sum() < tolerance or length < 1e-3:
+                break
+            step = length * np.clip(_ascent(lack, history, scale), -10 * kernel.epsilon, 10 * kernel.epsilon)
+            if (found := self._dual(kernel, g + step))[0] <= value:
+                length /= 4
+                continue
+            if step @ (lack - found[1]) > 0:
+                history.append((step, lack - found[1]))
+            g, (value, lack), length = g + step, found, 1.0
+        return g
+
+    def _solve(self, pushed: Array, g: Array, epsilon: float, tolerance: float) -> tuple[_Kernel, Array, Array]:
+        a, b, rho = self.source_weights, self.target_weights, self.rho
+        kernel, damping = _Kernel(pushed, self.target, epsilon, g), 1.0 if rho is None else rho / (rho + epsilon)
+        if rho is None:
+            g = kernel.best_g(kernel.best_f(g, b), a)
+            g = (self._newton if len(b) <= _NEWTON_TARGETS else self._quasi_newton)(kernel, g, tolerance)
+        f = damping * kernel.best_f(g, b)
+        for _ in range(self.iterations):
+            new = damping * kernel.best_g(f, a)
+            if b @ np.abs(np.expm1(np.minimum((g - new) / epsilon, 30))) < tolerance:
+                break
+            g, f = new, damping * kernel.best_f(new, b)
+            if rho is not None:
+                # The best common shift of the potentials; without it the mass converges slowly.
+                g = g - rho / 2 * (_log_mean(a, -f / rho) - _log_mean(b, -g / rho))
+                f = damping * kernel.best_f(g, b)
         return kernel, f, g
 
     def __call__(self, pushed: Array) -> tuple[Array, float]:
-        if self._potential is None:
-            # A cold start at a small ε takes thousands of iterations, so come down to it.
-            self._potential = np.zeros(len(self.target))
-            epsilon = float(self.target.var(axis=0).sum()) / 4
-            while epsilon > 2 * self.epsilon:
-                self._potential = self._solve(pushed, self._potential, epsilon, 20)[2]
-                epsilon /= 4
-        coupling, f, g = self._solve(pushed, self._potential, self.epsilon, self.iterations)
-        self._potential = g
         a, b = self.source_weights, self.target_weights
+        if self._potential is None:
+            # A cold start at a small ε is slow, so come down to it.
+            self._potential = np.zeros(len(self.target))
+            epsilon = float(self.target.var(axis=0).sum()) / 8
+            while epsilon > 4 * self.epsilon:
+                self._potential = self._solve(pushed, self._potential, epsilon, 0.02)[2]
+                epsilon /= 8
+        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, self.tolerance)
+        self._potential = g
+        coupling = kernel.coupling(g, b, a if self.rho is None else a * np.exp(-f / self.rho), in_place=True)
         if self.rho is None:
             return coupling, float(a @ f + b @ g)
         marginals = -self.rho * (a @ np.expm1(-f / self.rho) + b @ np.expm1(-g / self.rho))
@@ -90,6 +153,21 @@ class EntropicCoupler(Coupler):
 
     def finish(self, coupling: Array) -> Array:
         return super().finish(coupling) if self.rho is None else coupling
+
+
+def _ascent(gradient: Array, history: Sequence[tuple[Array, Array]], scale: Array) -> Array:
+    """L-BFGS's two loops, over past steps and the changes of gradient that they made."""
+    direction, shares = gradient, []
+    for step, change in reversed(history):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    direction = direction * scale
+    if history:
+        step, change = history[-1]
+        direction *= step @ change / (change @ (scale * change))
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        direction += (share - change @ direction / (step @ change)) * step
+    return direction
 
 
 def _log_mean(weights: Array, exponents: Array) -> float:

@@ -38,18 +38,19 @@ class _Descent:
         self.name, self.affine, self.coupler, self.step = name, affine, coupler, step
         self.objective: list[float] = []
         self.converged = False
+        self.pushed = affine(step.source)
 
     def advance(self, last: bool = False) -> Array:
         source, target = self.step.source, self.coupler.target
-        pushed = self.affine(source)
-        coupling, value = self.coupler(pushed)
+        coupling, value = self.coupler(self.pushed)
         moments = Moments.of(coupling, target)
-        coupling_penalty = value - moments.cost(pushed, target)
+        coupling_penalty = value - moments.cost(self.pushed, target)
         if last:
             coupling = self.coupler.finish(coupling)
             moments = Moments.of(coupling, target)
         self.affine = self.step(moments, self.affine)
-        cost = moments.cost(self.affine(source), target)
+        self.pushed = self.affine(source)
+        cost = moments.cost(self.pushed, target)
         self.objective.append(cost + coupling_penalty + self.step.penalty(self.affine))
         return coupling
 

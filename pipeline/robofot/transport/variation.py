@@ -48,6 +48,7 @@ class SourceVariation:
     shapes: Array  # (n, KNOTS, joints that vary)
     timings: Array  # (n, KNOTS − 1)
     durations: Array  # (n,)
+    motions: Array | None = None  # like shapes: the whole curves around their own mean pose
 
     @classmethod
     def of(cls, source: Batch) -> "SourceVariation | None":
@@ -58,17 +59,25 @@ class SourceVariation:
         sizes = np.sqrt((deviations**2).mean(axis=(0, 1)))
         if len(source) < 3 or sizes.max() <= 1e-9 * rms(registered.shapes):
             return None
-        deviations = deviations[..., sizes > _STILL_SHARE * sizes.max()]
+        varying = sizes > _STILL_SHARE * sizes.max()
+        deviations, motions = deviations[..., varying], source.grid(KNOTS)[..., varying]
+        motions = motions - motions.mean(axis=1, keepdims=True)
         logs = np.log(source.durations)
         return cls(
             _standardised(deviations, _local_spread(deviations, len(source) - 1)),
             registered.log_speeds / (rms(registered.log_speeds) or 1),
             (logs - logs.mean()) / max(logs.std(), 1e-6),
+            motions / (np.sqrt((motions**2).mean(axis=(0, 1))) + 1e-300),
         )
 
-    def sample(self, count: int, rng: np.random.Generator) -> "SourceVariation":
+    def sample(self, count: int, rng: np.random.Generator, motion: float) -> "SourceVariation":
+        """Some curves, centred. `motion` is the share of variance given to the curves' own moves and rests."""
         rows = rng.permutation(len(self.shapes))[:count]
-        return SourceVariation(*(part[rows] - part[rows].mean(axis=0) for part in (self.shapes, self.timings, self.durations)))
+        shapes = self.shapes[rows]
+        if self.motions is not None:
+            signs = np.resize([1, -1], len(rows))[:, None, None]
+            shapes = np.sqrt(1 - motion) * shapes + np.sqrt(motion) * signs * self.motions[rows]
+        return SourceVariation(*(part - part.mean(axis=0) for part in (shapes, self.timings[rows], self.durations[rows])))
 
     @classmethod
     def noise(cls, joints: int, rng: np.random.Generator, count: int = 100) -> "SourceVariation":

@@ -1,0 +1,108 @@
+"""FOT's speed beside POT's, on simulated curves with 7 joints and 20 basis functions.
+
+    python benchmarks/transport.py            # everything, about five minutes
+    python benchmarks/transport.py --skip-pot # the sizes that POT is not run on
+
+Each measurement has its own process, so that its peak memory is its own.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from robofot import FOT
+from robofot.curves.bases import make_basis
+from robofot.curves.distances import wasserstein_distance
+from robofot.experiments.tables import Table
+from robofot.transport.sinkhorn import EntropicCoupler
+
+os.environ["POT_BACKEND_DISABLE_PYTORCH"] = "1"
+BASIS = make_basis("cosine", 20)(np.linspace(0, 1, 100))
+
+
+def coefficients(count: int, seed: int) -> np.ndarray:
+    """Three clusters of smooth curves with correlated joints."""
+    rng = np.random.default_rng(seed)
+    centres, mixing = rng.standard_normal((3, 7, 20)), np.eye(7) + 0.4 * rng.standard_normal((7, 7))
+    values = centres[rng.integers(3, size=count)] + 0.6 * mixing @ rng.standard_normal((count, 7, 20))
+    return 0.3 * values / np.arange(1, 21)
+
+
+def curves(values: np.ndarray) -> np.ndarray:
+    return BASIS @ values.reshape(-1, 7, 20).transpose(0, 2, 1)
+
+
+def run_fot(sources: int, targets: int) -> tuple[float, float, float | None]:
+    """Seconds from curves to a fitted map, peak GB, and the distance from pushed to target curves."""
+    source, target = curves(coefficients(sources, 0)), curves(coefficients(targets, 1))
+    times = []
+    for _ in range(5 if sources <= 1000 else 1):
+        began = time.perf_counter()
+        fot = FOT(n_basis=20).fit(source, target)
+        times.append(time.perf_counter() - began)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    distance = wasserstein_distance(fot.transform(source), target) if sources <= 1000 else None
+    return float(np.median(times)), peak, distance
+
+
+def run_pot(sources: int, targets: int) -> tuple[float, float]:
+    """POT gets the coefficients ready made. Its map is applied as it is to any unseen curve."""
+    from ot.da import MappingTransport
+
+    source, target = (coefficients(count, seed).reshape(count, -1) for seed, count in enumerate((sources, targets)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        began = time.perf_counter()
+        fitted = MappingTransport(kernel="linear", bias=True).fit(Xs=source, Xt=target)
+        seconds = time.perf_counter() - began
+    pushed = np.c_[source, np.ones(sources)] @ fitted.mapping_
+    return seconds, wasserstein_distance(curves(pushed), curves(target))
+
+
+def run_sinkhorns(size: int) -> list[float]:
+    """One cold coupling step to the same accuracy: ours, then POT's stabilised and log-domain solvers."""
+    import ot
+
+    source, target = (coefficients(size, seed).reshape(size, -1) for seed in (0, 1))
+    source, target = ((side - side.mean(axis=0)) / side.var(axis=0).sum() ** 0.5 for side in (source, target))
+    weights = np.full(size, 1 / size)
+    began = time.perf_counter()
+    EntropicCoupler(target, weights, weights)(source)
+    times = [time.perf_counter() - began]
+    for method in ("sinkhorn_stabilized", "sinkhorn_log"):
+        began = time.perf_counter()
+        ot.sinkhorn(weights, weights, ot.dist(source, target), 0.01, method, stopThr=2e-3 / size**0.5, warn=False)
+        times.append(time.perf_counter() - began)
+    return times
+
+
+def alone(function: Any, *arguments: int) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--skip-pot", action="store_true")
+    rows: list[list[Any]] = []
+    for size in () if parser.parse_args().skip_pot else ((1000, 50), (1000, 1000)):
+        (ours, _, near), (theirs, far) = alone(run_fot, *size), alone(run_pot, *size)
+        rows.append([f"{size[0]:,} × {size[1]:,}", ours, theirs, theirs / ours, near, far])
+    header = ["source × target", "FOT, s", "POT, s", "times faster", "FOT's distance", "POT's distance"]
+    print(Table("Against POT's linear MappingTransport (simulated curves)", header, rows).markdown(), flush=True)
+    sizes = ((10_000, 10_000), (25_000, 100), (50_000, 100), (100_000, 100))
+    rows = [[f"{n:,} × {m:,}", *alone(run_fot, n, m)[:2]] for n, m in sizes]
+    print(Table("At scale (simulated curves)", ["source × target", "seconds", "peak GB, data included"], rows).markdown())
+    header = ["robofot", "POT stabilised", "POT log domain"]
+    print(Table("Seconds for one entropic coupling, 1,000 × 1,000", header, [alone(run_sinkhorns, 1000)]).markdown())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""The `robofot` command. A subcommand's module is imported only when it runs, so that help is instant."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from robofot._progress import show_progress
+from robofot.cli.arguments import build_parser
+from robofot.errors import RobofotError, RobofotWarning, printable
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
+    kind = "Notice" if issubclass(category, RobofotWarning) else category.__name__
+    print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")  # saves seconds; we give POT only arrays
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    show_progress()
+    module, function = arguments.handler
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", RobofotWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            getattr(importlib.import_module(f"robofot.cli.{module}"), function)(arguments)
+        except RobofotError as error:
+            print(f"Error: {printable(error)}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Interrupted. Nothing was left half written.", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,158 @@
+"""Every command's arguments."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from robofot import __version__
+from robofot.stages import STAGES
+
+_DATA = "a file, a folder, or a data set card"
+_ROBOT = "baxter, sawyer, panda, g1 or a .urdf file (default: told by the joints' names)"
+_EXPORTS = ("csv", "robomimic", "lerobot")
+_READING: dict[str, dict[str, Any]] = {
+    "joints": {"help": "names or column numbers (a,b or 7-13), or the arm: left, right or moving"},
+    "format": {"help": "csv, json, mime, robosuite, roboturk-real, lerobot, rosbag or robofot (default: detected)"},
+    "columns": {"help": "names for all columns, where the file has none"},
+    "rate": {"type": float, "metavar": "HZ", "help": "the sample rate, where the file has no times"},
+    "time-unit": {"metavar": "UNIT", "help": "s, ms, us or ns"},
+    "units": {"help": "rad or deg"},
+    "pattern": {"metavar": "GLOB", "help": "read only the files whose paths match"},
+    "task": {"help": "LeRobot: only this task"},
+    "topic": {"help": "the ROS topic, JSON key or LeRobot feature that holds the joints"},
+    "mask": {"help": "robomimic: only the demos in this mask"},
+    "unwrap": {"action": "store_true", "default": None, "help": "undo angle wrap-around"},
+    "trim": {"action": "store_true", "default": None, "help": "trim idle starts and ends"},
+    "skip-bad": {"action": "store_true", "default": None, "help": "name bad recordings and go on without them"},
+}
+SIDED = ("joints", "format", "columns", "rate", "units")
+
+
+def _above(kind: type, least: float) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not least < (value := kind(text)) < float("inf"):
+            raise ArgumentTypeError(f"must be above {least:g}")
+        return value
+
+    return number
+
+
+_COUNT, _POSITIVE, _SEED = _above(int, 0), _above(float, 0), _above(int, -1)
+
+
+def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
+    group = parser.add_argument_group("reading" + (" (both sides)" if two_sides else ""))
+    for name, settings in _READING.items():
+        group.add_argument(f"--{name}", **settings)
+    for side in ("source", "target") if two_sides else ():
+        group = parser.add_argument_group(f"reading the {side} alone")
+        for name in SIDED:
+            group.add_argument(f"--{side}-{name}", type=_READING[name].get("type", str), metavar=name.upper())
+
+
+def _exporting(parser: ArgumentParser, always: bool = False) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
+    parser.add_argument("--robot", help=_ROBOT)
+    parser.add_argument("--export", action="append", choices=_EXPORTS, help="may be repeated (default: csv)")
+    if not always:
+        parser.add_argument("--no-export", action="store_true", help="skip the robot's checks and the export")
+        parser.add_argument("--seed", type=_SEED, default=0)
+
+
+def _data_commands(command: Callable[..., ArgumentParser]) -> None:
+    parser = command("inspect", "inspecting", "show what was found and assumed in recordings")
+    parser.add_argument("path", type=Path, help=_DATA)
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the joints")
+    parser.add_argument("--card", type=Path, metavar="YAML", help="write a data set card")
+    parser.add_argument("--robot", help=_ROBOT)
+    parser.add_argument("--all", action="store_true", help="list every recording and finding")
+    _reading(parser)
+
+    parser = command("download", "inspecting", "fetch a card's data set and unpack its joint files")
+    parser.add_argument("card", type=Path, help="a card, or the name of one that comes with robofot")
+
+    parser = command("map", "mapping", "fit a map, push the source, and export playable motions")
+    parser.add_argument("source", type=Path, help=_DATA)
+    parser.add_argument("target", type=Path, help=_DATA)
+    _exporting(parser)
+    parser.add_argument("--method", default="fot", help="fot (default), fot-paper, or a rival such as gpot")
+    parser.add_argument("--n-basis", type=_COUNT, metavar="K", help="basis functions for each joint (default: 20)")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting of the map")
+    parser.add_argument("--cross-validate", action="store_true", help="choose the basis size and the penalties")
+    _reading(parser, two_sides=True)
+
+    parser = command("augment", "mapping", "make new demonstrations in the target's domain, and export them")
+    parser.add_argument("source", type=Path, nargs="+", help=_DATA)
+    parser.add_argument("target", type=Path, help=_DATA)
+    parser.add_argument("-n", "--count", type=_COUNT, default=100, help="how many (default: 100)")
+    _exporting(parser)
+    _reading(parser, two_sides=True)
+
+    parser = command("export", "mapping", "check motions against a robot, repair them, and export them")
+    parser.add_argument("path", type=Path, help=_DATA)
+    _exporting(parser, always=True)
+    _reading(parser)
+
+
+def _study_commands(command: Callable[..., ArgumentParser]) -> None:
+    parser = command("compare", "comparing", "find out whether a source helps to predict a target")
+    parser.add_argument("source", type=Path, nargs="+", help=f"{_DATA}; several are ranked")
+    parser.add_argument("target", type=Path, help=_DATA)
+    parser.add_argument("-o", "--output", type=Path, default=Path("comparison"), metavar="OUT", help="(default: comparison)")
+    parser.add_argument("--train", type=_COUNT, metavar="N", help="target demonstrations to learn from (default: up to 5)")
+    parser.add_argument("--test-from", type=_COUNT, metavar="N", help="test on the shuffled recordings from this one on")
+    parser.add_argument("--groups", metavar="REGEX", help="keep recordings together whose names agree in this part")
+    parser.add_argument("--seeds", type=_COUNT, default=3, metavar="N", help="splits to average (default: 3)")
+    parser.add_argument("--predictors", metavar="A,B", help="names or card files (default: all)")
+    parser.add_argument("--effort", type=_POSITIVE, default=1.0, help="times the usual training steps")
+    parser.add_argument("--method", default="fot", help="push with this map in place of augment")
+    parser.add_argument("--past", type=_COUNT, default=10, metavar="N")
+    parser.add_argument("--future", type=_COUNT, default=10, metavar="N")
+    clock = parser.add_mutually_exclusive_group()
+    clock.add_argument("--length", type=_COUNT, default=100, metavar="N", help="stretch recordings to N samples (default: 100)")
+    clock.add_argument("--clock-rate", type=_POSITIVE, metavar="HZ", help="sample real seconds instead")
+    parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
+    parser.add_argument("--source-robot", metavar="ROBOT")
+    parser.add_argument("--workers", type=_COUNT, metavar="N", help="local processes (default: one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+    parser.add_argument("--no-replay", action="store_true", help="skip the replays and the robot's checks")
+    parser.add_argument("--track", action="store_true", help="log to MLflow as well")
+    _reading(parser, two_sides=True)
+
+    parser = command("replay", "replaying", "watch motions on a robot")
+    parser.add_argument("path", type=Path, nargs="+", help=f"{_DATA}; several stand side by side")
+    parser.add_argument("-o", "--output", type=Path, action="append", metavar="FILE", help=".gif, .mp4 or .png (default: replay.gif)")
+    parser.add_argument("--robot", help=_ROBOT)
+    parser.add_argument("--recording", default="0", metavar="WHICH", help="a name or a number (default: the first)")
+    parser.add_argument("--predictor", type=Path, metavar="FILE", help="saved weights, shown against the truth")
+    parser.add_argument("--frames", type=_above(int, 1), default=40, metavar="N")
+    parser.add_argument("--speed", type=_POSITIVE, default=1.0)
+    parser.add_argument("--gui", action="store_true", help="open a live window")
+    parser.add_argument("--seconds", type=_POSITIVE, help="close the window after this long")
+    _reading(parser)
+
+    command("init", "projects", "start a DVC project in a new folder").add_argument("folder", type=Path)
+    command("ui", "projects", "open this folder's MLflow store on loopback").add_argument("--port", type=_COUNT, default=5000)
+    command("stage", "projects", "run one step of dvc.yaml").add_argument("name", choices=STAGES)
+
+    parser = command("studies", "projects", "run the paper's studies on simulated curves")
+    parser.add_argument("names", nargs="*", help="(default: all)")
+    parser.add_argument("-o", "--output", type=Path, default=Path("results/studies"), metavar="OUT")
+    parser.add_argument("--seeds", type=_COUNT, default=10, metavar="N")
+    parser.add_argument("--no-track", action="store_true", help="do not log to MLflow")
+
+
+def build_parser() -> ArgumentParser:
+    root = ArgumentParser("robofot", description="Functional optimal transport between robots.", allow_abbrev=False)
+    root.add_argument("--version", action="version", version=f"robofot {__version__}")
+    commands = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, summary: str) -> ArgumentParser:
+        parser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
+        parser.set_defaults(handler=(module, f"run_{name}"))
+        return parser
+
+    _data_commands(command)
+    _study_commands(command)
+    return root

@@ -1,0 +1,92 @@
+"""`robofot inspect` and `robofot download`."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from robofot._files import write_text
+from robofot.cli.inputs import card_for, is_card, name_of, read
+from robofot.curves.batch import as_batch
+from robofot.errors import DataError, SettingError, printable, suggestion
+from robofot.experiments.cards import DatasetCard, card_root, read_dataset_card
+from robofot.experiments.plan import templates
+from robofot.experiments.tables import Table
+from robofot.readers.download import download
+from robofot.readers.loading import Recordings
+from robofot.robots.models import Rig, recognise, rig_for
+
+_LISTED = 8
+
+
+def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]:
+    batch = as_batch(found, "recordings")
+    lows = np.min([curve.positions.min(axis=0) for curve in found], axis=0)
+    highs = np.max([curve.positions.max(axis=0) for curve in found], axis=0)
+    joints = [[name, f"{low:.4f}", f"{high:.4f}"] for name, low, high in zip(batch.joints, lows, highs, strict=True)]
+    shown = found if everything else found[:_LISTED]
+    rows = [[curve.name, len(curve.time), curve.duration] for curve in shown]
+    title = "Recordings" if len(shown) == len(found) else f"The first {len(shown)} recordings (--all lists the rest)"
+    notices = [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions if everything else found.notices
+    return [
+        f"{len(found)} {'simulated ' * batch.simulated}recording(s), read as {found.format}: {len(batch.joints)} joints, "
+        f"about {batch.rate:.3g} Hz, {batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
+        f"Robot: {rig.robot.name if rig else 'not told by the joint names; --robot names it'}.\n",
+        Table("Joints, in radians", ["joint", "least", "most"], joints).markdown(),
+        Table(title, ["name", "samples", "seconds"], rows).markdown(),
+        *(f"Notice: {notice}" for notice in notices),
+    ]
+
+
+def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | None) -> None:
+    if path.exists() or not is_card(path):
+        raise DataError(f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name.")
+    values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
+    for key in ("path", *(["robot"] if card.robot and "." in card.robot else [])):
+        place, root = Path(values[key]).resolve(), card_root(path).resolve()
+        values[key] = os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
+    if rig:
+        values.setdefault("robot", rig.robot.name)
+    values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
+    write_text(path, yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None if card.joints else False))
+
+
+def run_inspect(arguments: Namespace) -> None:
+    if arguments.plot and arguments.plot.suffix.casefold() not in (".png", ".pdf", ".svg"):
+        raise SettingError(f"{arguments.plot}: a plot is written as .png, .pdf or .svg. Rename it.")
+    card = card_for(arguments.path, arguments)
+    found = read(card, quiet=True)
+    rig = rig_for(found[0].joints, card.robot) if card.robot else recognise(found[0].joints)
+    print(printable("\n".join(_describe(found, rig, arguments.all))))
+    if arguments.plot:
+        from robofot.transport.plots import curves_figure, save_figure
+
+        figure = curves_figure({"": {"recordings": as_batch(found, "recordings")}}, name_of(arguments.path), seconds=True)
+        save_figure(figure, arguments.plot)
+        print(f"Plot: {arguments.plot}")
+    if arguments.card:
+        _write_card(arguments.card, card, found, rig)
+        print(f"Card: {arguments.card}")
+
+
+def _named_card(name: str) -> tuple[Path, DatasetCard]:
+    """The project's card of this name, or else robofot's own, which then unpacks below the working folder."""
+    if (own := Path("datasets", f"{name}.yaml")).is_file():
+        return own, read_dataset_card(own)
+    known = {path.stem: path for path in sorted((templates() / "datasets").glob("*.yaml"))}
+    if name not in known:
+        raise SettingError(f"There is no card {name!r}. {suggestion(name, known)}")
+    return known[name], read_dataset_card(known[name], root=Path())
+
+
+def run_download(arguments: Namespace) -> None:
+    path, card = (arguments.card, read_dataset_card(arguments.card)) if is_card(arguments.card) else _named_card(str(arguments.card))
+    if not card.url or not (card.download_to or card.path):
+        raise DataError(f"{path}: has no url and path to download to, so fetch it by hand. {card.description}".strip())
+    folder = Path(card.download_to or card.path or "")
+    if folder.is_dir() and any(folder.iterdir()):
+        print(f"{folder} holds files already. Remove it to download again.")
+        return
+    print(f"Unpacked {download(card.url, folder, card.sha256)} joint file(s) into {folder}.")

@@ -1,0 +1,67 @@
+"""Commands around a project folder: `init`, `stage`, `ui` and `studies`."""
+
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from robofot.errors import DataError, listing
+from robofot.experiments.plan import Plan, templates
+
+_TEMPLATES = ("dvc.yaml", "params.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
+
+
+def _git(folder: Path, *arguments: str) -> bool:
+    return subprocess.run(["git", *arguments], cwd=folder, capture_output=True).returncode == 0
+
+
+def run_init(arguments: Namespace) -> None:
+    folder, origin = arguments.folder, templates()
+    cards = [path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))]
+    names = [*map(Path, _TEMPLATES), *cards]
+    if clashes := [name for name in names if (folder / name).exists()]:
+        raise DataError(f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder.")
+    if not shutil.which("git"):
+        raise DataError("DVC projects need git, and it is not installed. Install it, or use `robofot compare`.")
+    try:
+        for name in names:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(origin / name, folder / name)
+    except OSError as error:
+        raise DataError(f"{folder}: cannot be written ({error}). Choose another place.") from error
+    committed = True
+    if not (folder / ".git").exists():
+        committed = _git(folder, "init") and _git(folder, "add", "--", *map(str, names))
+        committed = committed and _git(folder, "commit", "-m", "Start a robofot study")
+    print(f"Made a project in {folder}. Edit params.yaml and the cards, or just run `dvc repro` there.")
+    if not committed:
+        print("Its files are not committed yet; `dvc exp run` needs one `git commit` first.")
+
+
+def run_stage(arguments: Namespace) -> None:
+    importlib.import_module(f"robofot.stages.{arguments.name}").run(Plan.of_project(Path()))
+
+
+def run_ui(arguments: Namespace) -> None:
+    from robofot.experiments.tracking import tracking_uri
+
+    uri = tracking_uri(Path())
+    if uri.startswith("http"):
+        raise DataError("MLFLOW_TRACKING_URI names a server, which has its own pages. Open it in a browser.")
+    if not os.environ.get("MLFLOW_TRACKING_URI") and not Path("mlflow.db").is_file():
+        raise DataError(f"{Path.cwd()}: has no mlflow.db yet. Run `dvc repro` here first.")
+    print(f"MLflow: http://127.0.0.1:{arguments.port} (Ctrl-C ends it)", flush=True)
+    server = ["server", "--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
+    settings = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server], settings | dict(os.environ))
+
+
+def run_studies(arguments: Namespace) -> None:
+    from robofot.studies.running import run
+
+    for table in run(arguments.names, arguments.output, arguments.seeds, None if arguments.no_track else Path()):
+        print(table.markdown())
+    print(f"Figures and tables: {arguments.output}")

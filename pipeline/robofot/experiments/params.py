@@ -1,0 +1,105 @@
+"""params.yaml: what a study runs. Each section is named for the stage that reads it."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from robofot._settings import Settings
+from robofot.errors import suggestion
+
+Export = Literal["csv", "robomimic", "lerobot"]
+
+
+class Pairing(Settings):
+    """Every one of the sources with every one of the targets."""
+
+    source: list[str] = Field(min_length=1)
+    target: list[str] = Field(min_length=1)
+
+    @field_validator("source", "target", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
+class Profile(Settings):
+    seeds: int = Field(1, ge=1)
+    effort: float = Field(1.0, gt=0)
+
+
+class SplitParams(Settings):
+    train: int = Field(5, ge=1)
+    test_from: int | None = Field(None, ge=1)
+
+
+class MapParams(Settings):
+    method: str = "fot"
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+
+class PushParams(Settings):
+    method: Literal["auto", "augment", "map"] = "auto"
+    count: int = Field(300, ge=1)
+
+
+class TrainParams(Settings):
+    predictors: list[str] = Field(min_length=1)
+    output: Literal["offsets", "absolute"] | None = None
+    past: int = Field(10, ge=2)
+    future: int = Field(10, ge=1)
+    clock: Literal["stretched", "seconds"] = "stretched"
+    length: int = Field(100, ge=3)
+    rate: float = Field(10.0, gt=0)
+
+    @model_validator(mode="after")
+    def _window_fits(self) -> "TrainParams":
+        if self.clock == "stretched" and self.length < self.past + self.future:
+            raise ValueError(f"length {self.length} is shorter than past + future. Raise it.")
+        return self
+
+
+class SweepParams(Settings):
+    workers: int | None = Field(None, ge=1)
+    scheduler: str | None = None
+
+
+class ExportParams(Settings):
+    count: int = Field(40, ge=0)
+    formats: list[Export] = Field(default_factory=lambda: ["csv"])
+
+
+class ReplayParams(Settings):
+    frames: int = Field(24, ge=2, le=2000)
+    pairs: int = Field(8, ge=0)
+
+
+class TrackParams(Settings):
+    experiment: str = Field("robofot", min_length=1)
+
+
+class Params(Settings):
+    format_version: Literal[1] = 1
+    pairs: list[Pairing] = Field(min_length=1)
+    profile: str = "quick"
+    profiles: dict[str, Profile] = Field(default_factory=lambda: {"quick": Profile()})
+    split: SplitParams = SplitParams()
+    map: MapParams = MapParams()
+    push: PushParams = PushParams()
+    train: TrainParams
+    sweep: SweepParams = SweepParams()
+    export: ExportParams = ExportParams()
+    replay: ReplayParams = ReplayParams()
+    track: TrackParams = TrackParams()
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "Params":
+        if self.profile not in self.profiles:
+            raise ValueError(f"unknown profile {self.profile!r}. {suggestion(self.profile, self.profiles)}")
+        if all(pairing.source == pairing.target and len(set(pairing.source)) == 1 for pairing in self.pairs):
+            raise ValueError("pairs: a data set cannot be its own source, since its test recordings would leak.")
+        return self
+
+    @property
+    def augments(self) -> bool:
+        """Whether `augment` pushes; choosing any map but fot means pushing with that map."""
+        return self.push.method == "augment" or (self.push.method == "auto" and self.map.method == "fot")

@@ -1,0 +1,79 @@
+"""A study's checked settings, and where its files live. The pipeline and `robofot compare` share both."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from robofot.errors import SettingError
+from robofot.experiments.cards import DatasetCard, PredictorCard, find_card, read_dataset_card, read_predictor_card, read_yaml
+from robofot.experiments.params import Params, Profile
+
+
+class Pair(NamedTuple):
+    source: str
+    target: str
+
+    def __str__(self) -> str:
+        return f"{self.source} → {self.target}"
+
+    @property
+    def folder(self) -> str:
+        return f"{self.source}--{self.target}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    root: Path
+    params: Params
+    datasets: dict[str, DatasetCard]
+    predictors: dict[str, PredictorCard]
+
+    @classmethod
+    def of_project(cls, root: Path) -> "Plan":
+        path = root / "params.yaml"
+        if not path.is_file():
+            raise SettingError(f"{root.resolve()}: has no params.yaml. Make a project with `robofot init FOLDER`.")
+        params = Params.checked(read_yaml(path), str(path))
+        names = dict.fromkeys(name for pair in _pairs(params) for name in pair)
+        datasets = {name: read_dataset_card(find_card(root / "datasets", name)) for name in names}
+        predictors = {name: read_predictor_card(find_card(root / "models", name)) for name in params.train.predictors}
+        return cls(root, params, datasets, predictors)
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return _pairs(self.params)
+
+    @property
+    def targets(self) -> list[str]:
+        return list(dict.fromkeys(pair.target for pair in self.pairs))
+
+    @property
+    def profile(self) -> Profile:
+        return self.params.profiles[self.params.profile]
+
+    @property
+    def seeds(self) -> range:
+        return range(self.profile.seeds)
+
+    def data_path(self, name: str) -> Path:
+        return Path(self.datasets[name].path or self.simulated / name)
+
+    simulated = property(lambda self: self.root / "datasets/simulated")
+    prepared = property(lambda self: self.root / "datasets/prepared")
+    splits = property(lambda self: self.root / "datasets/splits")
+    pushed = property(lambda self: self.root / "datasets/pushed")
+    maps = property(lambda self: self.root / "models/maps")
+    trained = property(lambda self: self.root / "models/trained")
+    results = property(lambda self: self.root / "results")
+    work = property(lambda self: self.root / ".robofot")
+
+
+def _pairs(params: Params) -> list[Pair]:
+    every = (Pair(source, target) for item in params.pairs for source in item.source for target in item.target)
+    return [pair for pair in dict.fromkeys(every) if pair.source != pair.target]
+
+
+def templates() -> Path:
+    """The project files: inside an installed package, or at the top of the checkout."""
+    package = Path(__file__).parents[1]
+    return package / "templates" if (package / "templates").is_dir() else package.parents[1]

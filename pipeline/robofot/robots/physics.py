@@ -1,0 +1,107 @@
+"""The two checks that need a simulator: self-collision, and tracking under motors and gravity."""
+
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+
+from robofot.curves.trajectory import Array, interpolate
+from robofot.robots.models import Rig
+from robofot.robots.urdf import chain_to, read_xml
+from robofot.robots.world import World, pybullet
+
+_DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
+# Fingers are exchangeable and their opening is not recorded: real Baxter hands that work side by side
+# overlap by 6 mm in the model.
+_FINGER_DEPTH = 0.01
+_STRIDE = 0.02  # rad that any joint may turn between two checked poses
+_RATE = 120.0
+_GAIN = 0.4
+_PROBES = 40
+# Nm. Springs carry Baxter's shoulders. The URDF leaves them out, and cannot hold an outstretched arm.
+_SPRINGS = {("baxter", "left_s1"): 50, ("baxter", "right_s1"): 50}
+
+
+class CollisionCheck:
+    """Ignores the pairs of links that overlap by design: those that the SRDF lists, neighbours, and those
+    that touch in nearly every pose."""
+
+    def __init__(self, rig: Rig, world: World) -> None:
+        self.rig, self.world = rig, world
+        self.names = {index: name for name, index in world.link_index.items()}
+        self.ignored: set[frozenset[str]] = set()
+        for pair in self._by_design():
+            self._ignore(pair)
+        rng, counts = np.random.default_rng(0), Counter[tuple[str, str]]()
+        moving = [rig.robot.joints[name] for name in rig.robot.rest]
+        for _ in range(_PROBES):
+            world.pose(list(world.rest), [rng.uniform(max(j.lower, -np.pi), min(j.upper, max(np.pi, j.lower))) for j in moving])
+            counts.update(self._touching())
+        for pair, count in counts.items():
+            if count >= 0.95 * _PROBES:
+                self._ignore(pair)
+        world.pose(list(world.rest), world.rest.values())
+
+    def _by_design(self) -> list[tuple[str, str]]:
+        robot = self.rig.robot
+        listed = read_xml(robot.srdf).iter("disable_collisions") if robot.srdf else ()
+        pairs = [(item.get("link1", "").split("/")[-1], item.get("link2", "").split("/")[-1]) for item in listed]
+        chains = {link: {j.name for j in chain_to(robot.joints, link) if j.moves} for link in self.world.link_index}
+        for first, second in combinations(chains, 2):
+            between = chains[first] ^ chains[second]
+            # Without an SRDF, links two joints apart count as neighbours too, as in a wrist.
+            if len(between) <= (1 if robot.srdf else 2) or between.isdisjoint(self.rig.joints):
+                pairs.append((first, second))
+        return pairs
+
+    def _ignore(self, pair: tuple[str, str]) -> None:
+        if all(link in self.world.link_index for link in pair):
+            body, links = self.world.body, map(self.world.link_index.get, pair)
+            self.world.bullet.setCollisionFilterPair(body, body, *links, False)
+            self.ignored.add(frozenset(pair))
+
+    def _touching(self) -> set[tuple[str, str]]:
+        self.world.bullet.performCollisionDetection()
+        pairs = set()
+        for point in self.world.bullet.getContactPoints():
+            first, second = sorted((self.names[point[3]], self.names[point[4]]))
+            allowed = _FINGER_DEPTH if "finger" in first and "finger" in second else _DEPTH
+            if point[8] < -allowed and frozenset((first, second)) not in self.ignored:
+                pairs.add((first, second))
+        return pairs
+
+    def first_collision(self, time: Array, positions: Array) -> str | None:
+        """Where the driven joints' path (T, joints) first collides, between samples too."""
+        travel = np.r_[0, np.abs(np.diff(positions, axis=0)).max(axis=1).cumsum()]
+        between = np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)
+        moments = np.unique(np.r_[time, between])
+        for moment, pose in zip(moments, interpolate(moments, time, positions).tolist(), strict=True):
+            self.world.pose(self.rig.joints, pose)
+            if pairs := self._touching():
+                return f"{' hits '.join(min(pairs))} at {moment:.2f} s"
+        return None
+
+
+def tracking_error(rig: Rig, world: World, time: Array, positions: Array) -> float:
+    """The largest gap in radians between a path and what position motors with the URDF's torques achieve."""
+    bullet, body, indices = world.bullet, world.body, world.indices(rig.joints)
+    moments = np.arange(time[0], time[-1] + 2 / _RATE, 1 / _RATE)
+    wanted = interpolate(moments, time, positions)
+    speeds = np.diff(wanted, axis=0) * _RATE
+    bullet.setGravity(0, 0, -9.81)
+    bullet.setPhysicsEngineParameter(fixedTimeStep=1 / _RATE, numSolverIterations=50, solverResidualThreshold=1e-8)
+    world.pose(list(world.rest), world.rest.values())
+    world.pose(rig.joints, wanted[0])
+    bullet.setJointMotorControlArray(
+        body, world.indices(list(world.rest)), pybullet.POSITION_CONTROL, list(world.rest.values())
+    )
+    springs = [_SPRINGS.get((rig.robot.name, name), 0) for name in rig.joints]
+    forces, gains = np.minimum(rig.limits("effort") + springs, 1e4).tolist(), [_GAIN] * len(indices)
+    reached = []
+    for pose, speed in zip(wanted[:-1].tolist(), speeds.tolist(), strict=True):
+        bullet.setJointMotorControlArray(
+            body, indices, pybullet.POSITION_CONTROL, pose, speed, forces=forces, positionGains=gains
+        )
+        bullet.stepSimulation()
+        reached.append([state[0] for state in bullet.getJointStates(body, indices)])
+    return float(np.abs(np.array(reached) - wanted[1:]).max())

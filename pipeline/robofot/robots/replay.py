@@ -1,0 +1,94 @@
+"""Motions side by side, as a GIF, an MP4 or an image strip with joint plots."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from robofot._files import atomic_file
+from robofot._progress import progress
+from robofot.errors import SettingError
+from robofot.robots.render import Camera, Panel, view_of
+from robofot.robots.world import World
+
+SUFFIXES = (".gif", ".mp4", ".png")
+_STRIP_FRAMES = 5
+_PANEL = (384, 320)
+
+
+def check_outputs(paths: Sequence[Path]) -> None:
+    for path in paths:
+        if path.suffix.casefold() not in SUFFIXES:
+            raise SettingError(f"{path}: a replay is written as .gif, .mp4 or .png (an image strip). Rename it.")
+
+
+def _film(panels: Sequence[Panel], phases: np.ndarray) -> list[list[Image.Image]]:
+    """For each phase, a picture of each panel. Panels on one robot share a world and a camera."""
+    with ExitStack() as stack:
+        cameras = {}
+        for robot in {panel.rig.robot.urdf: panel.rig.robot for panel in panels}.values():
+            view = view_of([panel for panel in panels if panel.rig.robot.urdf == robot.urdf])
+            cameras[robot.urdf] = Camera(stack.enter_context(World(robot)), view, _PANEL)
+        return [
+            [cameras[panel.rig.robot.urdf].picture(panel, phase) for panel in panels]
+            for phase in progress(phases, "Rendering", len(phases))
+        ]
+
+
+def _side_by_side(pictures: Sequence[Image.Image]) -> Image.Image:
+    return Image.fromarray(np.hstack([np.asarray(picture) for picture in pictures]))
+
+
+def _write_mp4(path: Path, frames: Sequence[Image.Image], seconds: float) -> None:
+    import imageio_ffmpeg
+
+    writer = imageio_ffmpeg.write_frames(str(path), frames[0].size, fps=len(frames) / seconds, output_params=["-r", "30"])
+    writer.send(None)
+    for frame in frames:
+        writer.send(frame.tobytes())
+    writer.close()
+
+
+def _write_strip(path: Path, panels: Sequence[Panel], film: Sequence[Sequence[Image.Image]]) -> None:
+    chosen = np.unique(np.linspace(0, len(film) - 1, _STRIP_FRAMES).round().astype(int))
+    wide, high = _PANEL[0] * len(chosen) / 130, _PANEL[1] / 130  # inches
+    figure = Figure(figsize=(wide + 5, high * len(panels)))
+    for index, panel in enumerate(panels):
+        row, left = 1 / len(panels), wide / (wide + 5)
+        bottom = 1 - (index + 1) * row
+        pictures = figure.add_axes((0, bottom + 0.01 * row, left, 0.98 * row))
+        plot = figure.add_axes((left + 0.75 / (wide + 5), bottom + 0.2 * row, 2.8 / (wide + 5), 0.75 * row))
+        pictures.imshow(_side_by_side([film[frame][index] for frame in chosen]))
+        pictures.set_axis_off()
+        curve = panel.curve
+        lines = plot.plot(curve.time, panel.rig.driven(curve.positions), linewidth=1.2)
+        if panel.against is not None:
+            plot.set_prop_cycle(None)
+            plot.plot(panel.against.time, panel.rig.driven(panel.against.positions), "--", linewidth=0.8)
+        plot.set(xlabel="seconds" + (" (dashed: the truth)" if panel.against else ""), ylabel="radians")
+        legend = plot.legend(lines[:14], panel.rig.joints[:14], fontsize=6, loc="center left", bbox_to_anchor=(1, 0.5))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    figure.savefig(path, dpi=90)
+
+
+def replay(panels: Sequence[Panel], paths: Sequence[Path], frames: int = 30, speed: float = 1.0) -> None:
+    """Render once, and write each path. All panels pass through their motions in step."""
+    check_outputs(paths)
+    animated = any(path.suffix.casefold() != ".png" for path in paths)
+    film = _film(panels, np.linspace(0, 1, frames if animated else _STRIP_FRAMES))
+    seconds = max(panel.curve.duration for panel in panels) / speed
+    for path in paths:
+        with atomic_file(path) as scratch:
+            if path.suffix.casefold() == ".png":
+                _write_strip(scratch, panels, film)
+                continue
+            first, *rest = map(_side_by_side, film)
+            if path.suffix.casefold() == ".mp4":
+                _write_mp4(scratch, [first, *rest], seconds)
+            else:
+                delay = int(np.clip(1000 * seconds / len(film), 20, 60_000))
+                first.save(scratch, save_all=True, append_images=rest, duration=delay, loop=0)

@@ -1,0 +1,80 @@
+"""One robot in its own PyBullet world."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from robofot.errors import DataError
+from robofot.robots.models import Robot
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """PyBullet's C code prints pages of harmless warnings, past Python's own streams."""
+
+    def flush() -> None:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        with suppress(OSError, TypeError):
+            ctypes.CDLL(None).fflush(None)
+
+    flush()
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    sink = os.open(os.devnull, os.O_WRONLY)
+    try:
+        for stream in saved:
+            os.dup2(sink, stream)
+        yield
+    finally:
+        flush()
+        for stream, copy in saved.items():
+            os.dup2(copy, stream)
+            os.close(copy)
+        os.close(sink)
+
+
+with quiet():
+    import pybullet
+    from pybullet_utils.bullet_client import BulletClient
+
+
+class World:
+    def __init__(self, robot: Robot, *, collide: bool = False, visible: bool = True, window: bool = False) -> None:
+        flags = pybullet.URDF_USE_INERTIA_FROM_FILE
+        flags |= pybullet.URDF_USE_SELF_COLLISION if collide else 0
+        flags |= 0 if visible else pybullet.URDF_IGNORE_VISUAL_SHAPES
+        self.robot, self.rest = robot, robot.rest
+        with quiet():
+            self.bullet: Any = BulletClient(pybullet.GUI if window else pybullet.DIRECT)
+            try:
+                self.body = self.bullet.loadURDF(str(robot.urdf.resolve()), useFixedBase=True, flags=flags)
+            except pybullet.error as error:
+                self.bullet.disconnect()
+                raise DataError(
+                    f"{robot.urdf}: PyBullet cannot load it. Check that its links form one tree, and that its "
+                    "meshes are OBJ, STL or DAE files which can be found from its folder."
+                ) from error
+        facts = [self.bullet.getJointInfo(self.body, index) for index in range(self.bullet.getNumJoints(self.body))]
+        self.joint_index = {fact[1].decode(): fact[0] for fact in facts}
+        self.link_index = {fact[12].decode(): fact[0] for fact in facts}
+        self.link_index[self.bullet.getBodyInfo(self.body)[0].decode()] = -1
+        self.pose(list(self.rest), list(self.rest.values()))
+
+    def indices(self, joints: Sequence[str]) -> list[int]:
+        return [self.joint_index[name] for name in joints]
+
+    def pose(self, joints: Sequence[str], values: Any) -> None:
+        """Put joints in place at once, at rest."""
+        self.bullet.resetJointStatesMultiDof(
+            self.body, self.indices(joints), [[value] for value in values], [[0.0]] * len(joints)
+        )
+
+    def __enter__(self) -> "World":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with quiet(), suppress(pybullet.error):
+            self.bullet.disconnect()

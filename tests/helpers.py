@@ -1,0 +1,68 @@
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from robofot import Trajectory
+
+ROOT = Path(__file__).parents[1]
+RIGHT_ARM = [f"right_{joint}" for joint in ("s0", "s1", "e0", "e1", "w0", "w1", "w2")]
+LEFT_ARM = [name.replace("right", "left") for name in RIGHT_ARM]
+SAWYER = [f"right_j{index}" for index in range(7)]
+
+
+def smooth_curves(count, joints=3, length=40, seed=0):
+    """(count, length, joints): a mean curve, plus skewed variation in six cosines."""
+    rng = np.random.default_rng(seed)
+    waves = np.cos(np.pi * np.outer(np.linspace(0, 1, length), np.arange(6))) / np.arange(1, 7)
+    return waves @ (rng.normal(size=(6, joints)) + 0.3 * rng.gamma(2, 0.7, (count, 6, joints)))
+
+
+def arm_motions(robot, count, seed=0):
+    names, rest = {
+        "baxter": (RIGHT_ARM, [0, -0.55, 0, 0.9, 0, 1.1, 0]),
+        "sawyer": (SAWYER, [0, -1.0, 0, 1.8, 0, 0.6, 0]),
+    }[robot]
+    curves = 0.15 * smooth_curves(count, 7, 200, seed) + rest
+    whole = [Trajectory(f"demo{i:02d}", np.linspace(0, 2 + i % 3 / 2, 200), c, names) for i, c in enumerate(curves)]
+    return [Trajectory(c.name, np.arange(len(c.at_rate(20))) / 20, c.at_rate(20), names) for c in whole]
+
+
+def stretched(curves, length=100):
+    return np.array([curve.stretched(length) for curve in curves])
+
+
+def protocol_split(curves, seed):
+    order = np.random.default_rng(seed).permutation(len(curves))
+    return curves[order[:5]], curves[order[18:]]
+
+
+def mse(model, curves):
+    past, future = model.windows(curves)
+    return np.mean((model.predict(past) - future) ** 2)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the awaited state never came"
+        time.sleep(0.02)
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def shell(*command, cwd=None, code=0, **options):
+    done = subprocess.run([str(part) for part in command], cwd=cwd, capture_output=True, text=True, **options)
+    assert (done.returncode == 0) == (code == 0), done.stdout + done.stderr
+    return done.stdout + done.stderr
