@@ -94,7 +94,9 @@ def measure(fit: Fit) -> dict[str, float]:
 
 
 def kept(fit: Fit) -> Path:
-    return Path(".robofot/benchmarks", digest(fit, curves(fit.target), code_digest("curves", "transport", "forecast")) + ".json")
+    return Path(
+        ".robofot/benchmarks", digest(fit, curves(fit.target), code_digest("curves", "transport", "forecast")) + ".json"
+    )
 
 
 def by_seed(pairs: list[Any], seeds: range, part: str = "auto", **settings: Any) -> np.ndarray:
@@ -144,7 +146,11 @@ def protocol() -> None:
         "augment, no source": lambda source, train, seed: robofot.augment(None, train, seed=seed),
         "augment": lambda source, train, seed: robofot.augment(source, train, seed=seed),
     }
-    print(scored("Energy distance to the test recordings in 10⁻³ rad", {name: realism(make) for name, make in makers.items()}))
+    print(
+        scored(
+            "Energy distance to the test recordings in 10⁻³ rad", {name: realism(make) for name, make in makers.items()}
+        )
+    )
     began = time.perf_counter()
     robofot.Forecaster("auto").fit(split("pour", 0)[0], source=curves("g1"))
     print(f"One fit with 100 source and 5 target curves, on all cores: {time.perf_counter() - began:.1f} s.")
@@ -156,8 +162,15 @@ def ablation() -> None:
     results |= {name: by_seed(pairs, seeds, ablation=name) for name in ABLATIONS}
     results |= {part: by_seed(pairs, seeds, part) for part in ("arm networks alone", "joint network alone")}
     results["linear filter"] = baseline("linear", pairs, seeds)
-    rows = [[name, *(means := errors.mean(axis=1))[:3], gmean(means[:3]), *means[3:]] for name, errors in results.items()]
-    header = ["", *(" → ".join(pair) for pair in pairs[:3]), "real pairs", *(f"{name} (simulated)" for name in HARD_CASES)]
+    rows = [
+        [name, *(means := errors.mean(axis=1))[:3], gmean(means[:3]), *means[3:]] for name, errors in results.items()
+    ]
+    header = [
+        "",
+        *(" → ".join(pair) for pair in pairs[:3]),
+        "real pairs",
+        *(f"{name} (simulated)" for name in HARD_CASES),
+    ]
     print(Table("MSE in 10⁻³ rad², seeds 100 to 102", header, rows).markdown())
 
 
@@ -174,7 +187,9 @@ def curve() -> None:
     plot = figure.subplots()
     for (name, values), colour in zip(scores.items(), (COLOURS["pushed"], COLOURS["target"]), strict=True):
         plot.semilogx(COUNTS, values, "o-", color=colour, label=f"auto, {name}")
-    plot.set(xlabel="real demonstrations", ylabel="score in 10⁻³ rad²", ylim=(0, None), title="Six real pairs, five seeds")
+    plot.set(
+        xlabel="real demonstrations", ylabel="score in 10⁻³ rad²", ylim=(0, None), title="Six real pairs, five seeds"
+    )
     plot.set_xticks(COUNTS, map(str, COUNTS))
     plot.minorticks_off()
     plot.legend(frameon=False)

@@ -39,7 +39,10 @@ def main() -> None:
     delivery.evaluate(plan)
     write_report(plan)
     summary = delivery.read_summary(plan)
-    print(*(table.markdown() for table in (summary.mse_table(), summary.gain_table(), *summary.further_tables())), sep="\n")
+    print(
+        *(table.markdown() for table in (summary.mse_table(), summary.gain_table(), *summary.further_tables())),
+        sep="\n",
+    )
     print(f"By joint and by horizon: {plan.results / 'report.html'}")
 
 

@@ -99,7 +99,9 @@ def main() -> None:
     print(Table("Against POT's linear MappingTransport (simulated curves)", header, rows).markdown(), flush=True)
     sizes = ((10_000, 10_000), (25_000, 100), (50_000, 100), (100_000, 100))
     rows = [[f"{n:,} × {m:,}", *alone(run_fot, n, m)[:2]] for n, m in sizes]
-    print(Table("At scale (simulated curves)", ["source × target", "seconds", "peak GB, data included"], rows).markdown())
+    print(
+        Table("At scale (simulated curves)", ["source × target", "seconds", "peak GB, data included"], rows).markdown()
+    )
     header = ["robofot", "POT stabilised", "POT log domain"]
     print(Table("Seconds for one entropic coupling, 1,000 × 1,000", header, [alone(run_sinkhorns, 1000)]).markdown())
 

@@ -53,7 +53,9 @@ def test_trajectories_come_out_with_the_targets_joints_rate_and_durations():
 
 
 @pytest.mark.parametrize("source", [None, SOURCE[:1], SOURCE[[0] * 4], SOURCE])
-@pytest.mark.parametrize("target", [reaches(1), reaches(2), reaches(1)[[0] * 3], reaches(4)[:, ::40], np.ones((3, 9, 2))])
+@pytest.mark.parametrize(
+    "target", [reaches(1), reaches(2), reaches(1)[[0] * 3], reaches(4)[:, ::40], np.ones((3, 9, 2))]
+)
 def test_scarce_input_still_gives_curves_near_the_target(source, target):
     made = robofot.augment(source, target, n=40)
     np.testing.assert_allclose(made.mean(axis=0), target.mean(axis=0), atol=0.1)

@@ -36,7 +36,9 @@ def test_pilot_files_give_the_arm_with_or_without_their_model(data, tmp_path, fo
 
 def test_later_robosuite_and_lerobot_files(data):
     with h5py.File(data / "robosuite-1.4/lift_demo.hdf5") as file:
-        np.testing.assert_array_equal(robofot.load(data / "robosuite-1.4")[0].positions, file["data/demo_1/states"][:, 1:8])
+        np.testing.assert_array_equal(
+            robofot.load(data / "robosuite-1.4")[0].positions, file["data/demo_1/states"][:, 1:8]
+        )
     rows = pq.read_table(data / "g1-pick/data/chunk-000/episode_000003.parquet")["observation.state"].to_pylist()
     np.testing.assert_array_equal(robofot.load(data / "g1-pick", "right")[3].positions, np.array(rows)[:, 7:14])
     assert [curve.positions.shape[1] for curve in robofot.load(data / "lerobot-v2.0")] == [19] * 3
@@ -45,7 +47,10 @@ def test_later_robosuite_and_lerobot_files(data):
 def test_robomimic_observations_sines_and_masks(tmp_path):
     with h5py.File(tmp_path / "low_dim.hdf5", "w") as file:
         file["data/demo_0/obs/robot0_joint_pos"] = ANGLES
-        file["data/demo_1/obs/robot0_joint_pos_sin"], file["data/demo_1/obs/robot0_joint_pos_cos"] = np.sin(ANGLES), np.cos(ANGLES)
+        file["data/demo_1/obs/robot0_joint_pos_sin"], file["data/demo_1/obs/robot0_joint_pos_cos"] = (
+            np.sin(ANGLES),
+            np.cos(ANGLES),
+        )
         file["data"].attrs["env_args"] = json.dumps({"env_kwargs": {"control_freq": 10}})
         file["mask/valid"] = [b"demo_1"]
     for curve in robofot.load(tmp_path):
@@ -88,7 +93,9 @@ def test_lerobot_v3_with_many_episodes_in_a_file(tmp_path):
     (tmp_path / "data/chunk-000").mkdir(parents=True)
     features = {"observation.state": {"names": {"motors": SAWYER}}}
     (tmp_path / "meta/info.json").write_text(json.dumps({"codebase_version": "v3.0", "fps": 4, "features": features}))
-    pq.write_table(pa.table({"task_index": [0, 1], "__index_level_0__": ["pour", "stir"]}), tmp_path / "meta/tasks.parquet")
+    pq.write_table(
+        pa.table({"task_index": [0, 1], "__index_level_0__": ["pour", "stir"]}), tmp_path / "meta/tasks.parquet"
+    )
     columns = {
         "observation.state": pa.FixedSizeListArray.from_arrays(np.r_[ANGLES, -ANGLES].ravel(), 7),
         "timestamp": np.tile(np.arange(5) / 4, 2),

@@ -38,7 +38,9 @@ class Host(BaseHTTPRequestHandler):
 def host(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Host) as server:
-        vars(server).update(body=zipped(FILES), most=None, ranges=True, starts=[], tag='"1"', card=tmp_path / "card.yaml")
+        vars(server).update(
+            body=zipped(FILES), most=None, ranges=True, starts=[], tag='"1"', card=tmp_path / "card.yaml"
+        )
         server.card.write_text(f"url: http://127.0.0.1:{server.server_port}/set.zip\npath: deep/data\n")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

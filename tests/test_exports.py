@@ -15,11 +15,18 @@ from robofot.writers.formats import EXPORTS
 
 
 @pytest.mark.parametrize("format", EXPORTS)
-@given(st.integers(0, 1000), st.sampled_from([0.002, 0.1, 5]), st.sampled_from([RIGHT_ARM, ["=1+1", "a,b", "<i>é"]]), st.booleans())
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([0.002, 0.1, 5]),
+    st.sampled_from([RIGHT_ARM, ["=1+1", "a,b", "<i>é"]]),
+    st.booleans(),
+)
 def test_exports_read_back_unchanged(format, seed, step, joints, simulated):
     rng = np.random.default_rng(seed)
     times = [np.r_[0, rng.uniform(step, 2 * step, count).cumsum()] for count in rng.integers(1, 20, 3)]
-    curves = [Trajectory(f"a/{i}", t, rng.normal(size=(len(t), len(joints))), joints, simulated) for i, t in enumerate(times)]
+    curves = [
+        Trajectory(f"a/{i}", t, rng.normal(size=(len(t), len(joints))), joints, simulated) for i, t in enumerate(times)
+    ]
     with tempfile.TemporaryDirectory() as folder:
         robofot.save(curves, Path(folder, EXPORTS[format]), format)
         found = robofot.load(Path(folder, EXPORTS[format]))

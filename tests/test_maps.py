@@ -123,7 +123,9 @@ def test_defaults_need_no_tuning_on_real_recordings(real, source, target):
     for few in (target[:5], target):
         pushed = FOT().fit_transform(source, few)
         assert spread(pushed) == pytest.approx(spread(few), rel=0.3)
-    np.testing.assert_allclose(np.radians(FOT().fit_transform(np.degrees(source), np.degrees(target))), pushed, atol=1e-6)
+    np.testing.assert_allclose(
+        np.radians(FOT().fit_transform(np.degrees(source), np.degrees(target))), pushed, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -166,5 +168,10 @@ def test_bad_input_names_its_cause(source, settings, cause):
 
 
 def test_transport_loads_no_heavy_package():
-    code = "import sys, numpy, robofot; x = numpy.random.rand(5, 9, 2); robofot.FOT(3).fit(x, x); robofot.augment(x, x, 2)"
-    assert shell(sys.executable, "-c", code + "; print({'torch', 'pybullet', 'mlflow'} & set(sys.modules))").endswith("set()\n")
+    code = (
+        "import sys, numpy, robofot; x = numpy.random.rand(5, 9, 2)"
+    code += "; robofot.FOT(3).fit(x, x); robofot.augment(x, x, 2)"
+    )
+    assert shell(sys.executable, "-c", code + "; print({'torch', 'pybullet', 'mlflow'} & set(sys.modules))").endswith(
+        "set()\n"
+    )

@@ -39,12 +39,16 @@ def test_forward_kinematics_equals_pybullets(arm):
 def test_mirror_signs_mirror_the_hand(arms):
     pose = np.random.default_rng(0).uniform(-1, 1, 7)
     left, right = (rig_for(arm.joints, None) for arm in arms)
-    np.testing.assert_allclose(left.hand_positions(pose) * [1, -1, 1], right.hand_positions(pose * arms[0].mirror), atol=1e-3)
+    np.testing.assert_allclose(
+        left.hand_positions(pose) * [1, -1, 1], right.hand_positions(pose * arms[0].mirror), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("folder", ["sawyer-pour", "sawyer-place"])
 def test_the_sawyer_model_reproduces_recorded_hand_positions(data, folder):
-    states = [item["robot"] for path in sorted((data / folder).iterdir()) for item in json.loads(path.read_text())[::10]]
+    states = [
+        item["robot"] for path in sorted((data / folder).iterdir()) for item in json.loads(path.read_text())[::10]
+    ]
     hands = rig_for(SAWYER, None).hand_positions(np.array([state["joints"] for state in states]))[:, 0]
     assert np.median(np.linalg.norm(hands - [state["position"] for state in states], axis=1)) < 0.005
 
@@ -78,7 +82,10 @@ def test_faults_are_repaired_or_rejected_and_counted():
     rest = np.array([0, -0.55, 0, 0.75, 0, 1.26, 0])
     ends = {"fine": (0.3, 0), "range": (0, 1.0), "far": (0, 2.0)}
     curves = [moving(rest, rest + np.array([a, 0, 0, 0, 0, b, 0]), 2, RIGHT_ARM) for a, b in ends.values()]
-    curves += [moving(rest, rest + np.eye(7)[0], 0.5, RIGHT_ARM), moving(rest, [0, 1.0, 0, 2.5, 0, 1.5, 0], 4, RIGHT_ARM)]
+    curves += [
+        moving(rest, rest + np.eye(7)[0], 0.5, RIGHT_ARM),
+        moving(rest, [0, 1.0, 0, 2.5, 0, 1.5, 0], 4, RIGHT_ARM),
+    ]
     result = robofot.make_playable(curves)
     outcomes = [verdict.rejected or verdict.repairs for verdict in result.verdicts]
     assert outcomes == [(), ("range",), "range", ("speed",), "collision"]

@@ -72,7 +72,10 @@ def test_power_penalty_reaches_a_general_solvers_minimum(kind):
     coupler.gamma = 40.0
     marginals = {"type": "eq", "fun": lambda x: np.r_[x.reshape(5, 4).sum(1) - a, (x.reshape(5, 4).sum(0) - b)[1:]]}
     wanted = minimize(
-        lambda x: x @ cost.ravel() + 40 * np.sum(x**3), np.outer(a, b).ravel(), bounds=[(0, 1)] * 20, constraints=marginals
+        lambda x: x @ cost.ravel() + 40 * np.sum(x**3),
+        np.outer(a, b).ravel(),
+        bounds=[(0, 1)] * 20,
+        constraints=marginals,
     )
     coupling, value = coupler(source)
     assert value == pytest.approx(wanted.fun, rel=3e-3)

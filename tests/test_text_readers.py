@@ -60,7 +60,13 @@ SAME_AS_CLEAN = {
     "json lines": records(lambda t, q: {"time": t, "arm": {"joints": {"knee": q[1], "hip": q[0]}}}, lines=True),
     "python literals": records(lambda t, q: {"time": t, "hip": q[0], "knee": q[1]}, lines=True).replace('"', "'"),
     "nested JointState": records(
-        lambda t, q: {"a": {"header": {"stamp": {"secs": int(t), "nsecs": int(t % 1 * 1e9)}}, "name": ["hip", "knee"], "position": q}}
+        lambda t, q: {
+            "a": {
+                "header": {"stamp": {"secs": int(t), "nsecs": int(t % 1 * 1e9)}},
+                "name": ["hip", "knee"],
+                "position": q,
+            }
+        }
     ),
 }
 
@@ -107,7 +113,9 @@ def test_an_oversized_file_is_refused_before_reading(tmp_path):
 
 def test_an_episode_column_separates_recordings(tmp_path):
     found = load_text(tmp_path, "\n".join(["trial,time,hip,knee", *(f"{k},{row}" for k in "ab" for row in ROWS)]))
-    assert [(curve.name, curve.joints, len(curve.time)) for curve in found] == [(f"demo/{k}", ("hip", "knee"), 6) for k in "ab"]
+    assert [(curve.name, curve.joints, len(curve.time)) for curve in found] == [
+        (f"demo/{k}", ("hip", "knee"), 6) for k in "ab"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -139,7 +147,12 @@ def test_degrees_wraps_and_idle_ends_are_mended_on_request(tmp_path):
 def test_a_folder_names_its_strays_and_its_bad_recording(tmp_path):
     for name in ("s1.txt", "s10.txt", "s2.txt"):
         (tmp_path / name).write_text(CLEAN)
-    for name, content in {"notes.txt": "Recorded on day 3", "meta.json": '{"lab": 1}', "._s1.txt": "\0", "a.png": "x"}.items():
+    for name, content in {
+        "notes.txt": "Recorded on day 3",
+        "meta.json": '{"lab": 1}',
+        "._s1.txt": "\0",
+        "a.png": "x",
+    }.items():
         (tmp_path / name).write_text(content)
     found = robofot.load(tmp_path)
     assert [curve.name for curve in found] == ["s1", "s10", "s2"]
@@ -185,7 +198,9 @@ def test_odd_real_files(data, name, options, timed, notice):
     assert notice in " ".join(found.notices) and bool(notice) == bool(found.notices)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("no_header.txt", "no names.*--columns"), ("short_rows.csv", "line 2.*right_s0.*right_w2")])
+@pytest.mark.parametrize(
+    ("name", "cause"), [("no_header.txt", "no names.*--columns"), ("short_rows.csv", "line 2.*right_s0.*right_w2")]
+)
 def test_odd_real_files_that_must_be_refused(data, name, cause):
     with pytest.raises(RobofotError, match=f"{name}.*{cause}"):
         robofot.load(data / "odd" / name, RIGHT_ARM)

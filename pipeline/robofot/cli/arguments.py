@@ -99,9 +99,15 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("compare", "comparing", "find out whether a source helps to predict a target")
     parser.add_argument("source", type=Path, nargs="+", help=f"{_DATA}; several are ranked")
     parser.add_argument("target", type=Path, help=_DATA)
-    parser.add_argument("-o", "--output", type=Path, default=Path("comparison"), metavar="OUT", help="(default: comparison)")
-    parser.add_argument("--train", type=_COUNT, metavar="N", help="target demonstrations to learn from (default: up to 5)")
-    parser.add_argument("--test-from", type=_COUNT, metavar="N", help="test on the shuffled recordings from this one on")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path("comparison"), metavar="OUT", help="(default: comparison)"
+    )
+    parser.add_argument(
+        "--train", type=_COUNT, metavar="N", help="target demonstrations to learn from (default: up to 5)"
+    )
+    parser.add_argument(
+        "--test-from", type=_COUNT, metavar="N", help="test on the shuffled recordings from this one on"
+    )
     parser.add_argument("--groups", metavar="REGEX", help="keep recordings together whose names agree in this part")
     parser.add_argument("--seeds", type=_COUNT, default=3, metavar="N", help="splits to average (default: 3)")
     parser.add_argument("--predictors", metavar="A,B", help="names or card files (default: all)")
@@ -110,7 +116,9 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--past", type=_COUNT, default=10, metavar="N")
     parser.add_argument("--future", type=_COUNT, default=10, metavar="N")
     clock = parser.add_mutually_exclusive_group()
-    clock.add_argument("--length", type=_COUNT, default=100, metavar="N", help="stretch recordings to N samples (default: 100)")
+    clock.add_argument(
+        "--length", type=_COUNT, default=100, metavar="N", help="stretch recordings to N samples (default: 100)"
+    )
     clock.add_argument("--clock-rate", type=_POSITIVE, metavar="HZ", help="sample real seconds instead")
     parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
     parser.add_argument("--source-robot", metavar="ROBOT")
@@ -122,7 +130,9 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
 
     parser = command("replay", "replaying", "watch motions on a robot")
     parser.add_argument("path", type=Path, nargs="+", help=f"{_DATA}; several stand side by side")
-    parser.add_argument("-o", "--output", type=Path, action="append", metavar="FILE", help=".gif, .mp4 or .png (default: replay.gif)")
+    parser.add_argument(
+        "-o", "--output", type=Path, action="append", metavar="FILE", help=".gif, .mp4 or .png (default: replay.gif)"
+    )
     parser.add_argument("--robot", help=_ROBOT)
     parser.add_argument("--recording", default="0", metavar="WHICH", help="a name or a number (default: the first)")
     parser.add_argument("--predictor", type=Path, metavar="FILE", help="saved weights, shown against the truth")
@@ -133,7 +143,9 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     _reading(parser)
 
     command("init", "projects", "start a DVC project in a new folder").add_argument("folder", type=Path)
-    command("ui", "projects", "open this folder's MLflow store on loopback").add_argument("--port", type=_COUNT, default=5000)
+    command("ui", "projects", "open this folder's MLflow store on loopback").add_argument(
+        "--port", type=_COUNT, default=5000
+    )
     command("stage", "projects", "run one step of dvc.yaml").add_argument("name", choices=STAGES)
 
     parser = command("studies", "projects", "run the paper's studies on simulated curves")
@@ -149,7 +161,9 @@ def build_parser() -> ArgumentParser:
     commands = root.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, module: str, summary: str) -> ArgumentParser:
-        parser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False)
+        parser = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
+        )
         parser.set_defaults(handler=(module, f"run_{name}"))
         return parser
 

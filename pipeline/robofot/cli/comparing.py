@@ -8,7 +8,7 @@ from robofot._files import write_text
 from robofot.cli.inputs import card_for, is_card, name_of
 from robofot.errors import DataError, check_choice, printable
 from robofot.experiments import delivery, preparation
-from robofot.experiments.cards import PredictorCard, read_predictor_card, read_yaml
+from robofot.experiments.cards import DatasetCard, PredictorCard, read_predictor_card, read_yaml
 from robofot.experiments.params import Params, SplitParams
 from robofot.experiments.plan import Plan, templates
 from robofot.experiments.report import write_report
@@ -35,7 +35,7 @@ def _predictors(chosen: str | None) -> dict[str, PredictorCard]:
 
 
 def _plan(arguments: Namespace) -> Plan:
-    datasets = {}
+    datasets: dict[str, DatasetCard] = {}
     for path, side in [(arguments.target, "target"), *((path, "source") for path in arguments.source)]:
         name = name_of(path)
         while name.casefold() in map(str.casefold, datasets):

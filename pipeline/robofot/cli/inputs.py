@@ -22,7 +22,9 @@ def name_of(path: Path) -> str:
 
 def card_for(path: Path, arguments: Namespace, side: str | None = None) -> DatasetCard:
     """Flags override a card's values, and a side's own flags override the common ones."""
-    values: dict[str, Any] = read_dataset_card(path).model_dump(exclude_defaults=True) if is_card(path) else {"path": str(path.expanduser())}
+    values: dict[str, Any] = (
+        read_dataset_card(path).model_dump(exclude_defaults=True) if is_card(path) else {"path": str(path.expanduser())}
+    )
     for key in (*ReadOptions.model_fields, *(() if side == "source" else ("robot", "groups"))):
         for flag in (key, f"{side}_{key}"):
             if (value := getattr(arguments, flag, None)) is not None:

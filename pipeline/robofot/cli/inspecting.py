@@ -29,10 +29,12 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     shown = found if everything else found[:_LISTED]
     rows = [[curve.name, len(curve.time), curve.duration] for curve in shown]
     title = "Recordings" if len(shown) == len(found) else f"The first {len(shown)} recordings (--all lists the rest)"
-    notices = [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions if everything else found.notices
+    notices = (
+        [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions if everything else found.notices
+    )
     return [
-        f"{len(found)} {'simulated ' * batch.simulated}recording(s), read as {found.format}: {len(batch.joints)} joints, "
-        f"about {batch.rate:.3g} Hz, {batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
+        f"{len(found)} {'simulated ' * batch.simulated}recording(s), read as {found.format}: "
+        f"{len(batch.joints)} joints, about {batch.rate:.3g} Hz, {batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
         f"Robot: {rig.robot.name if rig else 'not told by the joint names; --robot names it'}.\n",
         Table("Joints, in radians", ["joint", "least", "most"], joints).markdown(),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),
@@ -42,7 +44,9 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
 
 def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | None) -> None:
     if path.exists() or not is_card(path):
-        raise DataError(f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name.")
+        raise DataError(
+            f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name."
+        )
     values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
     for key in ("path", *(["robot"] if card.robot and "." in card.robot else [])):
         place, root = Path(values[key]).resolve(), card_root(path).resolve()
@@ -50,7 +54,10 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
     if rig:
         values.setdefault("robot", rig.robot.name)
     values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
-    write_text(path, yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None if card.joints else False))
+    write_text(
+        path,
+        yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None if card.joints else False),
+    )
 
 
 def run_inspect(arguments: Namespace) -> None:
@@ -63,7 +70,9 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.plot:
         from robofot.transport.plots import curves_figure, save_figure
 
-        figure = curves_figure({"": {"recordings": as_batch(found, "recordings")}}, name_of(arguments.path), seconds=True)
+        figure = curves_figure(
+            {"": {"recordings": as_batch(found, "recordings")}}, name_of(arguments.path), seconds=True
+        )
         save_figure(figure, arguments.plot)
         print(f"Plot: {arguments.plot}")
     if arguments.card:
@@ -82,7 +91,11 @@ def _named_card(name: str) -> tuple[Path, DatasetCard]:
 
 
 def run_download(arguments: Namespace) -> None:
-    path, card = (arguments.card, read_dataset_card(arguments.card)) if is_card(arguments.card) else _named_card(str(arguments.card))
+    path, card = (
+        (arguments.card, read_dataset_card(arguments.card))
+        if is_card(arguments.card)
+        else _named_card(str(arguments.card))
+    )
     if not card.url or not (card.download_to or card.path):
         raise DataError(f"{path}: has no url and path to download to, so fetch it by hand. {card.description}".strip())
     folder = Path(card.download_to or card.path or "")

@@ -32,23 +32,35 @@ def _rig(arguments: Namespace, joints: Sequence[str], robot: str | None) -> Rig 
     if robot or arguments.export:
         return rig_for(joints, robot, whole=True)
     if (rig := recognise(joints)) is None or len(rig.joints) < len(joints):
-        notify("No known robot has all the target's joints, so nothing is checked or exported. Give --robot or --target-joints.")
+        notify(
+            "No known robot has all the target's joints, so nothing is checked or exported. "
+            "Give --robot or --target-joints."
+        )
         return None
     return rig
 
 
 def _deliver(
-    arguments: Namespace, folder: Path, source: Batch, made: Sequence[Trajectory], target: Batch, robot: str | None, rig: Rig | None
+    arguments: Namespace,
+    folder: Path,
+    source: Batch,
+    made: Sequence[Trajectory],
+    target: Batch,
+    robot: str | None,
+    rig: Rig | None,
 ) -> list[str]:
     """Write the motions, their exports and the report into `folder`, and return what to tell the user."""
     sources = arguments.source if isinstance(arguments.source, list) else [arguments.source]
-    title, batch = f"{', '.join(map(name_of, sources))} → {name_of(arguments.target)}", as_batch(made, "pushed set")
+    title, batch = (f"{', '.join(map(name_of, sources))} → {name_of(arguments.target)}", as_batch(made, "pushed set"))
     write_trajectories(folder / "pushed.h5", made)
     plots.save_figure(plots.before_and_after(source, batch, target, title), folder / "curves.png")
     wanted = spread(target.thinned(2000).grid(100))
     ratio = f", with {spread(batch.thinned(2000).grid(100)) / wanted:.0%} of their spread" if wanted > 1e-9 else ""
     lines = [f"Made {len(made)} {'simulated ' * batch.simulated}motions like the target's {len(target)}{ratio}."]
-    pictures = [Picture(text, folder / f"{name}.png") for name, text in (("curves", "Curves before and after"), ("coupling", "The coupling"))]
+    pictures = [
+        Picture(text, folder / f"{name}.png")
+        for name, text in (("curves", "Curves before and after"), ("coupling", "The coupling"))
+    ]
     section = Section(title, [*pictures], [Picture("The operator", folder / "operator.png")])
     if rig:
         from robofot.robots.render import Panel
@@ -63,7 +75,11 @@ def _deliver(
     section.items.append("Whether the source helps a predictor is not measured here; robofot compare does that.")
     write_page(folder / "report.html", "robofot report", " ".join(lines), batch.simulated, [section])
     lines += [f"Playable: {arguments.output / name}" for name in EXPORTS.values() if (folder / name).exists()]
-    return [*lines, f"All motions, unchecked: {arguments.output / 'pushed.h5'}", f"Report: {arguments.output / 'report.html'}"]
+    return [
+        *lines,
+        f"All motions, unchecked: {arguments.output / 'pushed.h5'}",
+        f"Report: {arguments.output / 'report.html'}",
+    ]
 
 
 def _map_settings(arguments: Namespace) -> dict[str, Any]:
@@ -115,5 +131,7 @@ def run_export(arguments: Namespace) -> None:
         record = export_playable(read(card), card.robot, arguments.export or ["csv"], folder)
         if not record["kept"]:
             first = record["verdicts"][0]
-            raise DataError(f"{record['text']} In {first['name']}, {first['detail']}. Check --robot, --joints and --units.")
+            raise DataError(
+                f"{record['text']} In {first['name']}, {first['detail']}. Check --robot, --joints and --units."
+            )
     print(record["text"], f"Playable motions, and feasibility.json with each verdict: {arguments.output}", sep="\n")

@@ -20,10 +20,14 @@ def _git(folder: Path, *arguments: str) -> bool:
 
 def run_init(arguments: Namespace) -> None:
     folder, origin = arguments.folder, templates()
-    cards = [path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))]
+    cards = [
+        path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))
+    ]
     names = [*map(Path, _TEMPLATES), *cards]
     if clashes := [name for name in names if (folder / name).exists()]:
-        raise DataError(f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder.")
+        raise DataError(
+            f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder."
+        )
     if not shutil.which("git"):
         raise DataError("DVC projects need git, and it is not installed. Install it, or use `robofot compare`.")
     try:
@@ -54,7 +58,17 @@ def run_ui(arguments: Namespace) -> None:
     if not os.environ.get("MLFLOW_TRACKING_URI") and not Path("mlflow.db").is_file():
         raise DataError(f"{Path.cwd()}: has no mlflow.db yet. Run `dvc repro` here first.")
     print(f"MLflow: http://127.0.0.1:{arguments.port} (Ctrl-C ends it)", flush=True)
-    server = ["server", "--backend-store-uri", uri, "--host", "127.0.0.1", "--port", str(arguments.port), "--workers", "1"]
+    server = [
+        "server",
+        "--backend-store-uri",
+        uri,
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(arguments.port),
+        "--workers",
+        "1",
+    ]
     settings = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server], settings | dict(os.environ))
 

@@ -43,8 +43,7 @@ def read_array(dataset: Any, most_bytes: int = MAX_ARRAY_BYTES) -> np.ndarray:
         raise DataError(f"{place} keeps its values in other files. Repack it as one file, with h5repack.")
     if dataset.size * 8 > most_bytes:
         raise DataError(
-            f"{place} declares the shape {dataset.shape}, past the limit of {most_bytes / 2**30:g} GiB. "
-            "Split the file."
+            f"{place} declares the shape {dataset.shape}, past the limit of {most_bytes / 2**30:g} GiB. Split the file."
         )
     return dataset[()]
 

@@ -147,7 +147,6 @@ def checked_array(values: Any, role: str) -> Array:
     if not np.isfinite(array).all():
         curve, sample, joint = np.argwhere(~np.isfinite(array))[0]
         raise DataError(
-            f"The {role} has a NaN or infinite value in curve {curve}, sample {sample}, joint {joint}. "
-            "Drop or fill it."
+            f"The {role} has a NaN or infinite value in curve {curve}, sample {sample}, joint {joint}. Drop or fill it."
         )
     return array

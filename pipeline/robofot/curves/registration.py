@@ -85,7 +85,8 @@ def register(curves: Array, length: int) -> Registration:
     """Align (n, T, d) curves with their mean, and return shapes of `length` samples."""
     coarse = resample_grid(curves, KNOTS)
     coarse = coarse - coarse.mean(axis=(0, 1))
-    log_speeds, smoothing = np.zeros((len(curves), KNOTS - 1)), time_scale(coarse)
+    log_speeds: Array = np.zeros((len(curves), KNOTS - 1))
+    smoothing = time_scale(coarse)
     for _ in range(_ROUNDS if len(curves) > 1 else 0):
         aligned = sample_smoothly(coarse, warps_of(log_speeds, KNOTS))
         misfit = aligned.var(axis=0).mean(axis=0)

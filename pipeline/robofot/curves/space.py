@@ -56,7 +56,8 @@ class CurveSpace:
         """The space of `curves`, and their coefficient vectors (n, d * size)."""
         basis = make_basis(kind, size, curves)
         vectors = basis.coefficients(curves).reshape(len(curves), -1)
-        mean = slope = np.zeros((0, 0))
+        mean: Array = np.zeros((0, 0))
+        slope = mean
         if detail:
             chosen = np.linspace(0, len(curves) - 1, min(len(curves), _DETAIL_CURVES)).astype(int)
             samples = min(curves.length, _DETAIL_SAMPLES) if curves.timed else curves.length

@@ -38,8 +38,7 @@ class Trajectory:
             raise DataError(f"Curve {self.name!r}: times and positions must be numbers ({error}).") from error
         if positions.ndim != 2 or time.shape != positions.shape[:1] or not positions.shape[1]:
             raise DataError(
-                f"Curve {self.name!r}: expected time (T,) and positions (T, d), "
-                f"got {time.shape} and {positions.shape}."
+                f"Curve {self.name!r}: expected time (T,) and positions (T, d), got {time.shape} and {positions.shape}."
             )
         joints = tuple(self.joints) or numbered_joints(positions.shape[1])
         object.__setattr__(self, "time", time)

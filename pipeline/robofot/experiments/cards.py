@@ -55,7 +55,7 @@ def parse_yaml(text: str, path: str) -> Any:
 class Simulation(Settings):
     task: Literal["bins-Bread", "pegs-RoundNut", "Pour-left", "Picking-left"]
     count: int = Field(ge=2)
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
 
 
 class DatasetCard(ReadOptions):
@@ -103,7 +103,9 @@ def read_dataset_card(path: Path, root: Path | None = None) -> DatasetCard:
     card = DatasetCard.checked(read_yaml(path), str(path))
     keys = ["path", "download_to", *(["robot"] if card.robot and "." in card.robot else [])]
     places = {key: os.path.expandvars(value) for key in keys if (value := getattr(card, key))}
-    return card.model_copy(update={key: str((root or card_root(path)) / Path(to).expanduser()) for key, to in places.items()})
+    return card.model_copy(
+        update={key: str((root or card_root(path)) / Path(to).expanduser()) for key, to in places.items()}
+    )
 
 
 class PredictorCard(Settings):
@@ -140,5 +142,7 @@ def read_predictor_card(path: Path) -> PredictorCard:
 def find_card(folder: Path, name: str) -> Path:
     known = sorted(path.stem for path in folder.glob("*.yaml"))
     if name not in known:
-        raise SettingError(f"params.yaml names {name!r}, but {folder / name}.yaml is missing. {suggestion(name, known)}")
+        raise SettingError(
+            f"params.yaml names {name!r}, but {folder / name}.yaml is missing. {suggestion(name, known)}"
+        )
     return folder / f"{name}.yaml"

@@ -41,11 +41,15 @@ def run_figure(run: Run) -> Figure:
     steps = np.arange(truth.size).reshape(truth.shape)
     forecast.plot(steps.ravel(), truth.ravel(), color=_COLOURS["target"])
     forecast.plot(steps.T, predicted.T, ".-", color=_COLOURS["fot"], markersize=2)
-    forecast.set(title=plain(f"{run['example']['joint']}: truth in blue, forecasts in orange"), xlabel="sample", ylabel="rad")
+    forecast.set(
+        title=plain(f"{run['example']['joint']}: truth in blue, forecasts in orange"), xlabel="sample", ylabel="rad"
+    )
     errors = run["scores"]["mse_by_horizon"]
     horizon.plot(range(1, len(errors) + 1), 1e3 * np.array(errors))
     horizon.set(title="MSE in 10⁻³ rad²", xlabel="samples ahead")
     loss.plot(run["loss_curve"])
     loss.set(title="Training loss", xlabel="logged point", visible=bool(run["loss_curve"]))
-    figure.suptitle(titled(f"{method_of(run)} on {Pair(run['source'], run['target'])}, seed {run['seed']}", run["simulated"]))
+    figure.suptitle(
+        titled(f"{method_of(run)} on {Pair(run['source'], run['target'])}, seed {run['seed']}", run["simulated"])
+    )
     return figure

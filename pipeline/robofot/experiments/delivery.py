@@ -51,7 +51,11 @@ def export_playable(
     for name in formats if playable.kept else ():
         save(playable.kept, folder / EXPORTS[name], name)
     simulated = any(curve.simulated for curve in curves)
-    record = {"simulated": simulated, "text": str(playable) + (" (simulated)" if simulated else ""), **playable.summary()}
+    record = {
+        "simulated": simulated,
+        "text": str(playable) + (" (simulated)" if simulated else ""),
+        **playable.summary(),
+    }
     write_json(folder / "feasibility.json", record)
     return record
 
@@ -62,7 +66,10 @@ def export(plan: Plan) -> list[str]:
         for pair in progress(plan.pairs if params.count else [], "Checking and exporting", len(plan.pairs)):
             rig = store.rig(pair.target)
             if rig is None or len(rig.joints) < len(store.facts(pair.target)["joints"]):
-                notify(f"{pair}: no robot model has all the target's joints, so nothing is exported. Set `robot` or `joints`.")
+                notify(
+                    f"{pair}: no robot model has all the target's joints, so nothing is exported. "
+                    "Set `robot` or `joints`."
+                )
                 continue
             curves = read_batch(store.pushed_path(pair, 0)).thinned(params.count).trajectories
             record = export_playable(curves, plan.datasets[pair.target].robot, params.formats, folder / pair.folder)
@@ -89,7 +96,11 @@ def replay_pairs(plan: Plan) -> None:
             pushed = read_batch(store.pushed_path(pair, 0)).trajectories[0]
             source = store.curves(pair.source)
             shown = [
-                (f"source: {pair.source}", typical(source) if plan.params.augments else source.trajectories[0], pair.source),
+                (
+                    f"source: {pair.source}",
+                    typical(source) if plan.params.augments else source.trajectories[0],
+                    pair.source,
+                ),
                 ("pushed", pushed, pair.target),
                 (f"target: {pair.target}", typical(store.part(pair.target, 0, "test")), pair.target),
             ]

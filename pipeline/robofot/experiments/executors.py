@@ -41,7 +41,7 @@ def run_locally(
     waiting, places = deque(jobs), min(workers or cores(), len(jobs))
     while waiting:
         running: dict[Future[Any], Item] = {}
-        suspects = []
+        suspects: list[Item] = []
         pool = ProcessPoolExecutor(places, multiprocessing.get_context("spawn"), _serve_parent)
         try:
             while running or (waiting and not suspects):
@@ -76,14 +76,19 @@ def run_on_cluster(
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise SettingError(f"No Dask scheduler answers at {scheduler} ({error}). Start one, or clear the address.") from error
+        raise SettingError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Start one, or clear the address."
+        ) from error
     with client:
         if not client.nthreads():
             notify(f"The scheduler at {scheduler} has no workers yet; the sweep waits for some.")
-        waiting, running, finished = deque(jobs), {}, distributed.as_completed(loop=client.loop)
+        running: dict[Any, Item] = {}
+        waiting, finished = deque(jobs), distributed.as_completed(loop=client.loop)
         while waiting or running:
             if client.status != "running":
-                raise SettingError(f"The scheduler at {scheduler} went away. Restart it and run again; finished jobs are kept.")
+                raise SettingError(
+                    f"The scheduler at {scheduler} went away. Restart it and run again; finished jobs are kept."
+                )
             while waiting and len(running) < 2 * max(sum(client.nthreads().values()), 1):
                 job = waiting.popleft()
                 try:

@@ -23,13 +23,13 @@ class Pairing(Settings):
 
 
 class Profile(Settings):
-    seeds: int = Field(1, ge=1)
-    effort: float = Field(1.0, gt=0)
+    seeds: int = Field(default=1, ge=1)
+    effort: float = Field(default=1.0, gt=0)
 
 
 class SplitParams(Settings):
-    train: int = Field(5, ge=1)
-    test_from: int | None = Field(None, ge=1)
+    train: int = Field(default=5, ge=1)
+    test_from: int | None = Field(default=None, ge=1)
 
 
 class MapParams(Settings):
@@ -39,17 +39,17 @@ class MapParams(Settings):
 
 class PushParams(Settings):
     method: Literal["auto", "augment", "map"] = "auto"
-    count: int = Field(300, ge=1)
+    count: int = Field(default=300, ge=1)
 
 
 class TrainParams(Settings):
     predictors: list[str] = Field(min_length=1)
     output: Literal["offsets", "absolute"] | None = None
-    past: int = Field(10, ge=2)
-    future: int = Field(10, ge=1)
+    past: int = Field(default=10, ge=2)
+    future: int = Field(default=10, ge=1)
     clock: Literal["stretched", "seconds"] = "stretched"
-    length: int = Field(100, ge=3)
-    rate: float = Field(10.0, gt=0)
+    length: int = Field(default=100, ge=3)
+    rate: float = Field(default=10.0, gt=0)
 
     @model_validator(mode="after")
     def _window_fits(self) -> "TrainParams":
@@ -59,22 +59,22 @@ class TrainParams(Settings):
 
 
 class SweepParams(Settings):
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     scheduler: str | None = None
 
 
 class ExportParams(Settings):
-    count: int = Field(40, ge=0)
-    formats: list[Export] = Field(default_factory=lambda: ["csv"])
+    count: int = Field(default=40, ge=0)
+    formats: list[Export] = Field(default=["csv"])
 
 
 class ReplayParams(Settings):
-    frames: int = Field(24, ge=2, le=2000)
-    pairs: int = Field(8, ge=0)
+    frames: int = Field(default=24, ge=2, le=2000)
+    pairs: int = Field(default=8, ge=0)
 
 
 class TrackParams(Settings):
-    experiment: str = Field("robofot", min_length=1)
+    experiment: str = Field(default="robofot", min_length=1)
 
 
 class Params(Settings):

@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from robofot.errors import SettingError
-from robofot.experiments.cards import DatasetCard, PredictorCard, find_card, read_dataset_card, read_predictor_card, read_yaml
+from robofot.experiments.cards import (
+    DatasetCard,
+    PredictorCard,
+    find_card,
+    read_dataset_card,
+    read_predictor_card,
+    read_yaml,
+)
 from robofot.experiments.params import Params, Profile
 
 

@@ -49,7 +49,9 @@ def _check_no_leak(plan: Plan, store: Store) -> None:
     for pair in plan.pairs:
         source, target = map(store.facts, pair)
         known = set(source["recording_hashes"])
-        if shared := [name for name, key in zip(target["names"], target["recording_hashes"], strict=True) if key in known]:
+        if shared := [
+            name for name, key in zip(target["names"], target["recording_hashes"], strict=True) if key in known
+        ]:
             raise DataError(
                 f"{pair}: the source holds the target's own {listing(shared, 3)}, so test recordings would reach "
                 "training. Remove them from one side."
@@ -64,7 +66,9 @@ def split_targets(plan: Plan) -> None:
             facts, what = store.facts(target), f"Data set {target}"
             names, labels = facts["names"], group_labels(facts["names"], plan.datasets[target].groups, what)
             first: dict[str, str] = {}
-            labels = [first.setdefault(key, label) for key, label in zip(facts["recording_hashes"], labels, strict=True)]
+            labels = [
+                first.setdefault(key, label) for key, label in zip(facts["recording_hashes"], labels, strict=True)
+            ]
             if len(first) < len(labels):
                 notify(f"{target}: some recordings are copies of others, and are kept on one side of the split.")
             chosen = [split(labels, params.train, seed, params.test_from, what) for seed in plan.seeds]

@@ -32,7 +32,11 @@ def _artifacts(plan: Plan, run: dict[str, Any], folder: Path) -> None:
 def _record(plan: Plan, run: dict[str, Any]) -> Record:
     pair, scores = Pair(run["source"], run["target"]), dict(run["scores"])
     data = "simulated" if run["simulated"] else "recorded"
-    identity = {"pair": pair, "data": data, **{key: run[key] for key in ("source", "target", "predictor", "transfer", "seed")}}
+    identity = {
+        "pair": pair,
+        "data": data,
+        **{key: run[key] for key in ("source", "target", "predictor", "transfer", "seed")},
+    }
     metrics = {f"mse_joint_{joint}": value for joint, value in scores.pop("mse_by_joint").items()}
     metrics |= scores | {"loss": run["loss_curve"], "training_seconds": run["training_seconds"]}
     params = {
@@ -60,4 +64,6 @@ def _report_record(plan: Plan, runs: list[dict[str, Any]]) -> Record:
 
 def track(plan: Plan) -> int:
     runs, name = read_json(plan.trained / "runs.json"), plan.params.track.experiment
-    return publish(plan.root, {name: [_record(plan, run) for run in runs], f"{name} reports": [_report_record(plan, runs)]})
+    return publish(
+        plan.root, {name: [_record(plan, run) for run in runs], f"{name} reports": [_report_record(plan, runs)]}
+    )

@@ -61,7 +61,11 @@ def feasibility_items(record: dict[str, Any]) -> list[str | Table | Picture]:
 
 def _pair_section(plan: Plan, summary: Summary, pair: Pair) -> Section:
     replays, record = plan.results / "replays", plan.results / "exports" / pair.folder / "feasibility.json"
-    pushed_by = "augment, which solves a small FOT problem of its own for every few curves" if plan.params.augments else "the map"
+    pushed_by = (
+        "augment, which solves a small FOT problem of its own for every few curves"
+        if plan.params.augments
+        else "the map"
+    )
     items: list[str | Table | Picture] = [
         *(str(choice) for choice in summary.choices(pair)[:1]),
         Picture("Errors on the test recordings", plan.results / "plots" / f"{pair.folder}.png"),
@@ -81,24 +85,38 @@ def _pair_section(plan: Plan, summary: Summary, pair: Pair) -> Section:
 def _data_section(plan: Plan) -> Section:
     facts = {name: Store(plan).facts(name) for name in plan.datasets}
     rows = [
-        [name, "simulated" if found["simulated"] else "recorded", found["format"], len(found["names"]), len(found["joints"]), found["hash"]]
+        [
+            name,
+            "simulated" if found["simulated"] else "recorded",
+            found["format"],
+            len(found["names"]),
+            len(found["joints"]),
+            found["hash"],
+        ]
         for name, found in facts.items()
     ]
     credits = [f"{name}: {card.credit}" for name, card in plan.datasets.items() if card.credit and card.path]
     notices = [f"{name}: {notice}" for name, found in facts.items() for notice in found["notices"]]
-    return Section("Data", [Table("Data sets", ["name", "origin", "format", "recordings", "joints", "hash"], rows), *credits, *notices])
+    return Section(
+        "Data",
+        [Table("Data sets", ["name", "origin", "format", "recordings", "joints", "hash"], rows), *credits, *notices],
+    )
 
 
 def write_report(plan: Plan) -> None:
     summary, train = read_summary(plan), plan.params.train
     clock = f"stretched to {train.length} samples" if train.clock == "stretched" else f"sampled at {train.rate:g} Hz"
     method = (
-        f"Each predictor learns from {plan.params.split.train} target demonstrations, and predicts {train.future} samples "
-        f"from {train.past} in every window of the test recordings, which are {clock}. {TRANSFERS}"
+        f"Each predictor learns from {plan.params.split.train} target demonstrations, and predicts "
+        f"{train.future} samples from {train.past} in every window of the test recordings, which are {clock}. {TRANSFERS}"
     )
     contests = [summary.contest_table()] if len(summary.pairs) > 1 else []
     sections = [
-        Section("Results", [method, summary.mse_table(), *contests, summary.source_table()], [summary.gain_table(), *summary.further_tables()]),
+        Section(
+            "Results",
+            [method, summary.mse_table(), *contests, summary.source_table()],
+            [summary.gain_table(), *summary.further_tables()],
+        ),
         *(_pair_section(plan, summary, pair) for pair in summary.pairs[:_MOST_PAIRS]),
         _data_section(plan),
     ]

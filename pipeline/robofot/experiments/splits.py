@@ -25,7 +25,9 @@ def group_labels(names: Sequence[str], pattern: str | None, what: str = "The tar
     return [match[1] if match.lastindex else match[0] for match in matches if match]
 
 
-def split(labels: Sequence[str], train: int, seed: int, test_from: int | None = None, what: str = "The target") -> Split:
+def split(
+    labels: Sequence[str], train: int, seed: int, test_from: int | None = None, what: str = "The target"
+) -> Split:
     """Permute the groups. The first give `train` recordings, or as few more as keeps groups whole; the rest,
     or those from position `test_from` on, are for testing."""
     members: dict[str, list[int]] = {}

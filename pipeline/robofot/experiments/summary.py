@@ -55,7 +55,9 @@ class Summary:
         found = self._cells.get((pair, method), {})
         return [found[seed] for seed in self.seeds] if len(found) == len(self.seeds) else []
 
-    def mean(self, pair: Pair, method: str, pick: Callable[[dict[str, Any]], Any] = lambda scores: scores["mse"]) -> Any:
+    def mean(
+        self, pair: Pair, method: str, pick: Callable[[dict[str, Any]], Any] = lambda scores: scores["mse"]
+    ) -> Any:
         values = [pick(run["scores"]) for run in self.cell(pair, method)]
         return np.mean(values, axis=0) if values and values[0] is not None else None
 

@@ -17,7 +17,9 @@ from robofot.experiments.plan import Plan
 class JobsFailed(RobofotError):
     def __init__(self, failures: list[str]) -> None:
         shown = listing((f"\n  {failure}" for failure in failures), 10).replace(", \n", "\n")
-        super().__init__(f"{len(failures)} job(s) failed. The others are kept, and the next run tries these again:{shown}")
+        super().__init__(
+            f"{len(failures)} job(s) failed. The others are kept, and the next run tries these again:{shown}"
+        )
 
 
 def _kept(plan: Plan, job: Job) -> Path:
@@ -28,7 +30,9 @@ def run_jobs(plan: Plan) -> tuple[list[Job], list[str]]:
     """The finished jobs, and a line on each failed one."""
     jobs, params = plan_jobs(plan), plan.params.sweep
     # The slowest go first, so that no worker is left alone with one at the end.
-    due = sorted((job for job in jobs if not _kept(plan, job).is_dir()), key=lambda job: job.arguments["name"] != "auto")
+    due = sorted(
+        (job for job in jobs if not _kept(plan, job).is_dir()), key=lambda job: job.arguments["name"] != "auto"
+    )
     due = list({job.key: job for job in due}.values())
     outcomes: Iterable[tuple[Job, Any]] = ()
     if due and params.scheduler:
@@ -50,7 +54,10 @@ def run_jobs(plan: Plan) -> tuple[list[Job], list[str]]:
 def _rows(plan: Plan, job: Job, folder: Path) -> Iterator[dict[str, Any]]:
     results = read_json(_kept(plan, job) / "results.json")
     for pair in job.pairs:
-        weights = Path(pair.target if job.transfer == "target" else pair.folder, f"{job.card}-{job.transfer}-seed{job.seed}.safetensors")
+        weights = Path(
+            pair.target if job.transfer == "target" else pair.folder,
+            f"{job.card}-{job.transfer}-seed{job.seed}.safetensors",
+        )
         (folder / weights).parent.mkdir(exist_ok=True)
         shutil.copyfile(_kept(plan, job) / f"{pair.target}.safetensors", folder / weights)
         hashes = {side: job.store.facts(name)["hash"] for side, name in pair._asdict().items()}

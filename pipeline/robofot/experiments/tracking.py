@@ -86,7 +86,9 @@ def _finished_keys(client: Any, experiment: str) -> set[str]:
     """Also deletes the runs that a killed driver left half logged."""
     runs, page = [], None
     while page is None or page.token:
-        page = client.search_runs([experiment], f"tags.`{_KEY}` != ''", max_results=1000, page_token=getattr(page, "token", None))
+        page = client.search_runs(
+            [experiment], f"tags.`{_KEY}` != ''", max_results=1000, page_token=getattr(page, "token", None)
+        )
         runs += page
     for run in runs:
         if run.info.status != "FINISHED":

@@ -67,7 +67,9 @@ class _Material:
     spread: Tensor  # (d, 1)
 
     @classmethod
-    def of(cls, problem: Problem, demos: np.ndarray, source: SourceVariation | None, seed: int, share: float) -> "_Material":
+    def of(
+        cls, problem: Problem, demos: np.ndarray, source: SourceVariation | None, seed: int, share: float
+    ) -> "_Material":
         span, device, real = problem.past + problem.future, problem.device, problem.series(demos)
         augmenter = Augmenter([source] if source else [], problem.target.take(demos), seed, problem.recipe)
         count = share * min(problem.settings.curves, max(_GENERATED_SAMPLES / problem.target.length, 40))
@@ -179,11 +181,11 @@ def fit(
 
     materials = [_Material.of(problem, demos, source, next(seeds), 0.5) for source in mixtures for demos in seen]
     losses = _train_all(problem, blend, materials, _FOLD_SHARE)
-    found = []
+    measured = []
     for fold, (kept, held) in enumerate(splits):
         _show(blend, kept, past, ridge)
-        found.append(_left_out_grams(blend, fold, held, past))
-    grams = np.array(found)
+        measured.append(_left_out_grams(blend, fold, held, past))
+    grams = np.array(measured)
 
     whole = [_Material.of(problem, everything, source, next(seeds), 3) for source in mixtures]
     losses += _train_all(problem, blend, [material for material in whole for _ in seen], 1 - _FOLD_SHARE)

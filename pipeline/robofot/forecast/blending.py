@@ -49,7 +49,9 @@ class Blend(nn.Module):
         self.joint = JointEnsemble(folds, joints, past, future, settings.hidden // 2)
 
     @classmethod
-    def shaped_like(cls, state: Mapping[str, Tensor], settings: AutoSettings, joints: int, past: int, future: int) -> "Blend":
+    def shaped_like(
+        cls, state: Mapping[str, Tensor], settings: AutoSettings, joints: int, past: int, future: int
+    ) -> "Blend":
         return cls(len(state["joint.filter"]), len(state["weights"]) - 2, settings, joints, past, future)
 
     def candidates(self, past: Tensor, fold: int | None = None) -> Tensor:

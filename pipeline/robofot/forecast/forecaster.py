@@ -100,7 +100,7 @@ class Forecaster:
     def _labels(self, target: Batch, groups: Sequence[Any] | None) -> np.ndarray:
         if groups is not None and len(groups) != len(target):
             raise SettingError(f"groups has {len(groups)} labels for {len(target)} target demonstrations.")
-        return np.asarray(range(len(target)) if groups is None else groups)[self._usable(target)]
+        return np.asarray(range(len(target)) if groups is None else list(groups))[self._usable(target)]
 
     def _device(self) -> torch.device:
         return pick_device(getattr(self.settings, "device", "cpu"))
@@ -153,7 +153,9 @@ class Forecaster:
         clock = self._clock.following(real) if has_target else self._clock
         own = self._series(real, self._clock, "target") if has_target else []
         if pushed is not None:
-            others = [self._series(as_batch(pushed, "pushed set").with_joints(real.joints, "pushed set"), clock, "pushed")]
+            others = [
+                self._series(as_batch(pushed, "pushed set").with_joints(real.joints, "pushed set"), clock, "pushed")
+            ]
         elif not sources:
             return [(own, 1)]
         elif self.transfer == "fot":
@@ -218,7 +220,9 @@ class Forecaster:
 
     def save(self, path: PathLike) -> None:
         """Write the weights, the scaling and the settings as one safetensors file."""
-        arguments = {key: getattr(self, key) for key in ("name", "past", "future", "seed", "transfer", "length", "rate")}
+        arguments = {
+            key: getattr(self, key) for key in ("name", "past", "future", "seed", "transfer", "length", "rate")
+        }
         facts = {
             "arguments": arguments | self.settings.model_dump(exclude={"device"}),
             "joints": self.joints_,

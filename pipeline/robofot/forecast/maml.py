@@ -32,14 +32,16 @@ def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # identical curves give fewer tasks
         labels = KMeans(max(1, min(count, len(curves) // 2)), n_init=1, random_state=seed).fit_predict(points)
-    return [[curves[index] for index in np.flatnonzero(labels == label)] for label in np.unique(labels)]
+    return [[curves[index] for index in np.flatnonzero(labels == label).tolist()] for label in np.unique(labels)]
 
 
 def _error(network: Network, weights: Weights, windows: Tensor) -> Tensor:
     return network.error(functional_call(network, weights, (windows[:, : network.scaling.past],)), windows)
 
 
-def _after_adapting(network: Network, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor) -> Tensor:
+def _after_adapting(
+    network: Network, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor
+) -> Tensor:
     for _ in range(settings.inner_steps):
         if isinstance(network, MLPNetwork):
             slopes = grad(partial(_error, network))(weights, support)
@@ -47,7 +49,8 @@ def _after_adapting(network: Network, settings: MAMLSettings, weights: Weights, 
             found = torch.autograd.grad(_error(network, weights, support), [*weights.values()], create_graph=True)
             slopes = dict(zip(weights, found, strict=True))
         weights = {
-            name: weight - settings.inner_learning_rate * (slopes[name].detach() if settings.first_order else slopes[name])
+            name: weight
+            - settings.inner_learning_rate * (slopes[name].detach() if settings.first_order else slopes[name])
             for name, weight in weights.items()
         }
     return _error(network, weights, query)

@@ -42,10 +42,14 @@ def _span(network: Network) -> int:
     return network.scaling.past + len(network.scaling.unit)
 
 
-def _descend(network: Network, parts: Sequence[tuple[Series, float]], settings: Any, steps: int, rate: float) -> list[float]:
+def _descend(
+    network: Network, parts: Sequence[tuple[Series, float]], settings: Any, steps: int, rate: float
+) -> list[float]:
     device = network.scaling.unit.device
     mixture = Mixture([(WindowPool(series, _span(network), device), share) for series, share in parts])
-    return optimise(network, lambda: network.loss(mixture.draw(settings.batch_size)), steps, rate, settings.weight_decay)
+    return optimise(
+        network, lambda: network.loss(mixture.draw(settings.batch_size)), steps, rate, settings.weight_decay
+    )
 
 
 def train(name: str, network: Network, parts: Sequence[tuple[Series, float]], settings: Any, seed: int) -> list[float]:

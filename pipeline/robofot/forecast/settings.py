@@ -16,11 +16,11 @@ class NoSettings(Settings):
 
 
 class TrainingSettings(Settings):
-    steps: int = Field(500, ge=1)
-    batch_size: int = Field(128, ge=2)
-    learning_rate: float = Field(0.01, gt=0)
-    weight_decay: float = Field(0.05, ge=0)
-    hidden: int = Field(64, ge=4, le=8192)
+    steps: int = Field(default=500, ge=1)
+    batch_size: int = Field(default=128, ge=2)
+    learning_rate: float = Field(default=0.01, gt=0)
+    weight_decay: float = Field(default=0.05, ge=0)
+    hidden: int = Field(default=64, ge=4, le=8192)
     device: str = "auto"
 
 
@@ -29,42 +29,42 @@ class NetworkSettings(TrainingSettings):
 
 
 class LSTMSettings(NetworkSettings):
-    layers: int = Field(1, ge=1, le=16)
+    layers: int = Field(default=1, ge=1, le=16)
 
 
 class ProcessSettings(NetworkSettings):
-    batch_size: int = Field(64, ge=2)
-    learning_rate: float = Field(0.006, gt=0)
-    latent: int = Field(8, ge=1)
-    heads: int = Field(4, ge=1)
+    batch_size: int = Field(default=64, ge=2)
+    learning_rate: float = Field(default=0.006, gt=0)
+    latent: int = Field(default=8, ge=1)
+    heads: int = Field(default=4, ge=1)
 
 
 class TLSettings(LSTMSettings):
-    adapt_steps: int = Field(60, ge=0)
-    adapt_learning_rate: float = Field(0.001, gt=0)
+    adapt_steps: int = Field(default=60, ge=0)
+    adapt_learning_rate: float = Field(default=0.001, gt=0)
 
 
 class MAMLSettings(LSTMSettings):
     backbone: Literal["mlp", "lstm"] = "mlp"
-    hidden: int = Field(128, ge=4, le=8192)
-    batch_size: int = Field(32, ge=2)
-    learning_rate: float = Field(0.006, gt=0)
-    tasks: int = Field(8, ge=1)
-    tasks_per_step: int = Field(4, ge=1)
-    inner_steps: int = Field(1, ge=1)
-    inner_learning_rate: float = Field(0.03, gt=0)
-    adapt_steps: int = Field(20, ge=0)
+    hidden: int = Field(default=128, ge=4, le=8192)
+    batch_size: int = Field(default=32, ge=2)
+    learning_rate: float = Field(default=0.006, gt=0)
+    tasks: int = Field(default=8, ge=1)
+    tasks_per_step: int = Field(default=4, ge=1)
+    inner_steps: int = Field(default=1, ge=1)
+    inner_learning_rate: float = Field(default=0.03, gt=0)
+    adapt_steps: int = Field(default=20, ge=0)
     first_order: bool = False
     engine: Literal["torch.func", "learn2learn"] = "torch.func"
 
 
 class AutoSettings(TrainingSettings):
-    hidden: int = Field(128, ge=4, le=8192)
-    learning_rate: float = Field(0.008, gt=0)
-    steps: int = Field(600, ge=1)
-    weight_decay: float = Field(0.2, ge=0)
-    folds: int = Field(5, ge=2)
-    curves: int = Field(300, ge=10)
+    hidden: int = Field(default=128, ge=4, le=8192)
+    learning_rate: float = Field(default=0.008, gt=0)
+    steps: int = Field(default=600, ge=1)
+    weight_decay: float = Field(default=0.2, ge=0)
+    folds: int = Field(default=5, ge=2)
+    curves: int = Field(default=300, ge=10)
 
 
 PREDICTORS: dict[str, type[Settings]] = {

@@ -60,7 +60,8 @@ def _read(path: Path, reader: Any, options: ReadOptions) -> Raw:
     connections = [connection for connection in usable if connection.topic == topic]
     if sum(connection.msgcount for connection in connections) > _MOST_MESSAGES:
         raise DataError(f"{path}: {topic} has more than {_MOST_MESSAGES:,} messages, the limit. Split the bag.")
-    messages, stamps, received = [], [], []
+    messages: list[dict[str, float]] = []
+    stamps, received = [], []
     for connection, arrival, data in reader.messages(connections=connections):
         found = dict(enumerate(_states(reader.deserialize(data, connection.msgtype))))
         states = [state for name, state in found.values() if name == field or not field]

@@ -30,7 +30,9 @@ def _without_other_messages(raw: Raw, values: Array, columns: list[int], names: 
     if len(partial) and raw.time is not None:
         for column, there in zip(values.T, present.T, strict=True):
             column[~there] = np.interp(raw.time[~there], raw.time[there], column[there])
-        raw.notes.append(("merged", "the joints come in separate messages, and were interpolated to the first's times."))
+        raw.notes.append(
+            ("merged", "the joints come in separate messages, and were interpolated to the first's times.")
+        )
         return np.flatnonzero(present[:, 0])
     return rows
 

@@ -15,10 +15,30 @@ UNIT_WORDS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": 
 UNIT_NAMES = {
     **{unit: unit for unit in PER_SECOND},
     **{word: unit for unit, word in UNIT_WORDS.items()},
-    **{"sec": "s", "secs": "s", "msec": "ms", "millis": "ms", "µs": "us", "μs": "us", "usec": "us", "nsec": "ns"},
+    "sec": "s",
+    "secs": "s",
+    "msec": "ms",
+    "millis": "ms",
+    "µs": "us",
+    "μs": "us",
+    "usec": "us",
+    "nsec": "ns",
 }
-_TIME_WORDS = ("time", "timestamp", "t", "stamp", "times", "timestamps", "elapsed", "elapsedtime", "timefromstart")
-_TIME_WORDS += ("datetime", "rostime", "simtime", "")
+_TIME_WORDS = (
+    "time",
+    "timestamp",
+    "t",
+    "stamp",
+    "times",
+    "timestamps",
+    "elapsed",
+    "elapsedtime",
+    "timefromstart",
+    "datetime",
+    "rostime",
+    "simtime",
+    "",
+)
 _CLOCK = re.compile(r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T /])?(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?(Z|[-+]\d\d:?\d\d)?")
 
 
@@ -48,8 +68,8 @@ def parse_times(
     """Numbers, or dates and times of day, which are in seconds. `neighbours` show the decimal mark."""
     if all(cell.isdecimal() and len(cell) < 25 for cell in cells):
         # Nanoseconds since 1970 have more digits than a float.
-        origin = int(cells[0]) if int(cells[0]) > 2**53 else 0
-        return np.array([int(cell) - origin for cell in cells], dtype=float), "ns" if origin else None
+        first = int(cells[0]) if int(cells[0]) > 2**53 else 0
+        return np.array([int(cell) - first for cell in cells], dtype=float), "ns" if first else None
     has_points = any("." in cell and is_number(cell) for cell in neighbours)
     clocks = _CLOCK.fullmatch(cells[0]) is not None
     values: list[float] = []

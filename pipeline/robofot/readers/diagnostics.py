@@ -18,9 +18,12 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
     largest = np.abs(positions).max(axis=0)
     in_degrees = largest.max() > _WIDEST_ANGLE
     if in_degrees:
-        yield "degrees", (
-            f"{curve.joints[largest.argmax()]} reaches {largest.max():.4g}, which looks like degrees or another "
-            "unit, not radians. It was left as it is; `units` set to deg converts degrees."
+        yield (
+            "degrees",
+            (
+                f"{curve.joints[largest.argmax()]} reaches {largest.max():.4g}, which looks like degrees or another "
+                "unit, not radians. It was left as it is; `units` set to deg converts degrees."
+            ),
         )
     if np.ptp(positions, axis=0).max() < _STILL_RANGE:
         yield "still", "the arm never moves. Check that `joints` names the right one."
@@ -31,10 +34,10 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
         jumps = (steps > _JUMP_ANGLE) & (steps > _JUMP_STEPS * np.minimum(around[:-2], around[2:])) & ~wraps
         if wraps.any():
             row, joint = np.argwhere(wraps)[0]
-            yield "wrap-around", f"{curve.joints[joint]} wraps around at {time[row + 1]:.2f} s; `unwrap` mends that."
+            yield ("wrap-around", f"{curve.joints[joint]} wraps around at {time[row + 1]:.2f} s; `unwrap` mends that.")
         if jumps.any():
             row, joint = np.argwhere(jumps)[0]
-            yield "jump", f"{curve.joints[joint]} jumps by {steps[row, joint]:.2f} rad at {time[row + 1]:.2f} s."
+            yield ("jump", f"{curve.joints[joint]} jumps by {steps[row, joint]:.2f} rad at {time[row + 1]:.2f} s.")
     intervals = np.diff(time)
     if intervals.max() > max(_GAP_SECONDS, _GAP_STEPS * float(np.median(intervals))):
         yield "gap", f"has a gap of {intervals.max():.2f} s at {time[intervals.argmax()]:.2f} s."

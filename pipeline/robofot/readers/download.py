@@ -138,7 +138,9 @@ def download(url: str, folder: Path, sha256: str | None = None) -> int:
     except (zipfile.BadZipFile, tarfile.TarError, EOFError, zlib.error, RuntimeError) as error:
         part.unlink()
         reason = str(error).splitlines()[0]
-        raise DataError(f"{url}: did not give a whole zip or tar archive ({reason}). Check the url, and try again.") from error
+        raise DataError(
+            f"{url}: did not give a whole zip or tar archive ({reason}). Check the url, and try again."
+        ) from error
     for leftover in (part, part.with_suffix(".version")):
         with suppress(FileNotFoundError):
             leftover.unlink()

@@ -87,7 +87,8 @@ def choose(raw: Raw, options: ReadOptions) -> tuple[list[int], list[str]]:
                 f"{raw.place}: its {raw.width} columns have no names, so {named[0]!r} cannot be found. Name them all "
                 "in order with `columns`, or give `joints` as column numbers counted from 0."
             )
-    chosen, names = [], []
+    chosen: list[int] = []
+    names: list[str] = []
     for joint in _side(raw, columns or (), options.side) if options.side else wanted:
         index = joint if isinstance(joint, int) else _find(columns or (), joint, raw.place)
         if index is None:
@@ -96,7 +97,7 @@ def choose(raw: Raw, options: ReadOptions) -> tuple[list[int], list[str]]:
             what = "is the time" if index == raw.time_column else f"is not among its {raw.width}"
             raise DataError(f"{raw.place}: column {index} {what}. Columns are counted from 0, as in the file.")
         chosen.append(index)
-        names.append(joint if isinstance(joint, str) else (columns and columns[index]) or f"joint_{len(names)}")
+        names.append(joint if isinstance(joint, str) else (columns[index] if columns else "") or f"joint_{len(names)}")
     if len(set(chosen)) < len(chosen):
         raise DataError(f"{raw.place}: `joints` names a column twice ({listing(wanted)}). Name each once.")
     return chosen, names

@@ -32,9 +32,9 @@ def _words(value: object) -> object:
 
 class ReadOptions(Settings):
     format: Format | None = None
-    joints: list[StrictInt | str] | None = Field(None, min_length=1)
+    joints: list[StrictInt | str] | None = Field(default=None, min_length=1)
     columns: list[str] | None = None
-    rate: float | None = Field(None, gt=0)
+    rate: float | None = Field(default=None, gt=0)
     time_unit: TimeUnit | None = None
     units: Literal["rad", "deg"] | None = None
     unwrap: bool = False

@@ -64,7 +64,7 @@ def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) 
             raise KeyError
         rows = list(map(itemgetter(*names), messages))
     except KeyError:
-        shapes = {layout: None for layout in map(tuple, messages)}
+        shapes = dict.fromkeys(map(tuple, messages))
         names = list(dict.fromkeys(name for layout in shapes for name in layout))
         if len(names) > MAX_COLUMNS or len(names) * len(messages) * 8 > MAX_FILE_BYTES:
             raise DataError(f"{place}: names {len(names):,} joints, past the limit. Check the file.") from None

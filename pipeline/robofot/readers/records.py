@@ -17,8 +17,18 @@ from robofot.readers.raw import MAX_NESTING, Entry, Raw, from_messages, numbers
 from robofot.readers.text import read_text
 
 Keys = tuple[str, ...]
-_JOINT_KEYS = ("joints", "joint_positions", "joint_position", "joint_pos", "joint_angles", "qpos", "q", "angles")
-_JOINT_KEYS += ("observation.state", "positions")
+_JOINT_KEYS = (
+    "joints",
+    "joint_positions",
+    "joint_position",
+    "joint_pos",
+    "joint_angles",
+    "qpos",
+    "q",
+    "angles",
+    "observation.state",
+    "positions",
+)
 _NAME_KEYS = ("name", "names", "joint_names")
 _PYTHON_WORDS = {"nan": "NaN", "inf": "Infinity", "None": "null", "True": "true", "False": "false"}
 

@@ -78,7 +78,9 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
     raw.degrees = frozenset(index for index, unit in enumerate(units) if unit in _DEGREES)
     if names is not None:
         first = table.rows[0]
-        words = [i for i in range(min(width, len(first))) if not any(is_number(r[i]) for r in table.rows[:50] if i < len(r))]
+        words = [
+            i for i in range(min(width, len(first))) if not any(is_number(r[i]) for r in table.rows[:50] if i < len(r))
+        ]
         raw.text_columns = frozenset(words)
     if clock is not None:
         cells = [row[clock] if clock < len(row) else "" for row in table.rows]

@@ -24,9 +24,17 @@ _FILES = {
 _HANDS = ("left_gripper", "right_gripper", "right_hand", "panda_hand_tcp", "left_rubber_hand", "right_rubber_hand")
 # Where joints that a recording does not drive are held.
 _REST = {
-    "baxter": {f"{side}_{j}": value for side in ("left", "right") for j, value in (("s1", -0.55), ("e1", 0.75), ("w1", 1.26))},
+    "baxter": {
+        f"{side}_{j}": value for side in ("left", "right") for j, value in (("s1", -0.55), ("e1", 0.75), ("w1", 1.26))
+    },
     "sawyer": {"right_j1": -1.18, "right_j3": 2.18, "right_j5": 0.57},
-    "panda": {"panda_joint2": -0.785, "panda_joint4": -2.356, "panda_joint6": 1.571, "panda_finger_joint1": 0.02, "panda_finger_joint2": 0.02},
+    "panda": {
+        "panda_joint2": -0.785,
+        "panda_joint4": -2.356,
+        "panda_joint6": 1.571,
+        "panda_finger_joint1": 0.02,
+        "panda_finger_joint2": 0.02,
+    },
     "g1": {"left_shoulder_roll_joint": 0.25, "right_shoulder_roll_joint": -0.25},
 }
 
@@ -120,7 +128,9 @@ class Rig:
         flat = self.driven(positions).reshape(-1, len(self.joints))
         values = self.robot.rest | dict(zip(self.joints, flat.T, strict=True))
         places = [link_positions(self.robot.joints, hand, values) for hand in self.hands]
-        return np.stack([np.broadcast_to(p, (len(flat), 3)) for p in places], axis=1).reshape(*positions.shape[:-1], -1, 3)
+        return np.stack([np.broadcast_to(p, (len(flat), 3)) for p in places], axis=1).reshape(
+            *positions.shape[:-1], -1, 3
+        )
 
 
 def _by_name(robot: Robot, joints: Sequence[str]) -> Rig:
@@ -145,7 +155,8 @@ def rig_for(joints: Sequence[str], robot: PathLike | None, whole: bool = False) 
     rig = _matched(joints, robot)
     if whole and (unused := rig.unused(joints)):
         raise DataError(
-            f"{rig.robot.name} has no joints {listing(unused, 6)}, so they cannot be checked. Choose others with `joints`."
+            f"{rig.robot.name} has no joints {listing(unused, 6)}, so they cannot be checked. "
+            "Choose others with `joints`."
         )
     return rig
 

@@ -18,6 +18,8 @@ _STRIDE = 0.02  # rad that any joint may turn between two checked poses
 _RATE = 120.0
 _GAIN = 0.4
 _PROBES = 40
+# PyBullet takes a mesh's convex hull, and the G1 torso's fills the armpits, where real upper arms go.
+_HULL_OVERLAPS = {"g1": [(f"{side}_shoulder_yaw_link", "torso_link") for side in ("left", "right")]}
 # Nm. Springs carry Baxter's shoulders. The URDF leaves them out, and cannot hold an outstretched arm.
 _SPRINGS = {("baxter", "left_s1"): 50, ("baxter", "right_s1"): 50}
 
@@ -35,7 +37,9 @@ class CollisionCheck:
         rng, counts = np.random.default_rng(0), Counter[tuple[str, str]]()
         moving = [rig.robot.joints[name] for name in rig.robot.rest]
         for _ in range(_PROBES):
-            world.pose(list(world.rest), [rng.uniform(max(j.lower, -np.pi), min(j.upper, max(np.pi, j.lower))) for j in moving])
+            world.pose(
+                list(world.rest), [rng.uniform(max(j.lower, -np.pi), min(j.upper, max(np.pi, j.lower))) for j in moving]
+            )
             counts.update(self._touching())
         for pair, count in counts.items():
             if count >= 0.95 * _PROBES:
@@ -46,6 +50,7 @@ class CollisionCheck:
         robot = self.rig.robot
         listed = read_xml(robot.srdf).iter("disable_collisions") if robot.srdf else ()
         pairs = [(item.get("link1", "").split("/")[-1], item.get("link2", "").split("/")[-1]) for item in listed]
+        pairs += _HULL_OVERLAPS.get(robot.name, [])
         chains = {link: {j.name for j in chain_to(robot.joints, link) if j.moves} for link in self.world.link_index}
         for first, second in combinations(chains, 2):
             between = chains[first] ^ chains[second]

@@ -50,7 +50,11 @@ def view_of(panels: Sequence[Panel]) -> tuple[Array, float, float]:
         return float(np.ptp(arm[:, :2] @ across) + 2 * np.ptp(hands[:, :2] @ across))
 
     # From the front or from the arm's own side, whichever shows the arm and its path widest.
-    return (low + high) / 2, float(distance), max((70, 90, 135, 155) if hands[:, 1].mean() > 0.1 else (25, 45, 65, 90), key=width)
+    return (
+        (low + high) / 2,
+        float(distance),
+        max((70, 90, 135, 155) if hands[:, 1].mean() > 0.1 else (25, 45, 65, 90), key=width),
+    )
 
 
 class Camera:
@@ -63,7 +67,9 @@ class Camera:
         clip = np.c_[points, np.ones(len(points))] @ np.reshape(self.view, (4, 4)) @ np.reshape(self.lens, (4, 4))
         return list(map(tuple, ((clip[:, :2] / clip[:, 3:] * (1, -1) + 1) / 2 * self.size).tolist()))
 
-    def _trace(self, pen: ImageDraw.ImageDraw, rig: Rig, poses: Array, colour: tuple[int, int, int], width: int) -> None:
+    def _trace(
+        self, pen: ImageDraw.ImageDraw, rig: Rig, poses: Array, colour: tuple[int, int, int], width: int
+    ) -> None:
         for path in rig.hand_positions(poses).transpose(1, 0, 2):
             pen.line(self._pixels(path), colour, width, joint="curve")
 

@@ -45,7 +45,9 @@ def _side_by_side(pictures: Sequence[Image.Image]) -> Image.Image:
 def _write_mp4(path: Path, frames: Sequence[Image.Image], seconds: float) -> None:
     import imageio_ffmpeg
 
-    writer = imageio_ffmpeg.write_frames(str(path), frames[0].size, fps=len(frames) / seconds, output_params=["-r", "30"])
+    writer = imageio_ffmpeg.write_frames(
+        str(path), frames[0].size, fps=len(frames) / seconds, output_params=["-r", "30"]
+    )
     writer.send(None)
     for frame in frames:
         writer.send(frame.tobytes())

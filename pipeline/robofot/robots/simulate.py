@@ -50,11 +50,23 @@ def _carry(rng: Generator, pick: Array, drop: Array, twist: float, lift: float) 
 
 
 def _bins_bread(rng: Generator) -> list[Waypoint]:
-    return _carry(rng, _about(rng, (0.58, -0.22, 0.03), (0.1, 0.13, 0.005)), _about(rng, (0.62, 0.3, 0.1), (0.04, 0.04, 0.03)), 0.7, 0.17)
+    return _carry(
+        rng,
+        _about(rng, (0.58, -0.22, 0.03), (0.1, 0.13, 0.005)),
+        _about(rng, (0.62, 0.3, 0.1), (0.04, 0.04, 0.03)),
+        0.7,
+        0.17,
+    )
 
 
 def _pegs_round_nut(rng: Generator) -> list[Waypoint]:
-    return _carry(rng, _about(rng, (0.48, -0.2, 0.02), (0.05, 0.1, 0.003)), _about(rng, (0.72, -0.08, 0.08), (0.008, 0.008, 0.02)), 1.1, 0.2)
+    return _carry(
+        rng,
+        _about(rng, (0.48, -0.2, 0.02), (0.05, 0.1, 0.003)),
+        _about(rng, (0.72, -0.08, 0.08), (0.008, 0.008, 0.02)),
+        1.1,
+        0.2,
+    )
 
 
 def _picking_left(rng: Generator) -> list[Waypoint]:
@@ -63,7 +75,7 @@ def _picking_left(rng: Generator) -> list[Waypoint]:
 
 
 def _pour_left(rng: Generator) -> list[Waypoint]:
-    cup, bowl = _about(rng, (0.88, 0.48, 0.0), (0.05, 0.08, 0.01)), _about(rng, (0.87, 0.2, 0.17), (0.05, 0.06, 0.03))
+    cup, bowl = (_about(rng, (0.88, 0.48, 0.0), (0.05, 0.08, 0.01)), _about(rng, (0.87, 0.2, 0.17), (0.05, 0.06, 0.03)))
     level = Rotation.from_euler("z", rng.uniform(-0.4, 0.0)) * _FORWARD
     tipped = level * Rotation.from_euler("z", rng.uniform(1.2, 1.9))
     return [
@@ -123,7 +135,9 @@ def _demonstrate(world: World, rig: Rig, task: Task, rng: Generator) -> tuple[Ar
     for (start, seconds), move in zip(spans, np.diff(poses, axis=0), strict=True):
         share = ((time[:, None] - start - rng.normal(0, 0.03 * seconds, 7)) / seconds).clip(0, 1)
         positions += move * share**3 * (10 - 15 * share + 6 * share**2)
-    positions += 0.008 * _wander(rng, positions.shape, 45) + 0.0008 * _wander(rng, positions.shape, 2.5)  # drift, tremor
+    positions += 0.008 * _wander(rng, positions.shape, 45) + 0.0008 * _wander(
+        rng, positions.shape, 2.5
+    )  # drift, tremor
     time = repair.slowed(time, positions, 0.9 * rig.limits("speed"))
     return time, repair.into_range(positions, rig.limits("lower"), rig.limits("upper"))
 

@@ -72,7 +72,7 @@ def watch(panel: Panel, speed: float = 1.0, seconds: float | None = None) -> Non
                 break
             presses += ord(" ") in keys
             clicks, rate, slider = map(bullet.readUserDebugParameter, controls)
-            paused, elapsed, last = bool((presses + int(clicks)) % 2), time.monotonic() - last, time.monotonic()
+            paused, elapsed, last = (bool((presses + int(clicks)) % 2), time.monotonic() - last, time.monotonic())
             now = curve.time[0] + playhead.advance(elapsed, paused, rate, slider)
             world.pose(rig.joints, rig.driven(curve.at(np.array([now]))[0]))
             if caption != (caption := f"{panel.label}  {playhead.now:.1f} s{'  paused' if paused else ''}"):

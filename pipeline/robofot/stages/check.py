@@ -43,7 +43,11 @@ def _data(plan: Plan, name: str) -> dict[str, Any]:
         raise DataError(f"datasets/{name}.yaml: its path {card.path} does not exist. Correct it{fetch}.")
     if card.robot:
         get_robot(card.robot).joints  # noqa: B018  reading them checks the file
-    return {"options": card.options.model_dump(), "robot": card.robot, "files": card.path and _files_digest(Path(card.path))}
+    return {
+        "options": card.options.model_dump(),
+        "robot": card.robot,
+        "files": card.path and _files_digest(Path(card.path)),
+    }
 
 
 def run(plan: Plan) -> None:
@@ -53,7 +57,9 @@ def run(plan: Plan) -> None:
         raise SettingError(f"params.yaml: map: {error}") from error
     cards, effort = plan.datasets, plan.profile.effort
     inputs = {
-        "simulate": {name: card.simulate.model_dump() for name, card in cards.items() if card.simulate and not card.path},
+        "simulate": {
+            name: card.simulate.model_dump() for name, card in cards.items() if card.simulate and not card.path
+        },
         "load": {name: _data(plan, name) for name in cards},
         "split": {"groups": {name: cards[name].groups for name in plan.targets}, "seeds": plan.profile.seeds},
         "map": {},
@@ -62,7 +68,8 @@ def run(plan: Plan) -> None:
             for name, card in plan.predictors.items()
         },
         "deliver": {
-            name: [card.credit, card.robot and digest(get_robot(card.robot).urdf.read_bytes())] for name, card in cards.items()
+            name: [card.credit, card.robot and digest(get_robot(card.robot).urdf.read_bytes())]
+            for name, card in cards.items()
         },
     }
     for stage, values in inputs.items():

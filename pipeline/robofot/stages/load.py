@@ -1,7 +1,7 @@
 """Read each card's recordings into datasets/prepared."""
 
-from robofot.experiments.preparation import load_datasets
 from robofot.experiments.plan import Plan
+from robofot.experiments.preparation import load_datasets
 
 
 def run(plan: Plan) -> None:

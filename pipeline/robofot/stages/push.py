@@ -1,7 +1,7 @@
 """Push each source into its target's domain."""
 
-from robofot.experiments.preparation import push_sources
 from robofot.experiments.plan import Plan
+from robofot.experiments.preparation import push_sources
 
 
 def run(plan: Plan) -> None:

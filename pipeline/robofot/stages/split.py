@@ -1,7 +1,7 @@
 """Choose each target's training and test recordings, for each seed."""
 
-from robofot.experiments.preparation import split_targets
 from robofot.experiments.plan import Plan
+from robofot.experiments.preparation import split_targets
 
 
 def run(plan: Plan) -> None:

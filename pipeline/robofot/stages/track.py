@@ -1,7 +1,7 @@
 """Publish whatever MLflow's store lacks."""
 
-from robofot.experiments.publication import track
 from robofot.experiments.plan import Plan
+from robofot.experiments.publication import track
 
 
 def run(plan: Plan) -> None:

@@ -18,7 +18,9 @@ def _pushes(pushes: dict[str, np.ndarray], target: np.ndarray, columns: int) -> 
     figure, axes = _canvas(-(-len(pushes) // columns), columns)
     for plot, (name, pushed) in zip(axes, pushes.items(), strict=True):
         plot.plot(samples.GRID, target[..., 0].T, color=COLOURS["target"], linewidth=0.6, alpha=0.5)
-        plot.plot(samples.GRID, pushed[..., 0].T, color=COLOURS["source" if name == "source" else "pushed"], linewidth=0.6)
+        plot.plot(
+            samples.GRID, pushed[..., 0].T, color=COLOURS["source" if name == "source" else "pushed"], linewidth=0.6
+        )
         plot.set_title(name, fontsize=9)
     return figure
 
@@ -29,7 +31,9 @@ def _lines(runs: Sequence[measures.Values], label: str) -> Figure:
     rows, columns = (list(dict.fromkeys(side)) for side in zip(*runs[0], strict=True))
     for column in columns:
         values = np.array([[run[row, column] for row in rows] for run in runs])
-        plot.errorbar([float(row) for row in rows], values.mean(axis=0), values.std(axis=0), marker="o", capsize=3, label=column)
+        plot.errorbar(
+            [float(row) for row in rows], values.mean(axis=0), values.std(axis=0), marker="o", capsize=3, label=column
+        )
     plot.set(xscale="log", xlabel=label, ylabel="mean and deviation over seeds", ylim=(0, None))
     plot.set_xticks([float(row) for row in rows], rows)
     plot.minorticks_off()
@@ -42,9 +46,12 @@ def draw(name: str, runs: Sequence[measures.Values]) -> Figure:
     if name == "mixtures":
         source, target = measures.mixture_pair(np.random.default_rng([0, 2, 3]), (2, 3))
         pushes = {method: made.fit_transform(source, target) for method, made in measures.contestants(0).items()}
-        figure, title = _pushes({"source": source} | pushes, target, 6), "Two components to three: pushed in orange, target in blue"
+        figure, title = (
+            _pushes({"source": source} | pushes, target, 6),
+            "Two components to three: pushed in orange, target in blue",
+        )
     elif name == "noise":
-        figure, title = _pushes(*measures.noisy_pushes(0), 4), f"{title}: pushed in orange, clean target in blue"
+        figure, title = (_pushes(*measures.noisy_pushes(0), 4), f"{title}: pushed in orange, clean target in blue")
     elif name == "penalties":
         fits = measures.penalised(0)[0]
         figure, axes = _canvas(1, len(fits))

@@ -54,7 +54,9 @@ def _operator_errors(seed: int, size: int, count: int) -> dict[str, float]:
     source, target = samples.coefficients(rng, count), samples.coefficients(rng, count) @ operator.T
     truth, errors = samples.expanded(unseen @ operator.T), {}
     for kind in ("full", "diagonal"):
-        fot = FOT(size, operator=kind, detail=False, init="moments").fit(samples.expanded(source), samples.expanded(target))
+        fot = FOT(size, operator=kind, detail=False, init="moments").fit(
+            samples.expanded(source), samples.expanded(target)
+        )
         errors[kind] = float(np.mean((fot.transform(samples.expanded(unseen)) - truth) ** 2) / spread(truth) ** 2)
     return errors
 
@@ -66,7 +68,9 @@ def basis_size(seed: int) -> Values:
 
 def sample_size(seed: int) -> Values:
     counts = (10, 30, 100, 300, 1000)
-    return {(str(n), kind): error for n in counts for kind, error in _operator_errors(seed, samples.TRUE_SIZE, n).items()}
+    return {
+        (str(n), kind): error for n in counts for kind, error in _operator_errors(seed, samples.TRUE_SIZE, n).items()
+    }
 
 
 def noisy_pushes(seed: int) -> tuple[dict[str, Array], Array]:
@@ -84,7 +88,9 @@ def noise(seed: int) -> Values:
     values = {}
     for name, pushed in pushes.items():
         values[name, "loss to the clean target"] = loss(pushed, clean)
-        values[name, "roughness over the clean target's"] = float(np.diff(pushed, 2, axis=1).std() / np.diff(clean, 2, axis=1).std())
+        values[name, "roughness over the clean target's"] = float(
+            np.diff(pushed, 2, axis=1).std() / np.diff(clean, 2, axis=1).std()
+        )
     return values
 
 

@@ -55,15 +55,20 @@ def run(names: Sequence[str], output: Path, seeds: int, project: Path | None) ->
         results[job] = outcome
     tables, records = [], []
     for name in dict.fromkeys(name for name, _ in jobs):
-        runs, files = [results[name, seed] for seed in range(seeds)], [output / f"{name}.md", output / f"{name}.png"]
+        runs, files = ([results[name, seed] for seed in range(seeds)], [output / f"{name}.md", output / f"{name}.png"])
         tables.append(_table(name, runs))
         write_text(files[0], tables[-1].markdown())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobofotWarning)
             save_figure(draw(name, runs), files[1], dpi=75)
         metrics = {f"{column} {row}": float(np.mean([run[row, column] for run in runs])) for row, column in runs[0]}
-        key, facts = digest(name, seeds, code_digest("curves", "transport", "studies")), {"study": name, "data": "simulated"}
-        records.append(Record(key, f"{name} · simulated", facts | {"seeds": seeds}, metrics, facts, partial(_copy, files)))
+        key, facts = (
+            digest(name, seeds, code_digest("curves", "transport", "studies")),
+            {"study": name, "data": "simulated"},
+        )
+        records.append(
+            Record(key, f"{name} · simulated", facts | {"seeds": seeds}, metrics, facts, partial(_copy, files))
+        )
     if project is not None:
         publish(project, {"robofot studies": records})
     return tables

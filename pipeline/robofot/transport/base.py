@@ -105,11 +105,7 @@ class CurveMap(BaseEstimator, ABC):
 
     @staticmethod
     def _carry(
-        curves: Curves | Batch,
-        origin: CurveSpace,
-        destination: CurveSpace,
-        push: Callable[[Array], Array],
-        times: Any,
+        curves: Curves | Batch, origin: CurveSpace, destination: CurveSpace, push: Callable[[Array], Array], times: Any
     ) -> Any:
         batch = as_batch(curves, "input").with_joints(origin.joints, "input")
         vectors = push(origin.encode(batch))

@@ -33,6 +33,8 @@ def round_to_marginals(coupling: Array, source_weights: Array, target_weights: A
 class Coupler(ABC):
     """Minimises Σ π_lk ‖pushed_l − target_k‖² + Ω(π), and remembers enough to start the next call warm."""
 
+    last = False  # whether this call's coupling is the one that users get
+
     def __init__(self, target: Array, source_weights: Array, target_weights: Array) -> None:
         self.target, self.source_weights, self.target_weights = target, source_weights, target_weights
 

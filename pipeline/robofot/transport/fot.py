@@ -88,7 +88,7 @@ class FOT(CurveMap):
     @classmethod
     def paper(cls, n_basis: int | Sequence[int] = 20, **settings: Any) -> "FOT":
         """The paper's objective exactly: no intercept, Λ₀ = 0, and penalties in the curves' own units."""
-        plain = {"basis": "gaussian", "intercept": False, "scale": False, "detail": False, "eta": 1e-3}
+        plain: dict[str, Any] = {"basis": "gaussian", "intercept": False, "scale": False, "detail": False, "eta": 1e-3}
         return cls(n_basis, **(plain | settings))
 
     def check_settings(self) -> None:
@@ -113,17 +113,12 @@ class FOT(CurveMap):
             raise SettingError("Unbalanced marginals need coupling='entropic'.")
 
     def fit(
-        self,
-        source: Curves | Batch,
-        target: Curves | Batch,
-        *,
-        source_weights: Any = None,
-        target_weights: Any = None,
+        self, source: Curves | Batch, target: Curves | Batch, *, source_weights: Any = None, target_weights: Any = None
     ) -> "FOT":
         """Fit on trajectories or (n, T, d) arrays. Weights, one for each curve, need not sum to 1."""
         self.check_settings()
         source, target = as_batch(source, "source"), as_batch(target, "target")
-        a, b = _weights(source_weights, len(source), "source"), _weights(target_weights, len(target), "target")
+        a, b = (_weights(source_weights, len(source), "source"), _weights(target_weights, len(target), "target"))
         lean = self.coupling == "entropic" and len(a) * len(b) > SINGLE_PRECISION_ENTRIES
         check_memory(len(a), len(b), 8 if lean else 64, self.memory_gb)
         vectors = self._encode_both(source, target)

@@ -67,7 +67,9 @@ def coupling_figure(fot: FOT, title: str) -> Figure:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])
     ordered = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1)))]
-    figure.colorbar(left.imshow(ordered.T, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest"), label="share of its mass")
+    figure.colorbar(
+        left.imshow(ordered.T, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest"), label="share of its mass"
+    )
     left.set(title="Coupling", xlabel="source curve, sorted by partner", ylabel="target curve")
     right.plot(range(1, fot.convergence_.n_iter + 1), fot.convergence_.objective, "o-", markersize=3)
     right.set(title="Convergence", xlabel="step", ylabel="objective")

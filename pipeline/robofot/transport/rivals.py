@@ -163,7 +163,7 @@ class KernelDSOT(Rival):
         from ot.mapping import joint_OT_mapping_kernel
 
         check_memory(len(source), len(source), 48, self.memory_gb)
-        # A kernel matrix with repeated points is singular in POT's form with a bias; centring replaces it.
+        # Both sides are centred, which takes the place of a bias.
         _, mapping = joint_OT_mapping_kernel(source, target, eta=penalty, sigma=1, numItermax=self.max_iter)
         return {"anchors": source, "weights": mapping}
 
@@ -219,7 +219,8 @@ class Procrustes(Rival):
 
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
         coupler = ExactCoupler(target, _uniform(source), _uniform(target))
-        operator, previous = np.eye(source.shape[1]), np.inf
+        operator: Array = np.eye(source.shape[1])
+        previous = np.inf
         for _ in range(self.max_iter):
             coupling, cost = coupler(source @ operator.T)
             if abs(previous - cost) < 1e-9:

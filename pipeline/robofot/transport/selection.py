@@ -30,7 +30,7 @@ def _default_grid(estimator: CurveMap) -> dict[str, list[Any]]:
     if not isinstance(estimator, FOT):
         return grid | ({"regularisation": [1e-3, 3e-2, 1]} if getattr(estimator, "default_regularisation", 0) else {})
     penalties = {"entropic": {"epsilon": [0.01, 0.1]}, "power": {"gamma": [-1, -0.1, 0.1]}, "exact": {}}
-    return grid | {"eta": [1e-4, 1e-3, 1e-2]} | penalties[estimator.coupling]  # type: ignore[operator]
+    return grid | {"eta": [1e-4, 1e-3, 1e-2]} | penalties[estimator.coupling]
 
 
 def cross_validate(

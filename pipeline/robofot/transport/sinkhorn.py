@@ -44,7 +44,9 @@ class _Kernel:
     def _scaled(self, weights: Array, shift: Array) -> tuple[Array, float]:
         top = shift.max()
         logs = np.log(weights / weights.max()) + (shift - top) / self.epsilon
-        return np.exp(np.maximum(logs, -1.7 * self.reach)).astype(self.matrix.dtype), top + self.epsilon * np.log(weights.max())
+        return np.exp(np.maximum(logs, -1.7 * self.reach)).astype(self.matrix.dtype), top + self.epsilon * np.log(
+            weights.max()
+        )
 
     def best_f(self, g: Array, b: Array) -> Array:
         """The f that gives every row its mass."""
@@ -80,7 +82,7 @@ class EntropicCoupler(Coupler):
         """The dual value at g, and the mass that each target curve lacks."""
         a, b = self.source_weights, self.target_weights
         f = kernel.best_f(g, b)
-        return a @ f + b @ g, -b * np.expm1(np.minimum((g - kernel.best_g(f, a)) / kernel.epsilon, 30))
+        return float(a @ f + b @ g), -b * np.expm1(np.minimum((g - kernel.best_g(f, a)) / kernel.epsilon, 30))
 
     def _newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
         a, b, damping = self.source_weights, self.target_weights, 1.0
@@ -118,7 +120,7 @@ class EntropicCoupler(Coupler):
 
     def _solve(self, pushed: Array, g: Array, epsilon: float, tolerance: float) -> tuple[_Kernel, Array, Array]:
         a, b, rho = self.source_weights, self.target_weights, self.rho
-        kernel, damping = _Kernel(pushed, self.target, epsilon, g), 1.0 if rho is None else rho / (rho + epsilon)
+        kernel, damping = (_Kernel(pushed, self.target, epsilon, g), 1.0 if rho is None else rho / (rho + epsilon))
         if rho is None:
             g = kernel.best_g(kernel.best_f(g, b), a)
             g = (self._newton if len(b) <= _NEWTON_TARGETS else self._quasi_newton)(kernel, g, tolerance)
@@ -143,7 +145,7 @@ class EntropicCoupler(Coupler):
             while epsilon > 4 * self.epsilon:
                 self._potential = self._solve(pushed, self._potential, epsilon, 0.02)[2]
                 epsilon /= 8
-        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, self.tolerance)
+        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, self.tolerance / (10 if self.last else 1))
         self._potential = g
         coupling = kernel.coupling(g, b, a if self.rho is None else a * np.exp(-f / self.rho), in_place=True)
         if self.rho is None:

@@ -42,6 +42,7 @@ class _Descent:
 
     def advance(self, last: bool = False) -> Array:
         source, target = self.step.source, self.coupler.target
+        self.coupler.last = last
         coupling, value = self.coupler(self.pushed)
         moments = Moments.of(coupling, target)
         coupling_penalty = value - moments.cost(self.pushed, target)

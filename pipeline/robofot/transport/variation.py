@@ -77,7 +77,9 @@ class SourceVariation:
         if self.motions is not None:
             signs = np.resize([1, -1], len(rows))[:, None, None]
             shapes = np.sqrt(1 - motion) * shapes + np.sqrt(motion) * signs * self.motions[rows]
-        return SourceVariation(*(part - part.mean(axis=0) for part in (shapes, self.timings[rows], self.durations[rows])))
+        return SourceVariation(
+            *(part - part.mean(axis=0) for part in (shapes, self.timings[rows], self.durations[rows]))
+        )
 
     @classmethod
     def noise(cls, joints: int, rng: np.random.Generator, count: int = 100) -> "SourceVariation":

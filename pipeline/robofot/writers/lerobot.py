@@ -37,13 +37,17 @@ def _columns(curve: Trajectory, episode: int, first: int) -> dict[str, np.ndarra
 
 def _statistics(values: np.ndarray) -> dict[str, Any]:
     table = values.reshape(len(values), -1)
-    return {name: getattr(table, name)(axis=0).tolist() for name in ("min", "max", "mean", "std")} | {"count": [len(table)]}
+    return {name: getattr(table, name)(axis=0).tolist() for name in ("min", "max", "mean", "std")} | {
+        "count": [len(table)]
+    }
 
 
 def write(folder: Path, curves: Sequence[Trajectory]) -> None:
     fps = max(round(as_batch(curves, "set to save").rate), 1)
     if any(np.abs(np.diff(curve.time) - 1 / fps).max() > _TOLERANCE for curve in curves):
-        notify(f"The samples are not 1/{fps} s apart. They are written as they are, but LeRobot's loader wants them even.")
+        notify(
+            f"The samples are not 1/{fps} s apart. They are written as they are, but LeRobot's loader wants them even."
+        )
     meta: dict[str, list[Any]] = {"tasks": [{"task_index": 0, "task": _TASK}], "episodes": [], "episodes_stats": []}
     frames = 0
     for episode, curve in enumerate(curves):
@@ -57,7 +61,11 @@ def write(folder: Path, curves: Sequence[Trajectory]) -> None:
         statistics = {name: _statistics(values) for name, values in columns.items()}
         meta["episodes_stats"].append({"episode_index": episode, "stats": statistics})
     features = {
-        name: {"dtype": str(v.dtype), "shape": list(v.shape[1:]) or [1], "names": curves[0].joints if v.ndim > 1 else None}
+        name: {
+            "dtype": str(v.dtype),
+            "shape": list(v.shape[1:]) or [1],
+            "names": curves[0].joints if v.ndim > 1 else None,
+        }
         for name, v in columns.items()
     }
     info = {

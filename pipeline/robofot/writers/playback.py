@@ -13,7 +13,6 @@ from robofot._files import SIMULATED_MARK, file_name
 from robofot.curves.trajectory import Trajectory
 
 
-
 def as_text(cell: Any) -> Any:
     """Keep a spreadsheet from running a user's text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"'*[-=+@]|[\t\r]", cell) else cell
