@@ -39,11 +39,11 @@ sweep:
   scheduler: null  # a Dask scheduler's address, to run there instead
 
 export:
-  count: 40        # pushed motions to check and export for each pair
+  count: 25        # pushed motions to check and export for each pair
   formats: [csv]   # and robomimic, lerobot
 
 replay:
-  frames: 24
+  frames: 20
   pairs: 8         # at most this many pairs are rendered
 
 track:

@@ -33,7 +33,7 @@ from robofot.forecast import auto
 from robofot.forecast.choice import Gain
 from robofot.transport.plots import COLOURS, save_figure
 
-SEEDS, DEVELOPMENT_SEEDS, TEST_FROM = range(5), range(100, 103), 18
+SEEDS, DEVELOPMENT_SEEDS, TEST_FROM = range(5), range(100, 102), 18
 COUNTS = (2, 3, 5, 10, 18)
 BASELINES = ("hold-last", "constant-velocity", "linear")
 HARD_CASES = {"reaches": hard_cases.reaches, "two postures": hard_cases.two_postures}
@@ -171,7 +171,7 @@ def ablation() -> None:
         "real pairs",
         *(f"{name} (simulated)" for name in HARD_CASES),
     ]
-    print(Table("MSE in 10⁻³ rad², seeds 100 to 102", header, rows).markdown())
+    print(Table("MSE in 10⁻³ rad², seeds 100 and 101", header, rows).markdown())
 
 
 def curve() -> None:

@@ -3,7 +3,7 @@ description: The LSTM on absolute angles, as in the paper.
 predictor: lstm
 transfers: [source, target, fot]
 settings:
-  steps: 500
+  steps: 300
   batch_size: 128
   learning_rate: 0.01
   weight_decay: 0.05

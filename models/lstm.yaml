@@ -3,7 +3,7 @@ description: An LSTM that predicts all future samples at once.
 predictor: lstm
 transfers: [source, target, pooled, fot]
 settings:
-  steps: 500
+  steps: 300
   batch_size: 128
   learning_rate: 0.01
   weight_decay: 0.05

@@ -3,7 +3,7 @@ description: An LSTM pretrained on the source, then fine-tuned on the target.
 predictor: tl
 transfers: [source, fot]
 settings:
-  steps: 500
+  steps: 300
   batch_size: 128
   learning_rate: 0.01
   weight_decay: 0.05
@@ -11,5 +11,7 @@ settings:
   device: auto  # a GPU where there is one; or cpu
   output: offsets  # or absolute
   layers: 1
-  adapt_steps: 60
-  adapt_learning_rate: 0.001
+  adapt_steps: 60  # on the target, after the raw source
+  adapt_learning_rate: 0.004
+  pushed_adapt_steps: 30  # and after pushed curves
+  pushed_adapt_learning_rate: 0.0003

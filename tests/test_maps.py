@@ -168,10 +168,8 @@ def test_bad_input_names_its_cause(source, settings, cause):
 
 
 def test_transport_loads_no_heavy_package():
-    code = (
-        "import sys, numpy, robofot; x = numpy.random.rand(5, 9, 2)"
-    code += "; robofot.FOT(3).fit(x, x); robofot.augment(x, x, 2)"
-    )
-    assert shell(sys.executable, "-c", code + "; print({'torch', 'pybullet', 'mlflow'} & set(sys.modules))").endswith(
-        "set()\n"
-    )
+    code = """import sys, numpy, robofot
+x = numpy.random.rand(5, 9, 2)
+robofot.FOT(3).fit(x, x), robofot.augment(x, x, 2)
+print({'torch', 'pybullet', 'mlflow'} & set(sys.modules))"""
+    assert shell(sys.executable, "-c", code).startswith("set()")

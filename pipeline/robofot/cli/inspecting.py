@@ -34,7 +34,8 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     )
     return [
         f"{len(found)} {'simulated ' * batch.simulated}recording(s), read as {found.format}: "
-        f"{len(batch.joints)} joints, about {batch.rate:.3g} Hz, {batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
+        f"{len(batch.joints)} joints, about {batch.rate:.3g} Hz, "
+        f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
         f"Robot: {rig.robot.name if rig else 'not told by the joint names; --robot names it'}.\n",
         Table("Joints, in radians", ["joint", "least", "most"], joints).markdown(),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),

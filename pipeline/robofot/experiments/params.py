@@ -64,12 +64,12 @@ class SweepParams(Settings):
 
 
 class ExportParams(Settings):
-    count: int = Field(default=40, ge=0)
+    count: int = Field(default=25, ge=0)
     formats: list[Export] = Field(default=["csv"])
 
 
 class ReplayParams(Settings):
-    frames: int = Field(default=24, ge=2, le=2000)
+    frames: int = Field(default=20, ge=2, le=2000)
     pairs: int = Field(default=8, ge=0)
 
 

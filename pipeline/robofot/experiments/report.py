@@ -108,7 +108,8 @@ def write_report(plan: Plan) -> None:
     clock = f"stretched to {train.length} samples" if train.clock == "stretched" else f"sampled at {train.rate:g} Hz"
     method = (
         f"Each predictor learns from {plan.params.split.train} target demonstrations, and predicts "
-        f"{train.future} samples from {train.past} in every window of the test recordings, which are {clock}. {TRANSFERS}"
+        f"{train.future} samples from {train.past} in every window of the test recordings, which are {clock}. "
+        f"{TRANSFERS}"
     )
     contests = [summary.contest_table()] if len(summary.pairs) > 1 else []
     sections = [

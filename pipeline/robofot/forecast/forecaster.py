@@ -173,7 +173,7 @@ class Forecaster:
     def _adapt(self, target: Batch) -> None:
         series = self._series(target, self._clock, "target")
         with seeded(self.seed):
-            losses = regimes.adapt(self.name, self.module, series, self.settings, rescale=self.transfer != "fot")
+            losses = regimes.adapt(self.name, self.module, series, self.settings, pushed=self.transfer == "fot")
         self.loss_curve_, self.joints_ = self.loss_curve_ + losses, target.joints
 
     def adapted(self, target: Curves) -> "Forecaster":

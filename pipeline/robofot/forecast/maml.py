@@ -20,7 +20,7 @@ from robofot.forecast.training import loss_curve, optimise
 from robofot.forecast.windows import Series
 
 Weights = dict[str, Tensor]
-_ADAPT_BATCH = 512
+_ADAPT_BATCH = 256
 
 
 def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]:
@@ -95,11 +95,11 @@ def meta_train(network: Network, tasks: Sequence[Series], span: int, settings: M
         return optimise(network, loss_of_batch, settings.steps, settings.learning_rate, settings.weight_decay)
 
 
-def adapt(network: Network, target: WindowPool, settings: MAMLSettings) -> list[float]:
+def adapt(network: Network, target: WindowPool, steps: int, learning_rate: float) -> list[float]:
     """The inner loop's plain gradient steps, on the target."""
-    optimiser = torch.optim.SGD(network.parameters(), settings.inner_learning_rate)
+    optimiser = torch.optim.SGD(network.parameters(), learning_rate)
     losses = []
-    for _ in range(settings.adapt_steps):
+    for _ in range(steps):
         optimiser.zero_grad()
         loss = network.loss(target.draw(_ADAPT_BATCH))
         loss.backward()

@@ -73,7 +73,8 @@ class Network(nn.Module):
         """The mean squared error, over one constant so that it is near 1 at first."""
         return (predicted - windows[..., self.scaling.past :, :]).square().mean() / self.scaling.unit.square().mean()
 
-    def loss(self, windows: Tensor) -> Tensor:
+    def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
+        """`done` is the share of the training that lies behind."""
         return self.error(self(windows[..., : self.scaling.past, :]), windows)
 
 

@@ -10,8 +10,9 @@ from torch.distributions import Normal, kl_divergence
 from robofot.errors import SettingError
 from robofot.forecast.networks import Network, Scaling, mlp
 
-_DRAWS = 16
+_DRAWS = 8
 _LEAST_DEVIATION = 0.05
+_NARROWING = 0.85  # of the training
 
 
 class _Recurrent(nn.Module):
@@ -39,8 +40,8 @@ class NeuralProcess(Network):
         self.register_buffer("noise", torch.cat([draws, -draws]))
         inputs = scaling.inputs + self.times.shape[1]
         self.encoder = _Recurrent(inputs, hidden) if recurrent else mlp(inputs, hidden, hidden)
-        self.keys = mlp(self.times.shape[1], hidden, hidden)
-        self.attention = nn.MultiheadAttention(hidden, heads, batch_first=True)
+        self.heads = heads
+        self.keys, self.queries = (mlp(self.times.shape[1], hidden, hidden) for _ in range(2))
         self.latent_encoder = mlp(inputs, hidden // 2, hidden // 2)
         self.latent_head = mlp(hidden // 2, hidden // 2, 2 * latent)
         self.decoder = mlp(2 * hidden + latent + self.times.shape[1], 2 * hidden, hidden, 2 * joints)
@@ -56,22 +57,28 @@ class NeuralProcess(Network):
     def _attended(self, context: Tensor) -> Tensor:
         """The deterministic path: each future time's reading of the context, beside its last point."""
         past, values = self.scaling.past, self.encoder(context)
-        keys = self.keys(self.times).expand(len(context), -1, -1)
-        read = self.attention(keys[:, past:], keys[:, :past], values, need_weights=False)[0]
+        # Multi-head cross-attention. All windows share their times, so its weights are computed once.
+        keys = self.keys(self.times[:past]).unflatten(1, (self.heads, -1))
+        queries = self.queries(self.times[past:]).unflatten(1, (self.heads, -1))
+        weights = (torch.einsum("fhc,phc->hfp", queries, keys) / keys.shape[2] ** 0.5).softmax(dim=2)
+        read = torch.einsum("hfp,nphc->nfhc", weights, values.unflatten(2, (self.heads, -1))).flatten(2)
         times = self.times[past:].expand(len(context), -1, -1)
         return torch.cat([read, values[:, -1:].expand_as(read), times], dim=2)
 
-    def _decode(self, attended: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+    def _decode(self, attended: Tensor, latent: Tensor, least: float = _LEAST_DEVIATION) -> tuple[Tensor, Tensor]:
         inputs = torch.cat([attended, latent[:, None].expand(-1, attended.shape[1], -1)], dim=2)
         mean, raw = self.decoder(inputs).chunk(2, dim=2)
-        return mean, _LEAST_DEVIATION + nn.functional.softplus(raw)
+        return mean, least + nn.functional.softplus(raw)
 
-    def loss(self, windows: Tensor) -> Tensor:
+    def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
         """Minus the evidence lower bound, for each predicted value."""
         past, points = self.scaling.past, self._points(windows)
         encoded = self.latent_encoder(points)
         prior, posterior = self._latent(encoded[:, :past]), self._latent(encoded)
-        likelihood = Normal(*self._decode(self._attended(points[:, :past]), posterior.rsample()), validate_args=False)
+        # The least deviation starts wide; otherwise hard windows are explained as noise and never learnt.
+        least = _LEAST_DEVIATION + max(1 - done / _NARROWING, 0)
+        decoded = self._decode(self._attended(points[:, :past]), posterior.rsample(), least)
+        likelihood = Normal(*decoded, validate_args=False)
         truth = (windows[:, past:] - self.scaling.origin(windows[:, :past])) / self.scaling.unit
         return (kl_divergence(posterior, prior).sum() - likelihood.log_prob(truth).sum()) / truth.numel()
 

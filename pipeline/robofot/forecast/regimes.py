@@ -47,9 +47,12 @@ def _descend(
 ) -> list[float]:
     device = network.scaling.unit.device
     mixture = Mixture([(WindowPool(series, _span(network), device), share) for series, share in parts])
-    return optimise(
-        network, lambda: network.loss(mixture.draw(settings.batch_size)), steps, rate, settings.weight_decay
-    )
+    shares = (step / steps for step in range(steps))
+
+    def loss_of_batch() -> torch.Tensor:
+        return network.loss(mixture.draw(settings.batch_size), next(shares))
+
+    return optimise(network, loss_of_batch, steps, rate, settings.weight_decay)
 
 
 def train(name: str, network: Network, parts: Sequence[tuple[Series, float]], settings: Any, seed: int) -> list[float]:
@@ -65,10 +68,14 @@ def train(name: str, network: Network, parts: Sequence[tuple[Series, float]], se
     return _descend(network, parts, settings, settings.steps, settings.learning_rate)
 
 
-def adapt(name: str, network: Network, target: Series, settings: Any, rescale: bool) -> list[float]:
-    """MAML's adaptation or TL's fine-tuning. `rescale` first moves the scaling from the source to the target."""
-    if rescale:
+def adapt(name: str, network: Network, target: Series, settings: Any, pushed: bool) -> list[float]:
+    """MAML's adaptation or TL's fine-tuning. After pushed curves a little is best; after the raw source it
+    takes more, and the scaling moves to the target first."""
+    steps = settings.pushed_adapt_steps if pushed else settings.adapt_steps
+    if not pushed:
         network.scaling.fit(all_windows(target, _span(network), _SCALING_WINDOWS))
     if name == "maml":
-        return maml.adapt(network, WindowPool(target, _span(network), network.scaling.unit.device), settings)
-    return _descend(network, [(target, 1)], settings, settings.adapt_steps, settings.adapt_learning_rate)
+        pool = WindowPool(target, _span(network), network.scaling.unit.device)
+        return maml.adapt(network, pool, steps, settings.inner_learning_rate)
+    rate = settings.pushed_adapt_learning_rate if pushed else settings.adapt_learning_rate
+    return _descend(network, [(target, 1)], settings, steps, rate)

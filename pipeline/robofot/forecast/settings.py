@@ -16,7 +16,7 @@ class NoSettings(Settings):
 
 
 class TrainingSettings(Settings):
-    steps: int = Field(default=500, ge=1)
+    steps: int = Field(default=300, ge=1)
     batch_size: int = Field(default=128, ge=2)
     learning_rate: float = Field(default=0.01, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)
@@ -34,14 +34,16 @@ class LSTMSettings(NetworkSettings):
 
 class ProcessSettings(NetworkSettings):
     batch_size: int = Field(default=64, ge=2)
-    learning_rate: float = Field(default=0.006, gt=0)
+    steps: int = Field(default=400, ge=1)
     latent: int = Field(default=8, ge=1)
     heads: int = Field(default=4, ge=1)
 
 
 class TLSettings(LSTMSettings):
     adapt_steps: int = Field(default=60, ge=0)
-    adapt_learning_rate: float = Field(default=0.001, gt=0)
+    adapt_learning_rate: float = Field(default=0.004, gt=0)
+    pushed_adapt_steps: int = Field(default=30, ge=0)
+    pushed_adapt_learning_rate: float = Field(default=0.0003, gt=0)
 
 
 class MAMLSettings(LSTMSettings):
@@ -53,7 +55,8 @@ class MAMLSettings(LSTMSettings):
     tasks_per_step: int = Field(default=4, ge=1)
     inner_steps: int = Field(default=1, ge=1)
     inner_learning_rate: float = Field(default=0.03, gt=0)
-    adapt_steps: int = Field(default=20, ge=0)
+    adapt_steps: int = Field(default=200, ge=0)
+    pushed_adapt_steps: int = Field(default=5, ge=0)
     first_order: bool = False
     engine: Literal["torch.func", "learn2learn"] = "torch.func"
 
