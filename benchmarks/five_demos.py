@@ -2,7 +2,7 @@
 
     python benchmarks/five_demos.py           # the targets: about 6 minutes on 2 cores
     python benchmarks/five_demos.py ablation  # on other seeds than the protocol's: about 12 minutes
-    python benchmarks/five_demos.py curve     # error against real demonstrations: about 20 minutes
+    python benchmarks/five_demos.py curve     # error against real demonstrations: about 9 minutes
 
 Finished fits are kept in .robofot/benchmarks for as long as the code stays the same.
 """
@@ -37,7 +37,8 @@ SEEDS, DEVELOPMENT_SEEDS, TEST_FROM = range(5), range(100, 102), 18
 COUNTS = (2, 3, 5, 10, 18)
 BASELINES = ("hold-last", "constant-velocity", "linear")
 HARD_CASES = {"reaches": hard_cases.reaches, "two postures": hard_cases.two_postures}
-ABLATION_PAIRS = [("g1", "pour"), ("pour", "place"), ("place", "g1"), *(("g1", name) for name in HARD_CASES)]
+CYCLE = [("g1", "pour"), ("pour", "place"), ("place", "g1")]
+ABLATION_PAIRS = [*CYCLE, *(("g1", name) for name in HARD_CASES)]
 # Each changes one part of `auto.Problem`.
 ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "no generated curves": ("arm", {"real_share": 1.0}),
@@ -175,8 +176,8 @@ def ablation() -> None:
 
 
 def curve() -> None:
-    sides = {"with a source": PAIRS, "without": sourceless(PAIRS)}
-    errors = {name: [by_seed(pairs, SEEDS, demos=count) for count in COUNTS] for name, pairs in sides.items()}
+    sides = {"with a source": CYCLE, "without": sourceless(CYCLE)}
+    errors = {name: [by_seed(pairs, SEEDS[:3], demos=count) for count in COUNTS] for name, pairs in sides.items()}
     scores = {name: [float(gmean(e.mean(axis=1))) for e in values] for name, values in errors.items()}
     gains = [str(Gain.between(*map(gmean, both))) for both in zip(*errors.values(), strict=True)]
     rows = list(map(list, zip(COUNTS, *scores.values(), gains, strict=True)))
@@ -188,7 +189,7 @@ def curve() -> None:
     for (name, values), colour in zip(scores.items(), (COLOURS["pushed"], COLOURS["target"]), strict=True):
         plot.semilogx(COUNTS, values, "o-", color=colour, label=f"auto, {name}")
     plot.set(
-        xlabel="real demonstrations", ylabel="score in 10⁻³ rad²", ylim=(0, None), title="Six real pairs, five seeds"
+        xlabel="real demonstrations", ylabel="score in 10⁻³ rad²", ylim=(0, None), title="Three real pairs, three seeds"
     )
     plot.set_xticks(COUNTS, map(str, COUNTS))
     plot.minorticks_off()

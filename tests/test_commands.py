@@ -77,7 +77,7 @@ def test_compare_ranks_sources_and_keeps_names_as_text(cli, folders, tmp_path):
     assert re.search(r"\| target +\| other +\| [-+][\d.]+% +\| [-+][\d.]+% to", printed)
     page = (tmp_path / "out/results/report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page and not re.search(r'(src|href)="(?!data:)', page)
-    assert page.index("Against the best method without FOT") < page.index("<table")
+    assert page.index("Against the best rival") < page.index("<table")
     splits = json.loads((tmp_path / "out/datasets/splits/target.json").read_text())
     assert [(len(part["train"]), len(part["test"])) for part in splits] == [(3, 1)] * 2
 

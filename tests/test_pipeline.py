@@ -90,7 +90,7 @@ def test_the_simulated_default_says_so_everywhere(project, cli):
         assert cli("stage", stage)[0] == 0
     assert json.loads((project / "datasets/prepared/pour-left.json").read_text())["format"] == "mime"
     for name in ("table.md", "metrics.json", "report.html", "exports/summary.txt"):
-        assert "simulated" in (project / "results" / name).read_text()
+        assert "simulated" in (project / "results" / name).read_text().lower()
     assert all(name.endswith("simulated") for name in run_names(project))
     assert "nothing is overwritten" in cli("init", project)[1]
 

@@ -70,7 +70,7 @@ def test_real_demonstrations_pass_the_collision_check(data, folder, joints, robo
     rig = rig_for(curves[0].joints, robot)
     with World(rig.robot, collide=True, visible=False) as world:
         check = CollisionCheck(rig, world)
-        assert {check.first_collision(curve.time, curve.positions) for curve in curves} == {None}
+        assert {check.worst_collision(curve.time, curve.positions) for curve in curves} == {None}
 
 
 def moving(start, end, seconds, joints):
@@ -93,6 +93,19 @@ def test_faults_are_repaired_or_rejected_and_counted():
     np.testing.assert_allclose(result.kept[0].positions, curves[0].positions)
     assert result.kept[1].positions[:, 5].max() <= 2.094
     assert np.abs(np.diff(result.kept[2].positions[:, 0]) / np.diff(result.kept[2].time)).max() <= 1.5
+
+
+def test_a_grazing_collision_is_steered_around():
+    rest, deep = np.array([0, -0.55, 0, 0.75, 0, 1.26, 0]), np.array([0, 1.0, 0, 2.5, 0, 1.5, 0])
+    rig, dive = rig_for(RIGHT_ARM, None), moving(rest, deep, 10, RIGHT_ARM)
+    with World(rig.robot, collide=True, visible=False) as world:
+        check = CollisionCheck(rig, world)
+        touch = next(i for i in range(2, 201) if check.worst_collision(dive.time[i - 2 : i], dive.positions[i - 2 : i]))
+        graze = moving(rest, dive.positions[touch], 4, RIGHT_ARM)
+        result = robofot.make_playable([graze])
+        assert result.verdicts[0].repairs == ("collision",)
+        assert check.worst_collision(result.kept[0].time, result.kept[0].positions) is None
+    np.testing.assert_allclose(result.kept[0].positions, graze.positions, atol=0.15)
 
 
 @pytest.mark.parametrize(("torque", "rejected"), [(25, None), (15, "tracking")])

@@ -111,6 +111,18 @@ def test_an_oversized_file_is_refused_before_reading(tmp_path):
         robofot.load(tmp_path / "huge.csv")
 
 
+def test_a_header_of_column_numbers_is_no_sample(tmp_path):
+    (curve,) = load_text(tmp_path, ",0,1,2\n0,0.5,0.6,0.7\n1,0.5,0.6,0.8")
+    np.testing.assert_array_equal(curve.positions, [[0.5, 0.6, 0.7], [0.5, 0.6, 0.8]])
+
+
+def test_a_code_page_is_guessed_aloud_for_tables_and_refused_for_json(tmp_path):
+    with pytest.warns(RobofotWarning, match="Windows-1252"):
+        assert load_text(tmp_path, CLEAN.replace("hip", "épaule").encode("cp1252"))[0].joints[0] == "épaule"
+    with pytest.raises(RobofotError, match="Save it as UTF-8"):
+        load_text(tmp_path, '[{"é": 1}, {"é": 2}]'.encode("cp1252"))
+
+
 def test_an_episode_column_separates_recordings(tmp_path):
     found = load_text(tmp_path, "\n".join(["trial,time,hip,knee", *(f"{k},{row}" for k in "ab" for row in ROWS)]))
     assert [(curve.name, curve.joints, len(curve.time)) for curve in found] == [

@@ -38,6 +38,8 @@ def _explain(problem: Mapping[str, Any]) -> str:
         return place + str(problem["ctx"]["error"])
     if problem["type"] == "missing":
         return f"the key {'.'.join(keys)} is missing. Add it."
+    if keys == ["format_version"]:
+        return f"format_version is {problem['input']!r}, and this robofot reads the number 1. Upgrade robofot."
     if problem["type"] == "literal_error":
         valid = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return f"{place}unknown value {problem['input']!r}. {suggestion(problem['input'], valid)}"

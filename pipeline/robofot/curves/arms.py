@@ -1,6 +1,7 @@
 """The joint names of the arms that robofot knows, and how names are matched."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 _G1 = ("shoulder_pitch", "shoulder_roll", "shoulder_yaw", "elbow", "wrist_roll", "wrist_pitch", "wrist_yaw")
@@ -33,6 +34,6 @@ ARMS = (
 
 def joint_key(name: str) -> str:
     """What two spellings of one joint share: `ang_right_s0` and `Right S0`, say."""
-    name = re.sub(r"^k(?=[A-Z][a-z]+[A-Z])", "", name.strip()).casefold()
+    name = re.sub(r"^k(?=[A-Z][a-z]+[A-Z])", "", unicodedata.normalize("NFKC", name).strip()).casefold()
     name = _POSITION_SUFFIX.sub("", _POSITION_PREFIX.sub("", name))
     return re.sub(r"[\W_]+", "", name) or name

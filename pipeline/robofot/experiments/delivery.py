@@ -53,7 +53,7 @@ def export_playable(
     simulated = any(curve.simulated for curve in curves)
     record = {
         "simulated": simulated,
-        "text": str(playable) + (" (simulated)" if simulated else ""),
+        "text": ("Simulated data. " if simulated else "") + str(playable),
         **playable.summary(),
     }
     write_json(folder / "feasibility.json", record)

@@ -73,7 +73,7 @@ class Summary:
         return Gain.between(by_seed(method), by_seed(rival))
 
     def _contest(self, pairs: Sequence[Pair]) -> tuple[str, str, Gain] | None:
-        """Ours is named in advance; the rival is whichever method without FOT did best on the test set."""
+        """Ours is named in advance; the rival is whichever method without the pushed source did best on the test set."""
         scores = {method: value for method in self.methods if (value := self.overall(method, pairs)) is not None}
         ours = sorted((method for method in scores if method.endswith("/fot")), key=lambda m: m != "auto/fot")
         rivals = [method for method in scores if method not in ours]
@@ -93,10 +93,10 @@ class Summary:
             "untested": "One seed cannot show whether transfer helped",
         }[gain.verdict]
         data = " on simulated data" if self.simulated else ""
-        return f"{opening}{data}. Against the best method without FOT, {rival}, {ours} has {gain}."
+        return f"{opening}{data}. Against the best rival, {rival}, {ours} has {gain}."
 
     def _titled(self, text: str) -> str:
-        return f"{text}, {len(self.seeds)} seed(s)" + (", simulated data" if self.simulated else "")
+        return f"{text}, {len(self.seeds)} seed{'s' * (len(self.seeds) > 1)}" + (", simulated data" if self.simulated else "")
 
     def _by_pair(self, title: str, key: str, scale: float = 1) -> Table:
         rows: list[list[Any]] = []

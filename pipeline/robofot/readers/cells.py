@@ -122,6 +122,10 @@ def parse_table(place: str, text: str) -> Table:
     first = next(index for index, row in enumerate(rows) if _is_data(row, typical))
     # Rows with few numbers between the header and the first full row are data too, such as a gripper's.
     width = len(_trimmed(rows[first]))
+    numbered = [cell for cell in rows[first] if is_number(cell)]
+    if first == 0 and len(numbered) > 2 and numbered == list(map(str, range(len(numbered)))) and len(rows) > 1:
+        # The header that pandas writes for columns without names.
+        rows[0], first = [f"joint_{cell}" if is_number(cell) else cell for cell in rows[0]], 1
     header_at = max((index for index in range(first) if _count_names(rows[index]) >= min(width / 2, 4)), default=None)
     header, units, start = None, [], first
     if header_at is not None:

@@ -55,4 +55,5 @@ class ReadOptions(Settings):
     @property
     def side(self) -> str | None:
         """The arm asked for, where `joints` names an arm."""
-        return str(self.joints[0]) if self.joints and len(self.joints) == 1 and self.joints[0] in SIDES else None
+        word = str(self.joints[0]).casefold() if self.joints and len(self.joints) == 1 else None
+        return word if word in SIDES else None

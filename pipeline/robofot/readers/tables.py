@@ -92,7 +92,9 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
-    table = parse_table(str(path), read_text(path))
+    notes: list[tuple[str, str]] = []
+    table = parse_table(str(path), read_text(path, notes=notes))
+    table.notes += notes
     if table.header and rostopic.is_export(table.header):
         return [Entry(name, partial(rostopic.read, table, options))]
     header = [cell.casefold() for cell in options.columns or table.header or ()]

@@ -27,14 +27,15 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def decode(data: bytes, partial: bool = False) -> str:
-    """Text with plain newlines. Raises UnicodeDecodeError for broken UTF-16 or UTF-32."""
+def decode(data: bytes, partial: bool = False, notes: list[tuple[str, str]] | None = None) -> str:
+    """Text with plain newlines. A code page is guessed only where there are `notes` to say so in."""
     encoding = _encoding(data)
     try:
         text = data.decode(encoding, "ignore" if partial else "strict")
     except UnicodeDecodeError:
-        if encoding != "utf-8":
+        if encoding != "utf-8" or notes is None:
             raise
+        notes.append(("encoding", "is not UTF-8, so its names were read as Windows-1252."))
         text = data.decode("cp1252", "replace")  # digits are the same in every code page
     if not text.isascii():
         text = text.translate(_LOOKALIKES)
@@ -51,14 +52,14 @@ def read_head(path: Path, size: int = 65536) -> bytes:
         raise DataError(f"{path}: cannot be read ({error.strerror}). Check the path and its rights.") from error
 
 
-def read_text(path: Path, most_bytes: int = MAX_FILE_BYTES) -> str:
+def read_text(path: Path, most_bytes: int = MAX_FILE_BYTES, notes: list[tuple[str, str]] | None = None) -> str:
     size = path.stat().st_size if path.is_file() else 0
     if size > most_bytes:
         raise DataError(f"{path}: {size:,} bytes is past the limit of {most_bytes:,} for this file. Split it.")
     try:
-        text = decode(read_head(path, size + 1))
+        text = decode(read_head(path, size + 1), notes=notes)
     except UnicodeDecodeError as error:
-        raise DataError(f"{path}: broken {error.encoding} at byte {error.start}. Save it as UTF-8.") from error
+        raise DataError(f"{path}: is not valid {error.encoding} at byte {error.start}. Save it as UTF-8.") from error
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(f"{path}, line {line}: holds binary data, not text. Copy the file again, or remove it.")

@@ -20,7 +20,8 @@ from robofot.robots.world import World
 _MOST_EXCESS = 0.5  # rad past a range; bending more would make another motion
 _MOST_SLOWING = 4.0
 _MOST_LAG = 0.05  # rad
-_RETRIES = (1.0, 1.5, 2.0)
+_MOST_NUDGES, _MOST_NUDGING = 8, 0.3  # and rad in all
+_RETRIES = (1.0, 1.5, 4 / 3)  # each on top of the last, down to half speed
 
 
 @dataclass(frozen=True)
@@ -67,30 +68,57 @@ class Playable:
         )
 
 
-def _mend(
-    curve: Trajectory, rig: Rig, collisions: CollisionCheck, motors: World, rate: float
-) -> tuple[Trajectory | None, Verdict]:
-    lower, upper, speeds = map(rig.limits, ("lower", "upper", "speed"))
-    time, positions, repairs = curve.time - curve.time[0], curve.positions, []
-    excess = np.maximum(positions - upper, lower - positions).max(axis=0)
-    if excess.max() > _MOST_EXCESS:
-        detail = f"{rig.joints[excess.argmax()]} is {excess.max():.2f} rad out of range"
-        return None, Verdict(curve.name, (), "range", detail)
-    if excess.max() > 0:
-        positions, repairs = repair.into_range(positions, lower, upper), ["range"]
-    if repair.haste(time, positions, speeds).max() > 1 - 1e-9:
-        time, repairs = repair.slowed(time, positions, speeds), [*repairs, "speed"]
-        if time[-1] > _MOST_SLOWING * curve.duration:
-            return None, Verdict(curve.name, (), "speed", f"would take {time[-1] / curve.duration:.0f} times as long")
-    for slowing in _RETRIES:
-        even_time, even = repair.evenly(time * slowing, positions, rate)
-        even = even.clip(lower, upper)  # rounding only
-        if collision := collisions.first_collision(even_time, even):
-            return None, Verdict(curve.name, (), "collision", collision)
-        if (lag := tracking_error(rig, motors, even_time, even)) <= _MOST_LAG:
-            done = (*repairs, "tracking") if slowing > 1 else tuple(repairs)
-            return replace(curve, time=even_time, positions=even), Verdict(curve.name, done, tracking_error=lag)
-    return None, Verdict(curve.name, (), "tracking", f"the motors lag by {lag:.2f} rad even at half speed", lag)
+class _Rejected(Exception):
+    """The check that failed, and a sentence on how."""
+
+
+class _Mending:
+    """One motion on its way through the checks."""
+
+    def __init__(self, curve: Trajectory, rig: Rig, rate: float) -> None:
+        self.curve, self.rig, self.rate = curve, rig, rate
+        self.time, self.positions = curve.time - curve.time[0], curve.positions
+        self.repairs: dict[str, None] = {}
+        self.nudges: list[float] = []
+
+    def keep_limits(self) -> None:
+        lower, upper, speeds = map(self.rig.limits, ("lower", "upper", "speed"))
+        excess = np.maximum(self.positions - upper, lower - self.positions).max(axis=0)
+        if excess.max() > _MOST_EXCESS:
+            raise _Rejected("range", f"{self.rig.joints[excess.argmax()]} is {excess.max():.2f} rad out of range")
+        if excess.max() > 0:
+            self.positions, self.repairs["range"] = repair.into_range(self.positions, lower, upper), None
+        if repair.haste(self.time, self.positions, speeds).max() > 1 - 1e-6:
+            self.time, self.repairs["speed"] = repair.slowed(self.time, self.positions, speeds), None
+            if (slowing := self.time[-1] / self.curve.duration) > _MOST_SLOWING:
+                raise _Rejected("speed", f"it would take {slowing:.0f} times as long")
+        self.time, even = repair.evenly(self.time, self.positions, self.rate)
+        self.positions = even.clip(lower, upper)  # rounding only
+
+    def clear(self, collisions: CollisionCheck) -> None:
+        """Ends with even samples that keep the limits and do not collide."""
+        self.keep_limits()
+        while collision := collisions.worst_collision(self.time, self.positions):
+            change = collisions.way_out(collision)
+            self.nudges.append(float(np.abs(change).max()))
+            if len(self.nudges) > _MOST_NUDGES or sum(self.nudges) > _MOST_NUDGING:
+                raise _Rejected("collision", str(collision))
+            self.positions = repair.nudged(self.time, self.positions, collision.moment, change)
+            self.repairs["collision"] = None
+            self.keep_limits()
+
+    def run(self, collisions: CollisionCheck, motors: World) -> tuple[Trajectory | None, Verdict]:
+        try:
+            for slowing in _RETRIES:
+                self.time = self.time * slowing
+                self.clear(collisions)
+                if (lag := tracking_error(self.rig, motors, self.time, self.positions)) <= _MOST_LAG:
+                    mended = replace(self.curve, time=self.time, positions=self.positions, joints=self.rig.joints)
+                    return mended, Verdict(mended.name, tuple(self.repairs), tracking_error=lag)
+                self.repairs["tracking"] = None
+            raise _Rejected("tracking", f"the motors lag by {lag:.2f} rad even at half speed")
+        except _Rejected as rejection:
+            return None, Verdict(self.curve.name, (), *rejection.args)
 
 
 def make_playable(
@@ -111,8 +139,7 @@ def make_playable(
     with World(rig.robot, collide=True, visible=False) as solid, World(rig.robot, visible=False) as motors:
         collisions = CollisionCheck(rig, solid)
         for curve in progress(batch.trajectories, "Checking motions", len(batch)):
-            named = replace(curve, joints=rig.joints)
-            mended, verdict = _mend(named, rig, collisions, motors, rate or max(round(batch.rate), 1))
+            mended, verdict = _Mending(curve, rig, rate or max(round(batch.rate), 1)).run(collisions, motors)
             kept += [mended] if mended else []
             verdicts.append(verdict)
     return Playable(rig.robot.name, kept, verdicts)

@@ -1,6 +1,7 @@
 """The two checks that need a simulator: self-collision, and tracking under motors and gravity."""
 
 from collections import Counter
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +15,7 @@ _DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
 # Fingers are exchangeable and their opening is not recorded: real Baxter hands that work side by side
 # overlap by 6 mm in the model.
 _FINGER_DEPTH = 0.01
+_CLEARANCE = 0.01  # m, that a repair aims for
 _STRIDE = 0.02  # rad that any joint may turn between two checked poses
 _RATE = 120.0
 _GAIN = 0.4
@@ -22,6 +24,17 @@ _PROBES = 40
 _HULL_OVERLAPS = {"g1": [(f"{side}_shoulder_yaw_link", "torso_link") for side in ("left", "right")]}
 # Nm. Springs carry Baxter's shoulders. The URDF leaves them out, and cannot hold an outstretched arm.
 _SPRINGS = {("baxter", "left_s1"): 50, ("baxter", "right_s1"): 50}
+
+
+@dataclass(frozen=True, eq=False)
+class Collision:
+    depth: float
+    links: tuple[str, str]
+    moment: float
+    pose: Array
+
+    def __str__(self) -> str:
+        return f"{' hits '.join(self.links)} at {self.moment:.2f} s, by {1000 * self.depth:.0f} mm"
 
 
 class CollisionCheck:
@@ -40,7 +53,7 @@ class CollisionCheck:
             world.pose(
                 list(world.rest), [rng.uniform(max(j.lower, -np.pi), min(j.upper, max(np.pi, j.lower))) for j in moving]
             )
-            counts.update(self._touching())
+            counts.update(self._touching().keys())
         for pair, count in counts.items():
             if count >= 0.95 * _PROBES:
                 self._ignore(pair)
@@ -65,26 +78,38 @@ class CollisionCheck:
             self.world.bullet.setCollisionFilterPair(body, body, *links, False)
             self.ignored.add(frozenset(pair))
 
-    def _touching(self) -> set[tuple[str, str]]:
+    def _touching(self) -> dict[tuple[str, str], float]:
+        """The colliding pairs, and how deep each lies in metres."""
         self.world.bullet.performCollisionDetection()
-        pairs = set()
+        pairs: dict[tuple[str, str], float] = {}
         for point in self.world.bullet.getContactPoints():
             first, second = sorted((self.names[point[3]], self.names[point[4]]))
             allowed = _FINGER_DEPTH if "finger" in first and "finger" in second else _DEPTH
             if point[8] < -allowed and frozenset((first, second)) not in self.ignored:
-                pairs.add((first, second))
+                pairs[first, second] = max(pairs.get((first, second), 0), -point[8])
         return pairs
 
-    def first_collision(self, time: Array, positions: Array) -> str | None:
-        """Where the driven joints' path (T, joints) first collides, between samples too."""
+    def worst_collision(self, time: Array, positions: Array) -> Collision | None:
+        """Where the driven joints' path (T, joints) collides deepest, between samples too."""
         travel = np.r_[0, np.abs(np.diff(positions, axis=0)).max(axis=1).cumsum()]
-        between = np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)
-        moments = np.unique(np.r_[time, between])
-        for moment, pose in zip(moments, interpolate(moments, time, positions).tolist(), strict=True):
+        moments = np.unique(np.r_[time, np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)])
+        found = []
+        for moment, pose in zip(moments, interpolate(moments, time, positions), strict=True):
             self.world.pose(self.rig.joints, pose)
-            if pairs := self._touching():
-                return f"{' hits '.join(min(pairs))} at {moment:.2f} s"
-        return None
+            found += [Collision(depth, links, moment, pose) for links, depth in self._touching().items()]
+        return max(found, key=lambda collision: collision.depth, default=None)
+
+    def way_out(self, collision: Collision) -> Array:
+        """The least change of the joints that parts the two links, to first order."""
+        body, (first, second) = self.world.body, map(self.world.link_index.get, collision.links)
+
+        def gap(pose: Array) -> float:
+            self.world.pose(self.rig.joints, pose)
+            return min((point[8] for point in self.world.bullet.getClosestPoints(body, body, 0.1, first, second)), default=0.1)
+
+        steps = _STRIDE / 4 * np.eye(len(collision.pose))
+        slope = np.array([gap(collision.pose + step) - gap(collision.pose - step) for step in steps]) / (_STRIDE / 2)
+        return (collision.depth + _CLEARANCE) * slope / (slope @ slope + 1e-6)
 
 
 def tracking_error(rig: Rig, world: World, time: Array, positions: Array) -> float:

@@ -1,4 +1,4 @@
-"""Smooth repairs: bringing a motion into range, and slowing it where it is too fast."""
+"""Smooth repairs: bringing a motion into range, steering it aside, and slowing it where it is too fast."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
@@ -7,6 +7,7 @@ from robofot.curves.trajectory import Array, interpolate
 
 _SPEED_SHARE = 0.98  # of the limit, to stay clear of rounding
 _EASE_SECONDS = 0.15
+_NUDGE_SECONDS = 0.5
 
 
 def into_range(positions: Array, lower: Array, upper: Array) -> Array:
@@ -20,6 +21,11 @@ def into_range(positions: Array, lower: Array, upper: Array) -> Array:
                 inside = limit - margin + 0.999 * margin * np.tanh(past_knee / (0.999 * margin))
                 column[past_knee > 0] = sign * inside[past_knee > 0]
     return bent
+
+
+def nudged(time: Array, positions: Array, moment: float, change: Array) -> Array:
+    """Add `change` at one moment, fading smoothly on either side."""
+    return positions + np.outer(np.exp(-0.5 * ((time - moment) / _NUDGE_SECONDS) ** 2), change)
 
 
 def evenly(time: Array, positions: Array, rate: float) -> tuple[Array, Array]:

@@ -64,8 +64,11 @@ def run(plan: Plan) -> None:
         "split": {"groups": {name: cards[name].groups for name in plan.targets}, "seeds": plan.profile.seeds},
         "map": {},
         "train": {
-            name: [card.predictor, card.transfers, card.resolved(effort, plan.params.train.output)]
-            for name, card in plan.predictors.items()
+            "predictors": {
+                name: [card.predictor, card.transfers, card.resolved(effort, plan.params.train.output)]
+                for name, card in plan.predictors.items()
+            },
+            "robots": {name: cards[name].robot for name in plan.targets},
         },
         "deliver": {
             name: [card.credit, card.robot and digest(get_robot(card.robot).urdf.read_bytes())]
