@@ -19,7 +19,9 @@ def main() -> None:
             facts = robofot.make_playable(curves).summary()
             repairs = ", ".join(f"{kind} {count}" for kind, count in facts["repairs"].items())
             rows.append([f"{name}, {arms}", facts["checked"], facts["kept"], facts["repaired"], repairs])
-    print(Table("sawyer-pour → baxter-dressing", ["motions", "checked", "kept", "repaired", "repairs"], rows).markdown())
+    print(
+        Table("sawyer-pour → baxter-dressing", ["motions", "checked", "kept", "repaired", "repairs"], rows).markdown()
+    )
 
 
 if __name__ == "__main__":

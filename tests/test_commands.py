@@ -14,7 +14,9 @@ from robofot.experiments.summary import Summary
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, robofot.cli; robofot.cli.build_parser(); print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
+    code = (
+        "import sys, robofot.cli; robofot.cli.build_parser(); print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
+    )
     assert shell(sys.executable, "-c", code) == "set()\n"
     assert "compare" in shell("robofot", "--help")
 
@@ -89,12 +91,18 @@ def test_compare_refuses_a_leak_and_a_foreign_folder(cli, folders, tmp_path):
 
 @pytest.mark.parametrize(
     ("errors", "opening"),
-    [([1.0, 1.1, 0.9], "Transfer helped"), ([4.0, 4.2, 3.9], "Transfer did not help"), ([1.5, 2.6, 2.0], "within noise")],
+    [
+        ([1.0, 1.1, 0.9], "Transfer helped"),
+        ([4.0, 4.2, 3.9], "Transfer did not help"),
+        ([1.5, 2.6, 2.0], "within noise"),
+    ],
 )
 def test_the_verdict_is_against_the_best_rival(errors, opening):
     methods = {("lstm", "source"): [50] * 3, ("linear", "target"): [2] * 3, ("lstm", "fot"): errors}
     runs = [
-        dict(source="a", target="b", predictor=name, transfer=transfer, seed=seed, simulated=True, scores={"mse": error})
+        dict(
+            source="a", target="b", predictor=name, transfer=transfer, seed=seed, simulated=True, scores={"mse": error}
+        )
         for (name, transfer), values in methods.items()
         for seed, error in enumerate(values)
     ]

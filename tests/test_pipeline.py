@@ -103,4 +103,6 @@ def test_the_wheel_carries_the_templates_and_works_outside_the_checkout(tmp_path
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"PYTHONPATH": "site"}, check=True)
     for name in ("dvc.yaml", "params.yaml", ".dvc/config", "models/auto.yaml", "datasets/pour-left.yaml"):
         assert (tmp_path / "study" / name).read_bytes() == (ROOT / name).read_bytes()
-    assert all((tmp_path / "site/robofot" / name).is_file() for name in ("robots/sawyer.urdf", "experiments/report.html"))
+    assert all(
+        (tmp_path / "site/robofot" / name).is_file() for name in ("robots/sawyer.urdf", "experiments/report.html")
+    )

@@ -62,7 +62,9 @@ def test_source_only_training_is_shared_by_the_targets(local):
 
 
 def test_scores_equal_a_direct_computation_from_the_saved_weights(local):
-    run = next(run for run in runs_of(local) if (run["predictor"], run["transfer"], run["target"]) == ("anp", "fot", "b"))
+    run = next(
+        run for run in runs_of(local) if (run["predictor"], run["transfer"], run["target"]) == ("anp", "fot", "b")
+    )
     names = json.loads((local.splits / "b.json").read_text())[0]["test"]
     model = robofot.Forecaster.load(local.trained / run["weights"])
     past, future = model.windows([curve for curve in robofot.load(local.prepared / "b.h5") if curve.name in names])
@@ -74,7 +76,9 @@ def test_scores_equal_a_direct_computation_from_the_saved_weights(local):
 
 def test_test_recordings_do_not_reach_training(local, folders, tmp_path):
     tested = json.loads((local.splits / "c.json").read_text())[0]["test"]
-    changed = [replace(c, positions=c.positions * 3) if c.name in tested else c for c in arm_motions("baxter", 7, seed=2)]
+    changed = [
+        replace(c, positions=c.positions * 3) if c.name in tested else c for c in arm_motions("baxter", 7, seed=2)
+    ]
     other = prepared(tmp_path, folders, changed)
     train.run(other)
     for before, after in zip(runs_of(local), runs_of(other), strict=True):
@@ -132,7 +136,20 @@ def test_a_real_mlflow_server_gets_each_run_once_with_a_usable_model(local, tmp_
     port = free_port()
     monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     store = "--backend-store-uri", f"sqlite:///{tmp_path}/server.db", "--artifacts-destination", tmp_path / "artifacts"
-    spawn(sys.executable, "-m", "mlflow", "server", *store, "--host", "127.0.0.1", "--port", port, "--workers", 1, cwd=tmp_path)
+    spawn(
+        sys.executable,
+        "-m",
+        "mlflow",
+        "server",
+        *store,
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port,
+        "--workers",
+        1,
+        cwd=tmp_path,
+    )
     delivery.evaluate(local)
     write_report(local)
     wait_until(lambda: listening(port))
@@ -142,7 +159,9 @@ def test_a_real_mlflow_server_gets_each_run_once_with_a_usable_model(local, tmp_
     client = mlflow.MlflowClient()
     experiment = client.get_experiment_by_name("robofot").experiment_id
     (run,) = client.search_runs([experiment], "tags.predictor = 'tl' and tags.transfer = 'fot' and tags.target = 'b'")
-    assert run.info.run_name == "tl/fot · a → b · seed 0" and len(client.get_metric_history(run.info.run_id, "loss")) > 20
+    assert (
+        run.info.run_name == "tl/fot · a → b · seed 0" and len(client.get_metric_history(run.info.run_id, "loss")) > 20
+    )
     windows = np.random.default_rng(0).normal(size=(2, 10, 7))
     saved = robofot.Forecaster.load(local.trained / "a--b/tl-fot-seed0.safetensors")
     served = mlflow.pyfunc.load_model(f"runs:/{run.info.run_id}/model")

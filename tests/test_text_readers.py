@@ -182,6 +182,7 @@ def test_mime_offers_either_arm_or_the_moving_one(tmp_path):
         (tmp_path / demo).mkdir()
         (tmp_path / demo / "joint_angles.txt").write_text("\n".join(map(str, lines)))
     assert [f.recording for f in robofot.load(tmp_path, "left").findings if f.kind == "still"] == ["b"]
+    assert [f.recording for f in robofot.load(tmp_path).findings if f.kind == "still right arm"] == ["a", "c"]
     moving = robofot.load(tmp_path, "moving", rate=50)
     assert moving[1].joints == tuple(LEFT_ARM) and moving[1].duration == 0.06
     np.testing.assert_array_equal(moving[1].positions[-1], 0.3 * np.array([-1, 1, -1, 1, -1, 1, -1]))

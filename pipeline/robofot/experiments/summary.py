@@ -96,7 +96,9 @@ class Summary:
         return f"{opening}{data}. Against the best rival, {rival}, {ours} has {gain}."
 
     def _titled(self, text: str) -> str:
-        return f"{text}, {len(self.seeds)} seed{'s' * (len(self.seeds) > 1)}" + (", simulated data" if self.simulated else "")
+        return f"{text}, {len(self.seeds)} seed{'s' * (len(self.seeds) > 1)}" + (
+            ", simulated data" if self.simulated else ""
+        )
 
     def _by_pair(self, title: str, key: str, scale: float = 1) -> Table:
         rows: list[list[Any]] = []

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from robofot.curves.trajectory import Trajectory
+from robofot.readers.joints import arms_in, is_of
 
 _WIDEST_ANGLE = 7.0  # rad, a little over a full turn
 _STILL_RANGE = 0.01  # rad
@@ -25,8 +26,12 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
                 "unit, not radians. It was left as it is; `units` set to deg converts degrees."
             ),
         )
-    if np.ptp(positions, axis=0).max() < _STILL_RANGE:
+    moving = [name for name, span in zip(curve.joints, np.ptp(positions, axis=0), strict=True) if span >= _STILL_RANGE]
+    if not moving:
         yield "still", "the arm never moves. Check that `joints` names the right one."
+    for arm in arms_in(curve.joints) if moving else ():
+        if not any(is_of(name, arm) for name in moving):
+            yield f"still {arm.side} arm", f"the {arm.side} arm never moves; `joints` can leave it out."
     steps = np.abs(np.diff(positions, axis=0)) * (np.pi / 180 if in_degrees else 1)
     if steps.max() > _JUMP_ANGLE:
         wraps = np.abs(steps - 2 * np.pi) < 0.7

@@ -38,6 +38,10 @@ def arms_in(columns: Sequence[str]) -> list[Arm]:
     return [arm for arm in ARMS if keys.issuperset(map(_key, arm.joints))]
 
 
+def is_of(name: str, arm: Arm) -> bool:
+    return _key(name) in map(_key, arm.joints)
+
+
 def _side(raw: Raw, columns: Sequence[str], side: str) -> list[str]:
     arms = arms_in(columns)
     names = [joint for arm in arms if side in (arm.side, "moving") for joint in arm.joints]

@@ -105,7 +105,9 @@ class CollisionCheck:
 
         def gap(pose: Array) -> float:
             self.world.pose(self.rig.joints, pose)
-            return min((point[8] for point in self.world.bullet.getClosestPoints(body, body, 0.1, first, second)), default=0.1)
+            return min(
+                (point[8] for point in self.world.bullet.getClosestPoints(body, body, 0.1, first, second)), default=0.1
+            )
 
         steps = _STRIDE / 4 * np.eye(len(collision.pose))
         slope = np.array([gap(collision.pose + step) - gap(collision.pose - step) for step in steps]) / (_STRIDE / 2)

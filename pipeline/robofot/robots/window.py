@@ -63,11 +63,12 @@ def watch(panel: Panel, speed: float = 1.0, seconds: float | None = None) -> Non
         for path in rig.hand_positions(curve.stretched(40)).transpose(1, 0, 2):
             for start, end in pairwise(path):
                 bullet.addUserDebugLine(start, end, (0, 0.45, 0.7), 3)
+        bullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, True)
         playhead, presses, label, caption = Playhead(curve.duration), 0, -1, ""
         marks = [-1] * len(rig.hands)
         began = last = time.monotonic()
         while bullet.isConnected() and (seconds is None or last - began < seconds):
-            keys = {key for key, state in bullet.getKeyboardEvents().items() if state & pybullet.KEY_WAS_TRIGGERED}
+            keys = {key for key, state in bullet.getKeyboardEvents().items() if state & pybullet.KEY_WAS_RELEASED}
             if ord("q") in keys:
                 break
             presses += ord(" ") in keys
@@ -75,7 +76,7 @@ def watch(panel: Panel, speed: float = 1.0, seconds: float | None = None) -> Non
             paused, elapsed, last = (bool((presses + int(clicks)) % 2), time.monotonic() - last, time.monotonic())
             now = curve.time[0] + playhead.advance(elapsed, paused, rate, slider)
             world.pose(rig.joints, rig.driven(curve.at(np.array([now]))[0]))
-            if caption != (caption := f"{panel.label}  {playhead.now:.1f} s{'  paused' if paused else ''}"):
+            if caption != (caption := f"{playhead.now:.1f} s{', paused' if paused else ''}: {panel.label}"):
                 place = centre + np.array([0, 0, 0.25 * distance])
                 label = bullet.addUserDebugText(caption, place, (0, 0, 0), 1.3, replaceItemUniqueId=label)
                 if panel.forecast is not None:

@@ -49,6 +49,8 @@ class World:
         self.robot, self.rest = robot, robot.rest
         with quiet():
             self.bullet: Any = BulletClient(pybullet.GUI if window else pybullet.DIRECT)
+            # Drawing a frame for each new shape would make loading take minutes; the window turns it on again.
+            self.bullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, False)
             try:
                 self.body = self.bullet.loadURDF(str(robot.urdf.resolve()), useFixedBase=True, flags=flags)
             except pybullet.error as error:

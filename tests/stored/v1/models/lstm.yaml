@@ -1,0 +1,13 @@
+format_version: 1
+description: An LSTM that predicts all future samples at once.
+predictor: lstm
+transfers: [source, target, pooled, fot]
+settings:
+  steps: 300
+  batch_size: 128
+  learning_rate: 0.01
+  weight_decay: 0.05
+  hidden: 64
+  device: auto  # a GPU where there is one; or cpu
+  output: offsets  # or absolute
+  layers: 1

@@ -1,0 +1,14 @@
+format_version: 1
+description: An attentive neural process with a recurrent encoder.
+predictor: ranp
+transfers: [source, target, pooled, fot]
+settings:
+  steps: 400
+  batch_size: 64
+  learning_rate: 0.01
+  weight_decay: 0.05
+  hidden: 64
+  device: auto  # a GPU where there is one; or cpu
+  output: offsets  # or absolute
+  latent: 8
+  heads: 4

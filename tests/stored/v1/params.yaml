@@ -1,0 +1,50 @@
+format_version: 1
+
+# Names of cards in datasets/. Each source is paired with each target.
+pairs:
+  - source: [bins-bread, pegs-round-nut]
+    target: [pour-left, picking-left]
+
+profile: quick
+profiles:  # effort multiplies every card's training steps
+  smoke: {seeds: 1, effort: 0.05}
+  quick: {seeds: 1, effort: 1}
+  long: {seeds: 5, effort: 2}
+
+split:
+  train: 5         # target demonstrations to learn from
+  test_from: null  # test on the shuffled recordings from this position on; null takes all the rest
+
+map:
+  method: fot      # or fot-paper, none, mean-scale, gpot, dsot, dsot-kernel, lsot, procrustes, invariant
+  settings:        # any of the map's arguments
+    n_basis: 20
+
+push:
+  method: auto     # augment, or map for the plain map; auto is augment unless map.method is another than fot
+  count: 300       # curves that augment makes
+
+train:
+  # Names of cards in models/.
+  predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto]
+  output: null      # absolute or offsets overrides every card; the paper predicts absolute angles
+  past: 10
+  future: 10
+  clock: stretched  # each recording to `length` samples, as in the paper; or seconds, sampled at `rate`
+  length: 100
+  rate: 10
+
+sweep:
+  workers: null    # local processes; null is one for each core
+  scheduler: null  # a Dask scheduler's address, to run there instead
+
+export:
+  count: 25        # pushed motions to check and export for each pair
+  formats: [csv]   # and robomimic, lerobot
+
+replay:
+  frames: 20
+  pairs: 8         # at most this many pairs are rendered
+
+track:
+  experiment: robofot
