@@ -39,8 +39,7 @@ def two_postures() -> np.ndarray:
     """Baxter's picking, in which the wrist flips early on in four demonstrations out of ten."""
     rng = np.random.default_rng(0)
     curves = np.array([curve.stretched(100) for curve in simulate("Picking-left", _COUNT, seed=1)])
-    for curve in curves[::5], curves[2::5]:
-        for one in curve:
-            turn = _minimum_jerk((np.linspace(0, 1, 100) - rng.uniform(0.02, 0.08)) / rng.uniform(0.2, 0.3))
-            one[:, 4:] += np.outer(turn, [-2.4, -2 * one[:, 5].mean(), 2.4])
+    for curve in (*curves[::5], *curves[2::5]):
+        turn = _minimum_jerk((np.linspace(0, 1, 100) - rng.uniform(0.02, 0.08)) / rng.uniform(0.2, 0.3))
+        curve[:, 4:] += np.outer(turn, [-2.4, -2 * curve[:, 5].mean(), 2.4])
     return curves

@@ -100,9 +100,15 @@ def test_compare_refuses_a_leak_and_a_foreign_folder(cli, folders, tmp_path):
 def test_the_verdict_is_against_the_best_rival(errors, opening):
     methods = {("lstm", "source"): [50] * 3, ("linear", "target"): [2] * 3, ("lstm", "fot"): errors}
     runs = [
-        dict(
-            source="a", target="b", predictor=name, transfer=transfer, seed=seed, simulated=True, scores={"mse": error}
-        )
+        {
+            "source": "a",
+            "target": "b",
+            "predictor": name,
+            "transfer": transfer,
+            "seed": seed,
+            "simulated": True,
+            "scores": {"mse": error},
+        }
         for (name, transfer), values in methods.items()
         for seed, error in enumerate(values)
     ]

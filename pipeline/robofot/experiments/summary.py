@@ -73,7 +73,7 @@ class Summary:
         return Gain.between(by_seed(method), by_seed(rival))
 
     def _contest(self, pairs: Sequence[Pair]) -> tuple[str, str, Gain] | None:
-        """Ours is named in advance; the rival is whichever method without the pushed source did best on the test set."""
+        """Ours is named in advance; the rival is whichever other transfer did best on the test set."""
         scores = {method: value for method in self.methods if (value := self.overall(method, pairs)) is not None}
         ours = sorted((method for method in scores if method.endswith("/fot")), key=lambda m: m != "auto/fot")
         rivals = [method for method in scores if method not in ours]
