@@ -2,7 +2,7 @@
 
     python benchmarks/five_demos.py           # the targets: about 6 minutes on 2 cores
     python benchmarks/five_demos.py ablation  # on other seeds than the protocol's: about 12 minutes
-    python benchmarks/five_demos.py curve     # error against real demonstrations: about 9 minutes
+    python benchmarks/five_demos.py curve     # error against real demonstrations: about 13 minutes
 
 Finished fits are kept in .robofot/benchmarks for as long as the code stays the same.
 """
@@ -181,7 +181,7 @@ def curve() -> None:
     scores = {name: [float(gmean(e.mean(axis=1))) for e in values] for name, values in errors.items()}
     gains = [str(Gain.between(*map(gmean, both))) for both in zip(*errors.values(), strict=True)]
     rows = list(map(list, zip(COUNTS, *scores.values(), gains, strict=True)))
-    print(Table("Score of auto in 10⁻³ rad²", ["real demonstrations", *sides, "with a source"], rows).markdown())
+    print(Table("Score of auto in 10⁻³ rad²", ["real demonstrations", *sides, "the source gives"], rows).markdown())
     worth = np.exp(np.interp(-np.log(scores["with a source"][2]), -np.log(scores["without"]), np.log(COUNTS)))
     print(f"Five demonstrations with a source are worth {worth:.1f} without one.")
     figure = Figure(figsize=(6, 3.8), layout="constrained")
