@@ -1,7 +1,6 @@
 """Time and memory of loading a simulated tree the size of MIME: python benchmarks/loading.py
 
-It writes about 5 GB to a temporary folder. Each load has its own process, and finds the files in the
-system's cache.
+It writes about 5 GB to a temporary folder. Each load has its own process.
 """
 
 import multiprocessing

@@ -217,3 +217,11 @@ def test_odd_real_files(data, name, options, timed, notice):
 def test_odd_real_files_that_must_be_refused(data, name, cause):
     with pytest.raises(RobofotError, match=f"{name}.*{cause}"):
         robofot.load(data / "odd" / name, RIGHT_ARM)
+
+
+def test_a_json_null_is_a_missing_value_and_a_list_is_an_error(tmp_path):
+    lines = ['{"hip": 0.1, "knee": 0.2}', '{"hip": null, "knee": 0.3}', '{"hip": 0.2, "knee": 0.3}']
+    with pytest.warns(RobofotWarning, match="NaN.*line 2"):
+        np.testing.assert_array_equal(load_text(tmp_path, "\n".join(lines))[0].positions, [[0.1, 0.2], [0.2, 0.3]])
+    with pytest.raises(RobofotError, match=r"line 2: \[1\] is not a number"):
+        load_text(tmp_path, "\n".join(lines).replace("null", "[1]"))

@@ -1,9 +1,11 @@
 """`robofot.load`: any supported file or folder as trajectories."""
 
 import importlib
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,7 @@ _READERS = {
     "rosbag": "bags",
     "robofot": "native",
 }
+_READ_AHEAD = 8  # files
 _COLLECTIONS = ("robosuite", "roboturk-real", "lerobot", "robofot")  # these name their own recordings
 
 
@@ -84,6 +87,13 @@ def _names(sources: Sequence[Source]) -> list[str]:
     return names
 
 
+def _prefetch(path: Path) -> None:
+    """Let the disk fetch a coming file while this one is parsed."""
+    if hasattr(os, "posix_fadvise") and path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 2**22, os.POSIX_FADV_WILLNEED)
+
+
 def _read(source: Source, name: str, options: ReadOptions, into: Recordings) -> Iterator[tuple[str, DataError]]:
     """Add a source's good recordings to `into`, and yield the bad ones."""
     try:
@@ -123,7 +133,10 @@ def read_recordings(path: Path, options: ReadOptions) -> Recordings:
     found.ignored, found.format = discovered.ignored, listing(sorted({source.format for source in sources}))
     bad: list[tuple[str, DataError]] = []
     named = list(zip(sources, _names(sources), strict=True))
+    upcoming = iter(sources[_READ_AHEAD:])
     for source, name in progress(named, f"Reading {path.name}", len(named)) if len(named) > 1 else named:
+        if later := next(upcoming, None):
+            _prefetch(later.path)
         for label, error in _read(source, name, options, found):
             numbered = any(character.isdigit() for character in source.path.name)
             if isinstance(error, NoRecords) and len(sources) > 1 and not numbered:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from operator import itemgetter
 from typing import Any
 
@@ -78,9 +79,10 @@ def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) 
 
 def numbers(raw: Raw, rows: Sequence[Sequence[Any]], columns: list[int]) -> Array:
     """Some columns of rows parsed from JSON or messages; null becomes NaN."""
-    picked = list(map(itemgetter(*columns), rows))
+    picked = map(itemgetter(*columns), rows)
     try:
-        return np.array(picked, dtype=float).reshape(len(rows), len(columns))
+        flat = list(chain.from_iterable(picked) if len(columns) > 1 else picked)
+        return np.fromiter(flat, float, len(flat)).reshape(len(rows), len(columns))
     except (TypeError, ValueError, OverflowError):
         for row, values in enumerate(rows):
             for value in (values[column] for column in columns):
