@@ -62,6 +62,7 @@ def test_robomimic_observations_sines_and_masks(tmp_path):
 def test_roboturk_real_takes_positions_and_the_controllers_clock(tmp_path):
     states, control = np.full((5, 27), 9.0), np.zeros((5, 22))
     states[:, 3:24:3], control[:, 21] = ANGLES, 1.55e9 + np.arange(5) / 16
+    control[2:4, 20] = 1
     with h5py.File(tmp_path / "towers.hdf5", "w") as file:
         for demo, clock in (("one", control), ("two", np.zeros(0))):
             file[f"data/user/{demo}/robot_observation/joint_states_arm"] = states
@@ -69,7 +70,10 @@ def test_roboturk_real_takes_positions_and_the_controllers_clock(tmp_path):
     found = robofot.load(tmp_path / "towers.hdf5")
     np.testing.assert_array_equal(found[0].positions, ANGLES)
     assert found[0].joints == tuple(SAWYER) and [curve.duration for curve in found] == [0.25, 0.2]
-    assert "user/two: there are no times" in found.notices[0]
+    assert found[0].gripper[:, 0].tolist() == [0, 0, 1, 1, 0] and found[1].gripper is None
+    assert all(
+        f"user/two: {text}" in str(found.notices) for text in ("there are no times", "user_control has no grasp")
+    )
 
 
 def test_damaged_and_oversized_hdf5(tmp_path):

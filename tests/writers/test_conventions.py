@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import robofot
 from robofot.kinematics.matching import rig_for
+from robofot.kinematics.robots import get_robot
 
 
 def info(folder):
@@ -117,3 +118,14 @@ def test_with_no_known_robot_motions_are_exported_unchecked(cli, tmp_path):
     assert "UNCHECKED" in cli("map", tmp_path / "in.h5", tmp_path / "in.h5", "-o", tmp_path / "o")[1]
     assert len(robofot.load(tmp_path / "o/csv")) == 6
     assert json.loads((tmp_path / "o/feasibility.json").read_text())["unchecked"]
+
+
+def test_an_export_names_a_robot_that_its_joints_names_do_not_tell(cli, tmp_path):
+    time = np.linspace(0, 2, 40)
+    positions = np.array([0, -1.5, 1.2, -1.2, -1.5, 0]) + 0.1 * np.cos(time * np.pi)[:, None]
+    robofot.save([robofot.Trajectory("wave", time, positions, get_robot("ur5").arms[0])], tmp_path / "in.h5")
+    exports = ("--export", "lerobot-v3", "--export", "robomimic")
+    assert cli("export", tmp_path / "in.h5", "-o", tmp_path / "o", "--robot", "ur5", *exports)[0] == 0
+    for place in ("lerobot-v3", "demo.hdf5"):
+        (curve,) = robofot.load(tmp_path / "o" / place)
+        assert rig_for(curve.joints, None, layout=curve.layout).robot.name == "ur5"

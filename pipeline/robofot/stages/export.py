@@ -11,6 +11,7 @@ from robofot.curves.batch import Batch, as_batch
 from robofot.curves.layout import Layout
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import DataError, listing, notify, printable
+from robofot.kinematics.catalogue import known_name
 from robofot.kinematics.matching import RobotLike
 from robofot.kinematics.ranges import fitting_rig
 from robofot.kinematics.rigs import Rig
@@ -68,9 +69,10 @@ def export_motions(
         mark_unchecked(folder)
     if kept:
         write_trajectories(folder / KEPT_FILE, kept)
+        written, known = as_batch(kept, "set to export"), known_name(rig.robot.name) if rig else None
         for name in params.formats:
             convention = _convention(params, name, rig, batch.joints)
-            write_export(as_batch(kept, "set to export"), folder / EXPORTS[name].place, name, convention, rig is None)
+            write_export(written, folder / EXPORTS[name].place, name, convention, rig is None, known)
         _advise_on_players(batch, rig.robot.name if rig else "", params.formats)
     record |= {"simulated": batch.simulated, "text": "Simulated data. " * batch.simulated + record["text"]}
     write_json(folder / "feasibility.json", record)

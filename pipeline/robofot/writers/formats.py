@@ -16,8 +16,10 @@ from robofot.writers.sheets import Sheets
 _BY_SUFFIX = {".h5": "robofot", ".hdf5": "robomimic", ".csv": "csv"}
 
 
-def write_export(batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False) -> None:
-    sheets, export = Sheets.of(batch, convention == "own"), EXPORTS[format]
+def write_export(
+    batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False, robot: str | None = None
+) -> None:
+    sheets, export = Sheets.of(batch, convention == "own", robot), EXPORTS[format]
     module, function = export.writer.split(".")
     write = getattr(importlib.import_module(f"robofot.writers.{module}"), function)
     if format == "csv" and path.suffix.casefold() == ".csv":

@@ -125,7 +125,7 @@ class Episodes:
         curves = self.sheets.curves
         apart = [label for label, beside in zip(self.sheets.labels, self.sheets.beside, strict=True) if beside]
         return {
-            "robot_type": self.recorded.get("robot_type"),
+            "robot_type": self.recorded.get("robot_type", self.sheets.robot),
             "total_episodes": len(curves),
             "total_frames": sum(len(curve.time) for curve in curves),
             "total_tasks": 1,

@@ -8,21 +8,18 @@ import numpy as np
 
 from robofot.curves.actions import follow
 from robofot.curves.grippers import gripper_columns
-from robofot.kinematics.matching import recognise
 from robofot.writers.sheets import Sheets
 
 
 def write(path: Path, sheets: Sheets) -> None:
-    labels, first = np.array(sheets.labels), sheets.curves[0]
-    beside = sheets.beside
+    labels, beside = np.array(sheets.labels), sheets.beside
     if sheets.layout.columns:  # in the robot's convention, a gripper among the joints stays there, to read back alike
         beside[gripper_columns([column.name for column in sheets.columns])] = True
     states = [sheets.values(curve) for curve in sheets.curves]
     states = [np.hstack([state[:, ~beside], state[:, beside]]) for state in states]
     low, high = np.min([x.min(axis=0) for x in states], axis=0), np.max([x.max(axis=0) for x in states], axis=0)
     scaling = {"action_offset": (high + low) / 2, "action_scale": np.where(high > low, (high - low) / 2, 1)}
-    robot = sheets.robot or ((rig := recognise(first.joints)) and rig.robot.name)
-    settings = {"control_freq": sheets.rate, **({"robots": [robot]} if robot else {})}
+    settings = {"control_freq": sheets.rate, **({"robots": [sheets.robot]} if sheets.robot else {})}
     count = np.count_nonzero(~beside)
     with h5py.File(path, "w") as file:
         data = file.create_group("data")

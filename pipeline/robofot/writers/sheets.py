@@ -11,6 +11,7 @@ from robofot.curves.gripping import common_gripper
 from robofot.curves.layout import Column, Layout
 from robofot.curves.trajectory import Array, Trajectory
 from robofot.errors import DataError
+from robofot.kinematics.matching import recognise
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +23,10 @@ class Sheets:
     layout: Layout  # with no columns of its own unless the convention is the target's
     held: tuple[Column, ...]  # the target's columns that the motions lack
     rate: float
-    robot: str | None  # as the target's files call it
+    robot: str | None  # as the target's files call it, or else the known robot that the motions are for
 
     @classmethod
-    def of(cls, batch: Batch, own: bool) -> "Sheets":
+    def of(cls, batch: Batch, own: bool, robot: str | None = None) -> "Sheets":
         curves, recorded = batch.trajectories, batch.layout or Layout()
         names = (*batch.joints, *common_gripper(curves))
         if odd := next((curve for curve in curves if tuple(curve.gripper_names) != names[len(batch.joints) :]), None):
@@ -39,7 +40,10 @@ class Sheets:
         columns = [c if layout.named else Column(c.name, c.name, c.unit) for c in known.values()]
         columns += [Column(name, name) for name in names if name not in known]
         held = tuple(column for column in recorded.columns if column.name not in names and column.held is not None)
-        return cls(curves, tuple(columns), layout, held, batch.rate, recorded.robot)
+        robot = recorded.robot or robot
+        if robot is None and (rig := recognise(batch.joints)):
+            robot = rig.robot.name
+        return cls(curves, tuple(columns), layout, held, batch.rate, robot)
 
     @property
     def simulated(self) -> bool:

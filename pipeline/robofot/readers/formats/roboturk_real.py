@@ -18,7 +18,7 @@ OPEN_X = (
 )
 _JOINTS = ("head_pan", *ARMS[2].joints, "torso_t0")
 _COLUMNS = [prefix + joint for joint in _JOINTS for prefix in ("", "vel_", "effort_")]
-_CLOCK_COLUMN = 21
+_GRASP_COLUMN, _CLOCK_COLUMN = 20, 21
 _RATE = 20.0
 _WIDEST_RANGE = 4.8  # rad; no Sawyer joint turns farther
 
@@ -56,6 +56,10 @@ def _raw(path: Path, key: str) -> Raw:
         clock = control[:, _CLOCK_COLUMN]
         if 0.005 < np.median(np.diff(clock)) < 1:
             raw.time = clock
+        if np.isin(control[:, _GRASP_COLUMN], (0, 1)).all():
+            raw.grippers = {"gripper": control[:, _GRASP_COLUMN].astype(float).copy}
+    if not raw.grippers:
+        raw.notes.append(("gripper", "user_control has no grasp of 0 or 1 for each sample, so there is no gripper."))
     return raw
 
 
