@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Sheets:
     layout: Layout  # with no columns of its own unless the convention is the target's
     held: tuple[Column, ...]  # the target's columns that the motions lack
     rate: float
-    robot: str | None  # as the target's files call it, or else the known robot that the motions are for
+    stated_robot: str | None  # as the target's files call it, or else the known robot that checked the motions
 
     @classmethod
     def of(cls, batch: Batch, own: bool, robot: str | None = None) -> "Sheets":
@@ -40,10 +41,14 @@ class Sheets:
         columns = [c if layout.named else Column(c.name, c.name, c.unit) for c in known.values()]
         columns += [Column(name, name) for name in names if name not in known]
         held = tuple(column for column in recorded.columns if column.name not in names and column.held is not None)
-        robot = recorded.robot or robot
-        if robot is None and (rig := recognise(batch.joints)):
-            robot = rig.robot.name
-        return cls(curves, tuple(columns), layout, held, batch.rate, robot)
+        return cls(curves, tuple(columns), layout, held, batch.rate, recorded.robot or robot)
+
+    @cached_property
+    def robot(self) -> str | None:
+        if self.stated_robot:
+            return self.stated_robot
+        rig = recognise(self.curves[0].joints)
+        return rig.robot.name if rig else None
 
     @property
     def simulated(self) -> bool:
