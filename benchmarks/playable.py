@@ -14,7 +14,8 @@ def main() -> None:
     source, rows = robofot.load(DATA / "sawyer-pour"), []
     for arms, joints in (("right arm", "right"), ("both arms", None)):
         target = robofot.load(DATA / "baxter-dressing", joints)
-        ways = {"map": robofot.FOT().fit_transform(source, target), "augment": robofot.augment(source, target, n=60)}
+        ways = {it.method: it().fit_transform(source, target) for it in (robofot.MotionFOT, robofot.FOT)}
+        ways["augment"] = robofot.augment(source, target, n=60)
         for name, curves in ways.items():
             facts = robofot.make_playable(curves).summary()
             repairs = ", ".join(f"{kind} {count}" for kind, count in facts["repairs"].items())

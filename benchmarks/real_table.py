@@ -23,6 +23,7 @@ def main() -> None:
     params = {
         "pairs": [{"source": source, "target": target} for source, target in CYCLE],
         "profiles": {"quick": {"seeds": 2}},
+        "map": {"method": "motion-fot"},
         "split": {"train": 5, "test_from": 18},
         "train": {"predictors": PREDICTORS},
     }

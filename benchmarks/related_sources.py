@@ -2,7 +2,7 @@
 
     python benchmarks/related_sources.py truth     # each push against its true partner; a few minutes
     python benchmarks/related_sources.py realism   # a few minutes
-    python benchmarks/related_sources.py error     # of `auto`; about a quarter of an hour
+    python benchmarks/related_sources.py error     # of `auto`; about half an hour
     python benchmarks/related_sources.py cost      # seconds to fit
 
 Finished fits are kept in .robofot/benchmarks for as long as the code stays the same.
@@ -150,6 +150,6 @@ if __name__ == "__main__":
     elif part == "realism":
         table("Realism in 10⁻³ rad", realism, [OURS, NO_SOURCE, *RIVALS, REAL, *ABLATIONS], [twins, disguised, studies])
     elif part == "error":
-        table("Error of auto in 10⁻³ rad²", error, [OURS, NO_SOURCE, *RIVALS], [twins, disguised, studies])
+        table("Error of auto in 10⁻³ rad²", error, [OURS, NO_SOURCE, *RIVALS, *ABLATIONS], [twins, disguised, studies])
     else:
         cost()

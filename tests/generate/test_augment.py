@@ -32,7 +32,7 @@ def test_a_fixed_start_a_still_joint_and_smoothness_survive_a_jerky_source():
     target = reaches(5)
     made = robofot.augment(jerky, target, n=100)
     assert np.abs(made[:, 0] - 0.4).max() < 0.005
-    assert np.abs(made[..., 2] - 0.4).max() < 1e-6
+    assert np.abs(made[..., 2] - 0.4).max() < 1e-9
     assert made[:, -1, 0].std() > 0.05
     assert np.diff(made, 2, axis=1).std() < 2 * np.diff(target, 2, axis=1).std()
 

@@ -95,6 +95,20 @@ def test_pushes_cover_more_than_mixes_of_the_demonstrations(source, fitted):
     assert pushes > 1.2 * mixes
 
 
+def test_two_urdfs_with_one_file_name_are_two_robots(source, tmp_path):
+    text, urdfs = get_robot("sawyer").urdf.read_text(), [tmp_path / folder / "arm.urdf" for folder in "ab"]
+    for urdf, content in zip(urdfs, (text, text.replace("0.4", "0.45")), strict=True):
+        urdf.parent.mkdir()
+        urdf.write_text(content)
+    assert MotionFOT(urdfs[0], urdfs[0]).fit(source[:18], source[18:]).prior_ == "unchanged"
+    assert MotionFOT(*urdfs).fit(source[:18], source[18:]).prior_ != "unchanged"
+
+
+def test_augment_says_how_many_of_the_motions_it_took_are_out_of_reach(source, five):
+    with pytest.warns(RobofotWarning, match="2 of the 26 motions taken from source are out of the target's reach"):
+        robofot.augment([*source, *picks("sawyer", 2, far=0.42)], five, n=10)
+
+
 def test_a_saved_map_needs_no_urdf_and_joints_with_no_range_may_turn(source, tmp_path):
     urdf = shutil.copy(get_robot("sawyer").urdf, tmp_path / "arm.urdf")
     head, tail = urdf.read_text().split('name="right_j6"')

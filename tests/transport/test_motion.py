@@ -101,6 +101,15 @@ def test_known_pairs_teach_what_no_distribution_can():
     assert errors[0] < 0.1 and errors[1] > 1
 
 
+def test_a_fixed_trust_fades_what_pairs_teach():
+    source, pairs = np.concatenate([SOURCE, FIVE]), [(40 + index, index) for index in range(5)]
+    earned, whole, half, none = (MotionFOT(trust=it).fit(source, -FIVE, pairs) for it in (None, 1, 0.5, 0))
+    assert half.trust_ == 0.5 and half.prior_ == "known pairs"
+    np.testing.assert_allclose(whole.transform(UNSEEN), earned.transform(UNSEEN), atol=1e-9)
+    np.testing.assert_allclose(2 * half.transform(UNSEEN), whole.transform(UNSEEN) + none.transform(UNSEEN), atol=1e-9)
+    np.testing.assert_allclose(none.transform(source).mean(axis=0), -FIVE.mean(axis=0), atol=5e-3)
+
+
 def test_a_pair_beyond_the_motions_that_a_fit_samples_still_counts():
     source = np.concatenate([np.tile(SOURCE[:, ::4], (6, 1, 1)), FIVE[:2, ::4], SOURCE[:, ::4]])
     coupling = MotionFOT().fit(source, FIVE[:, ::4] + 1, [(241, 1)]).coupling_

@@ -49,7 +49,7 @@ def _deliver(
     learnt = learnt_items(folder)
     section = Section(title, [*learnt], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
-        robot = card_for(arguments.target, arguments, "target").robot
+        robot = _robot(arguments.target, arguments, "target")
         made = within_reach(made, folder / "pushed.h5")
         record = export_motions(made.trajectories, target.curves, robot, _export_params(arguments), folder)
         lines.append(record["text"])

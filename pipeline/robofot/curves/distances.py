@@ -5,6 +5,9 @@ from scipy.spatial.distance import cdist, pdist
 
 from robofot.curves.trajectory import Array
 
+LONE_REACH = 0.1  # of its travel, that a lone demonstration is taken to vary
+DURATION_REACH = 2.5  # standard deviations, within which a new duration stays
+
 
 def _points(curves: Array) -> Array:
     """Vectors whose Euclidean distance is the curves' root mean square difference."""

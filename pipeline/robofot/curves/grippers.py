@@ -66,10 +66,13 @@ def is_stepped(values: Array) -> bool:
 
 
 def retimed(values: Array, time: Array, at: Array) -> Array:
-    """A gripper (T, k) sampled at `time`, at the rising times `at`.
+    """A gripper (T, k) sampled at `time`, at the times `at`.
 
     A stepped channel keeps its values and every one of its switches, however short. Others are interpolated.
     """
+    if (np.diff(at) < 0).any():
+        order = np.argsort(at)
+        return retimed(values, time, at[order])[np.argsort(order)]
     channels = []
     for channel in values.T:
         if not is_stepped(channel):

@@ -83,9 +83,7 @@ class Gripping:
             alike = np.flatnonzero(nearest == demo)
             for rows in np.array_split(alike, -(-len(alike) // _CHUNK)):
                 for row, course in zip(rows, phases_in(self.arms[demo], arms[rows]), strict=True):
-                    order = np.argsort(phases[row])
-                    values = retimed(self.channels[demo], samples, np.interp(phases[row][order], knots, course))
-                    found[row] = values[np.argsort(order)]
+                    found[row] = retimed(self.channels[demo], samples, np.interp(phases[row], knots, course))
         return [found[row] for row in range(len(arms))]
 
     def positions(self, arm: Array, channels: Array) -> Array:

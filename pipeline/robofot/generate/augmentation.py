@@ -1,6 +1,7 @@
 """New demonstrations in the target's domain: the source's pushes as far as they are trusted, and then varied."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -80,24 +81,33 @@ def _trajectories(made: Sequence[tuple[Varier, Draw]], target: Batch, simulated:
         yield gripping.dress(arm, varier.channels(draw, gripping))
 
 
+@dataclass(frozen=True, eq=False)
+class Generated:
+    """`augment`'s motions, and by each source's name its pushes and how many of the motions vary those."""
+
+    curves: Any
+    sources: dict[str, tuple[TrustedPushes, int]]
+
+    def explanation(self) -> Iterator[str]:
+        for name, (pushes, used) in self.sources.items():
+            yield f"{used} of the {len(self.curves)} new motions come from {name}."
+            yield from filter(None, [pushes.fitted.explain(), pushes.reach_notice(name)])
+
+
 def generate(
     sources: Mapping[str, Source], target: Batch, count: int, seed: int, recipe: Recipe | None = None
-) -> tuple[Any, list[str]]:
-    """`augment`'s motions, and a line on each source."""
+) -> Generated:
     if count * target.length * len(target.joints) > _MOST_VALUES:
         raise SettingError(f"n={count:,} asks for more than {_MOST_VALUES:,} values. Make them in several calls.")
     pushes = [TrustedPushes.of(source, target, min(count, _MOST_PUSHES), seed) for source in sources.values()]
+    for notice in filter(None, map(TrustedPushes.reach_notice, pushes, sources)):
+        notify(notice)
     made, counts = mixed_draws(pushes, target, count, seed, recipe)
-    lines = []
-    for name, found, used in zip(sources, pushes, counts, strict=True):
-        lines += [f"{used} of the {count} new motions come from {name}.", found.fitted.explain()]
-        if found.beyond_reach:
-            lines.append(f"{found.beyond_reach} of {name}'s motions are out of the target's reach, and were not used.")
-            notify(lines[-1])
-    if not target.timed:
-        return np.stack([draw.positions for _, draw in made]), lines
     simulated = target.simulated or any(source.curves.simulated for source in sources.values())
-    return list(_trajectories(made, target, simulated)), lines
+    curves = (
+        list(_trajectories(made, target, simulated)) if target.timed else np.stack([it.positions for _, it in made])
+    )
+    return Generated(curves, dict(zip(sources, zip(pushes, counts, strict=True), strict=True)))
 
 
 def augment(
@@ -118,4 +128,4 @@ def augment(
     check_number("n", n, 1, whole=True)
     check_number("seed", seed, 0, whole=True)
     sources, real = sources_with_robots(source, source_robot, target_robot), as_batch(target, "target")
-    return generate(sources, real, n, seed)[0]
+    return generate(sources, real, n, seed).curves

@@ -35,11 +35,11 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class TrustedPushes:
-    """`curves` are those within the target's reach, or None if none is."""
+    """Of the motions that were `tried`, `curves` are those within the target's reach, or None if none is."""
 
     fitted: MotionFOT
     curves: Batch | None
-    beyond_reach: int
+    tried: int
 
     @classmethod
     def of(cls, source: Source, target: Batch, wanted: int, seed: int) -> "TrustedPushes":
@@ -50,7 +50,12 @@ class TrustedPushes:
         pushed, misses = fitted._carried(motions.take(np.random.default_rng(seed).permutation(len(motions))[:count]))
         curves, kept = as_batch(pushed, "pushed set"), np.flatnonzero(~out_of_reach(misses))
         curves = curves if target.timed else Batch(array=curves.grid(target.length))
-        return cls(fitted, curves.take(kept) if len(kept) else None, len(misses) - len(kept))
+        return cls(fitted, curves.take(kept) if len(kept) else None, len(misses))
+
+    def reach_notice(self, name: str) -> str | None:
+        if not (beyond := self.tried - len(self.curves or ())):
+            return None
+        return f"{beyond} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
 
     def share(self, varied: Array, demos: int) -> float:
         """The trust, and less where the pushes differ by more than chance from the (n, KNOTS, d) curves that were

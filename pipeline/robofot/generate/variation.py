@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.curves.batch import Batch
+from robofot.curves.distances import LONE_REACH
 from robofot.curves.grasps import GripScale, usual_events
 from robofot.curves.gripping import Gripping
 from robofot.curves.postures import posture_centres
@@ -15,7 +16,7 @@ from robofot.curves.trajectory import Array
 
 _MOST_SAMPLES = 600
 # With one demonstration there is no spread to measure, so these stand in.
-_LONE_REACH, _LONE_TIMING, _LONE_DURATION = 0.1, 0.15, 0.1
+_LONE_TIMING, _LONE_DURATION = 0.15, 0.1
 
 
 def rms(values: Array) -> float:
@@ -63,7 +64,7 @@ class Variation:
         parts = centres, shapes, log_speeds, logs - logs.mean(), float(logs.mean()), pace, events
         if rms(shapes) <= 1e-9 * rms(centres):
             travelled = centres[:1] - centres[:1, :1]
-            return cls(*parts, _LONE_REACH * _local_spread(travelled, 1), _LONE_TIMING, _LONE_DURATION)
+            return cls(*parts, LONE_REACH * _local_spread(travelled, 1), _LONE_TIMING, _LONE_DURATION)
         unbiased = np.sqrt(count / (count - 1))
         spread = _local_spread(shapes, count - 1, pace)
         return cls(*parts, spread, rms(log_speeds) * unbiased, float(logs.std()) * unbiased)

@@ -8,6 +8,7 @@ from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.curves.batch import Batch
+from robofot.curves.distances import DURATION_REACH
 from robofot.curves.grasps import nearness
 from robofot.curves.grippers import retimed
 from robofot.curves.gripping import Gripping, all_channels
@@ -31,17 +32,13 @@ class Recipe:
     tempo: float = 0.75  # of smooth noise in the timing and the duration
     rough: float = 1.5  # how much more power than the motions' any frequency may have
     timing: bool = True
-    within: bool = False  # whether mixes stay between the motions
+    within: bool = True  # whether mixes stay between the motions, where a gripper handles things
     for_predictor: bool = False  # whose curves may be as wild as helps, and need not do the task
-
-    def for_a_task(self) -> "Recipe":
-        """Where a gripper handles things, a joint cannot go its own way, nor a hand beyond where it was shown."""
-        return replace(self, novelty=min(self.novelty, 0.1), within=self.anchor < 0.9)
 
 
 TRAINING = Recipe(for_predictor=True)
 LOOSE = replace(TRAINING, mix=0.8, novelty=0.45, tempo=0.55, rough=3.0)  # for `auto`
-GENTLE = Recipe(anchor=0.97, mix=0.2, novelty=0.1, tempo=0.2)  # for motions that are plenty already
+GENTLE = Recipe(anchor=0.97, mix=0.2, novelty=0.1, tempo=0.2, within=False)  # for motions that are plenty already
 
 
 def _no_rougher(curves: Array, real: Array, margin: float) -> Array:
@@ -70,7 +67,9 @@ class Varier:
     def __init__(self, motions: Batch, like: Batch, rng: np.random.Generator, recipe: Recipe | None = None) -> None:
         self.motions, self.like, self.rng, recipe = motions.thinned(_MOST_MOTIONS), like, rng, recipe or Recipe()
         self.real = Variation.of(self.motions, recipe.timing)
-        self.recipe = recipe.for_a_task() if len(self.real.events) and not recipe.for_predictor else recipe
+        # Where a gripper handles things, a joint cannot go its own way, nor a hand beyond where it was shown.
+        handles = len(self.real.events) and not recipe.for_predictor
+        self.recipe = replace(recipe, novelty=min(recipe.novelty, 0.1)) if handles else replace(recipe, within=False)
         self.example = self.motions.arm.thinned(50).grid(min(like.length, 2000))
         self.freedom = 1 - nearness(self.real.events, len(self.real.shape_spread), _CALM)
 
@@ -105,7 +104,7 @@ class Varier:
         tempo = self._noise(count, 1, max(real.time_scale, _SLOW))[:, 1:, 0]
         timings = weights @ real.timings + recipe.tempo * real.timing_spread * tempo
         logs = weights @ real.durations + recipe.tempo * real.duration_spread * self._normal(count)
-        reach = 2.5 * real.duration_spread
+        reach = DURATION_REACH * real.duration_spread
         return shapes, timings, np.exp(real.log_duration + np.clip(logs, -reach, reach))
 
     def draws(self, count: int) -> Iterator[Draw]:

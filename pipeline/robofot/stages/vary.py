@@ -23,25 +23,17 @@ _STAMP = "inputs.txt"
 
 
 def vary(
-    sources: Mapping[str, Source],
-    target: Batch,
-    robot: RobotLike | None,
-    count: int,
-    seed: int,
-    path: Path,
-    title: str | None = None,
+    sources: Mapping[str, Source], target: Batch, robot: RobotLike | None, count: int, seed: int, path: Path, title: str
 ) -> Batch:
-    """Save `count` new curves for the target's `robot`. With a `title` they are for a user, and pictures and an
-    explanation go beside them. Without one they are for a predictor."""
-    curves, lines = generate(sources, target, count, seed, None if title else TRAINING)
-    made = as_batch(curves, "generated set")
+    """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
+    generated = generate(sources, target, count, seed)
+    made, first = as_batch(generated.curves, "generated set"), next((it.curves for it in sources.values()), None)
     write_trajectories(path, made.trajectories)
-    if title:
-        first = next((source.curves for source in sources.values()), None)
-        save_figure(before_and_after(first, made, target, title, "generated"), path.with_name("curves.png"))
-        workspace = Workspace(target.arm.thinned(200).grid(KNOTS), Hands.of_curves(target, robot))
-        save_figure(hand_paths_figure(made, "generated", target, workspace, title), path.with_name(HAND_PATHS_FILE))
-        write_text(path.with_name(EXPLANATION_FILE), "\n".join([*lines, workspace.describe(made)]) + "\n")
+    save_figure(before_and_after(first, made, target, title, "generated"), path.with_name("curves.png"))
+    workspace = Workspace(target.arm.thinned(200).grid(KNOTS), Hands.of_curves(target, robot))
+    save_figure(hand_paths_figure(made, "generated", target, workspace, title), path.with_name(HAND_PATHS_FILE))
+    lines = [*generated.explanation(), workspace.describe(made)]
+    write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
     return made
 
 
@@ -60,9 +52,12 @@ def run(plan: Plan) -> None:
     with atomic_folder(plan.varied) as folder:
         for name, (pair, seed, transfer) in progress(runs.items(), "Varying", len(runs)):
             given = None if transfer == "noise" else {pair.source: store.curves(pair.source)}
-            robots, title = store.robots(pair), f"{pair}, augment" if transfer == DEMONSTRATIONS else None
+            robots, count = store.robots(pair), plan.params.push.count
             sources, target = sources_with_robots(given, *robots), store.part(pair.target, seed, "train")
-            vary(sources, target, robots[1], plan.params.push.count, seed, folder / name, title)
+            if transfer == DEMONSTRATIONS:
+                vary(sources, target, robots[1], count, seed, folder / name, f"{pair}, augment")
+            else:
+                write_trajectories(folder / name, generate(sources, target, count, seed, TRAINING).curves)
         write_text(folder / _STAMP, _inputs(plan, store))
 
 

@@ -95,8 +95,8 @@ class MotionFOT(CurveMap):
             )
         )
         self._check_robots(ours, theirs)
-        named = self.source_robot is not None or self.target_robot is not None
-        options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, named)
+        urdfs = tuple(get_robot(it).urdf.read_bytes() for it in (self.source_robot, self.target_robot) if it)
+        options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, urdfs)
         fit = fit_motions(ours, theirs, partners, options)
         self._pusher, self._account = Pusher.of(fit, ours, theirs), Account.of(fit, ours, theirs, self.trust is None)
         made, shown = (scatter(side.reshape(len(side), -1)) for side in (fit.pushes, fit.target.shapes))
@@ -150,10 +150,7 @@ class MotionFOT(CurveMap):
         wanted, carrier, found = self._target_gripping, self._pusher.grip, {}
         for row, curve in enumerate(whole.trajectories if carrier else ()):
             if carrier and carrier.source.reads(curve):
-                order = np.argsort(pushes[row].times)
-                found[row] = carrier.channels(curve, pushes[row].course, pushes[row].times[order], wanted)[
-                    np.argsort(order)
-                ]
+                found[row] = carrier.channels(curve, pushes[row].course, pushes[row].times, wanted)
         if rest := [row for row in range(len(pushes)) if row not in found]:
             arms = np.array([pushes[row].whole for row in rest])
             found |= dict(zip(rest, wanted.channels_for(arms, [pushes[row].times for row in rest]), strict=True))

@@ -73,7 +73,7 @@ class Options:
     n_basis: int
     max_iter: int
     seed: int
-    robots_named: bool
+    urdfs: tuple[bytes, ...]  # of the robots that the user named
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,8 @@ def _in_joints(source: Side, target: Side, partners: np.ndarray, options: Option
     problem = Problem(ours.shapes, theirs.shapes, partners)
     chosen = operators.choose(problem)
     if (partners != UNPAIRED).sum() > 1:
-        return _from_pairs(ours, theirs, partners, chosen.affine.operator)
+        fit = _from_pairs(ours, theirs, partners, chosen.affine.operator)
+        return fit if options.trust is None else _at_fixed_trust(fit, options.trust)
     mix = partial(mixed_joints, chosen.affine.operator)
     if len(partners) > 1:
         retimed, again = target.joints, Problem(ours.shapes, target.joints.shapes, partners)
@@ -166,6 +167,12 @@ def _from_pairs(source: Timed, target: Timed, partners: np.ndarray, prior: Array
         fit = Fit(PAIRS, ours, theirs, operator, operator.effective_matrix(ours.shapes), trust, partners)
         fits.append((_shape_error(predicted, shown, target.smoothing), fit))
     return fits[1][1] if fits[1][0] < _BETTER * fits[0][0] else fits[0][1]
+
+
+def _at_fixed_trust(fit: Fit, value: float) -> Fit:
+    trust, source = Trust.fixed(value, fit.trust.local.shape), fit.source.shapes
+    mixes = Mixes.of(source, fit.matrix, in_one_posture(fit.target.shapes))
+    return replace(fit, operator=fit.operator.faded(source, mixes, trust.local), trust=trust)
 
 
 def _shape_error(predicted: Array, real: Array, smoothing: float) -> float:
@@ -197,12 +204,13 @@ def _in_hands(source: Side, target: Side, partners: np.ndarray, options: Options
 def fit_motions(source: Side, target: Side, partners: np.ndarray, options: Options) -> Fit:
     """With both robots known the hand is followed, unless only the joints turn out to be related."""
     robots = [side.hands.robot for side in (source, target) if side.hands]
-    if len(set(robots)) < 2 and (kept := _unchanged(source, target, partners, options)):
+    differ = len(set(robots)) == 2 or len(set(options.urdfs)) == 2  # two URDFs may share a file name
+    if not differ and (kept := _unchanged(source, target, partners, options)):
         return kept
     if len(robots) < 2:
         return _in_joints(source, target, partners, options)
     by_hand = _in_hands(source, target, partners, options)
-    expected = options.robots_named or robots[0] != robots[1]
+    expected = options.urdfs or differ
     if options.base_offset is not None or options.tool_offset is not None or options.trust is not None:
         return by_hand
     if expected and by_hand.trust.overall >= RELATED:

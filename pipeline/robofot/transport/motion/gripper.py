@@ -18,7 +18,7 @@ class GripCarrier:
     same: bool  # whether the two are one gripper, in the same units
 
     def channels(self, curve: Trajectory, course: Course, times: Array, target: Gripping) -> Array:
-        """The push's channels at rising `times`, (L, k)."""
+        """The push's channels at `times`, (L, k)."""
         if self.same:
             return retimed(all_channels(curve), curve.phase, course.source_time(times))
         state = self.source.state(all_channels(curve))

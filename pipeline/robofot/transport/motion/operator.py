@@ -1,6 +1,6 @@
 """The fitted operator, which acts on shapes: curves with their timing taken out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,9 +27,27 @@ class ShapeOperator:
     @classmethod
     def trusted(cls, affine: Affine, source: Array, mixes: Mixes, trust: Array) -> "ShapeOperator":
         """`affine` as far as `trust` (T, dt) goes, and for the rest the `mixes` of the demonstrations."""
-        origin, mean = source.mean(axis=0), mixes.demos.mean(axis=0)
-        centre, matrix = trust * affine(origin) + (1 - trust) * mean, trust[..., None] * affine.operator
-        return cls(origin, centre, matrix, mixes.reads[:, None], (1 - trust) * mixes.writes(mixes.demos))
+        origin = source.mean(axis=0)
+        whole = replace(cls.plain(affine.operator, len(origin)), origin=origin, centre=affine(origin))
+        return whole.faded(source, mixes, trust)
+
+    def faded(self, source: Array, mixes: Mixes, trust: Array) -> "ShapeOperator":
+        """This as far as `trust` (T, dt) goes, and for the rest the `mixes`, which were fitted to `source`."""
+        rest = replace(
+            self,
+            centre=mixes.demos.mean(axis=0),
+            matrix=0 * self.matrix,
+            reads=mixes.reads[:, None].repeat(self.reads.shape[1], axis=1),
+            writes=mixes.writes(mixes.demos),
+        )
+        drift = rest(source.mean(axis=0)[None])[0] - rest.centre  # where the origin is not the source's mean
+        return replace(
+            self,
+            centre=trust * self.centre + (1 - trust) * (rest.centre - drift),
+            matrix=trust[..., None] * self.matrix,
+            reads=np.concatenate([self.reads, rest.reads]),
+            writes=np.concatenate([trust * self.writes, (1 - trust) * rest.writes]),
+        )
 
     @classmethod
     def plain(cls, matrix: Array, length: int) -> "ShapeOperator":

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from robofot.curves.batch import Batch
+from robofot.curves.distances import DURATION_REACH
 from robofot.curves.registration import KNOTS, warps_of
 from robofot.curves.trajectory import Array
 from robofot.transport.motion.mixes import Mixes
 
 _CHANCE = 3.0  # times its expected size by chance, up to which a difference between two means is left alone
-_DURATION_REACH = 2.5  # standard deviations
 _FINE = 8 * KNOTS
 
 
@@ -86,7 +86,7 @@ class Pace:
             return cls(0.0, 0.0, 1.0, None, None, target.length)
         trust = trust * source.timed
         shift, gain = _moved(logs[0], logs[1], trust)
-        reach = None if trust >= 0.5 else _DURATION_REACH * float(logs[1].std())
+        reach = None if trust >= 0.5 else DURATION_REACH * float(logs[1].std())
         return cls(float(logs[0].mean()), float(shift[0]), gain, reach, target.rate, target.length)
 
     def duration(self, source_duration: float) -> float:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit
 
+from robofot.curves.distances import LONE_REACH
 from robofot.curves.trajectory import Array
 from robofot.transport.motion.coupling import Problem
 
 RELATED = 0.5  # the trust from which a source counts as doing the target's task
-_LONE_REACH = 0.1  # of its travel, that a lone demonstration is taken to vary
 _WIDTH = 0.04  # of the duration
 _WORST, _BEST = -4.0, 1.5  # log ratios, beyond which no one place counts more
 _FLUKE, _FLUKE_SPREAD = 0.14, 0.06  # the log ratio that unrelated motions reach at their luckiest
@@ -56,7 +56,7 @@ class Trust:
         count, travel = len(problem.target), problem.target.var(axis=1).mean(axis=0)
         own, by_mean = problem.own_costs(), problem.target.var(axis=0) * (count / max(count - 1, 1)) ** 2
         if own.mean() <= 1e-12 * travel.mean():
-            own = by_mean = own + _LONE_REACH**2 * travel
+            own = by_mean = own + LONE_REACH**2 * travel
         costs, own, by_mean = (_smoothed(_pooled(it, groups), 0.5) for it in (costs, own, by_mean))
         weights = np.broadcast_to(np.sqrt(own.mean(axis=0)) + 1e-300, own.shape)
         logs = _log_ratio(own, costs).clip(_WORST, _BEST)
@@ -65,4 +65,6 @@ class Trust:
         if flexible:
             lead = np.average(_log_ratio(by_mean, costs).clip(-_BEST, _BEST), weights=weights)
             local *= expit((lead - _FLUKE) / _FLUKE_SPREAD)
+            sweeps = np.ptp(problem.target, axis=(0, 1))
+            local[:, sweeps <= 1e-12 * sweeps.max()] = 0  # a joint that is locked stays so
         return cls(local, min(float(np.average(local, weights=weights)), 1.0))
