@@ -11,7 +11,7 @@ from robofot.errors import DataError
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.json_text import parse_lines
 from robofot.readers.parsing.raw import Entry, Raw, from_messages
-from robofot.readers.parsing.text import read_text
+from robofot.readers.parsing.text import head_text, read_text
 
 JOINT_FILE = "joint_angles.txt"
 RATE = 100.0  # inferred; the files do not say
@@ -30,14 +30,16 @@ def _gripper(path: Path, count: int) -> Array:
 
 
 def _raw(path: Path) -> Raw:
-    messages, lines = parse_lines(read_text(path), str(path))
+    notes: list[tuple[str, str]] = []
+    messages, lines = parse_lines(read_text(path), str(path), notes)
     files = {name: path.with_name(f"{name}.txt") for name in ("left_gripper", "right_gripper")}
     grippers = {name: partial(_gripper, file, len(messages)) for name, file in files.items() if file.is_file()}
-    return from_messages(str(path), messages, lines=lines, rate=RATE, grippers=grippers)
+    return from_messages(str(path), messages, lines=lines, rate=RATE, grippers=grippers, notes=notes, holds="joints")
 
 
 def holds(path: Path, head: bytes) -> bool:
-    return path.name.casefold() == JOINT_FILE
+    """Other people's tables and notes have this name too."""
+    return path.name.casefold() == JOINT_FILE and head_text(head[:200]).lstrip()[:1] in ("{", "")
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:

@@ -10,9 +10,11 @@ from itertools import takewhile
 
 from robofot.errors import DataError, listing
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.cells import Table, is_value
+from robofot.readers.parsing.cells import Table
 from robofot.readers.parsing.clocks import parse_times
-from robofot.readers.parsing.raw import Raw, from_messages
+from robofot.readers.parsing.named_rows import as_messages
+from robofot.readers.parsing.numerals import is_value
+from robofot.readers.parsing.raw import Raw
 
 # What may hold the positions that go with a list of names; measured ones come before commanded ones.
 _LAYOUTS = {
@@ -59,7 +61,7 @@ def _message(table: Table, groups: Sequence[_Group], row: list[str], place: str)
         if shifted or len(positions) < len(names) or (early and not title.casefold().endswith("frame_id")):
             raise DataError(
                 f"{place}: the message is cut short, or its lists differ in length from the first message's so "
-                "that its cells cannot be placed. Delete the line, or load the bag itself."
+                "that its cells cannot be placed. Mend the line, or load the bag itself."
             )
         if not names and any(row[group.names_at :]):
             raise DataError(f"{place}: has no joint name under the header's name0. Load the bag itself.")
@@ -81,9 +83,10 @@ def read(table: Table, options: ReadOptions) -> Raw:
         pairs = _message(table, groups, row, f"{table.place}, line {line}")
         if len(dict(pairs)) < len(pairs):
             raise DataError(f"{table.place}, line {line}: names a joint twice. Set `topic` to one of: {fields}.")
-        values = table.numbers([[cell for _, cell in pairs]], [line])[0]
-        messages.append(dict(zip(dict(pairs), values, strict=True)))
+        messages.append(pairs)
     stamps = [at for at, cell in enumerate(header) if cell in ("%time", "time") or cell.endswith("header.stamp")]
-    time = parse_times(table.place, [row[stamps[0]] for row in table.rows], table.lines)[0] if stamps else None
-    unit = "ns" if stamps and header[stamps[0]] != "time" else None
-    return from_messages(table.place, messages, time=time, time_unit=unit, lines=table.lines, notes=table.notes)
+    frames = [at for at, cell in enumerate(header) if cell.endswith("frame_id")]
+    raw = as_messages(table, messages, table.cells(frames[0]) if frames else ())
+    raw.time = parse_times(table.place, table.cells(stamps[0]), table.lines)[0] if stamps else None
+    raw.time_unit = "ns" if stamps and header[stamps[0]] != "time" else None
+    return raw

@@ -1,116 +1,86 @@
 """CSV and other delimited text, with one sample on each line."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from robofot.curves.layout import ANGLES
-from robofot.curves.trajectory import Array
-from robofot.errors import DataError, listing
+from robofot.errors import DataError
 from robofot.readers.formats import rostopic
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.cells import Table, find_separator, is_number, is_value, parse_table
-from robofot.readers.parsing.clocks import UNIT_NAMES, parse_times, time_key
-from robofot.readers.parsing.raw import Entry, Raw
+from robofot.readers.parsing.cells import Table, parse_table
+from robofot.readers.parsing.clock_columns import whole_and_fraction
+from robofot.readers.parsing.headers import trimmed
+from robofot.readers.parsing.lists import fold_lists
+from robofot.readers.parsing.named_rows import is_ros2_echo, ros2_echo, with_names_in_cells
+from robofot.readers.parsing.numerals import is_number, is_value
+from robofot.readers.parsing.raw import LEAVE_OUT, Entry, NoJoints, Raw
+from robofot.readers.parsing.separators import find_separator
 from robofot.readers.parsing.text import head_text, read_text
-from robofot.readers.parsing.units import UNIT_WORDS
+from robofot.readers.parsing.wide import Wide
 
-_UNIT = re.compile(r"\s*[\[(（［]\s*([a-zµ°]+)\s*[\])）］]$|[_ /](deg|degrees|rad|radians)$", re.IGNORECASE)
-_RESCALED = {
-    *(word for word, unit in UNIT_WORDS.items() if unit == "deg"),
-    *(word for word, unit in UNIT_NAMES.items() if unit != "s"),
-}
+SUFFIXES = (".csv", ".tsv")
 _EPISODE_COLUMNS = ("episode", "episode_index", "episode_id", "demo", "demo_id", "trial", "trajectory", "recording")
 
 
-def _as_written(cell: str) -> str:
-    # A leading apostrophe is how spreadsheets, and our own exports, keep a name from being a formula.
-    return cell[1:] if re.match(r"'+[-=+@]", cell) else cell
+def _find_unnamed_clock(table: Table, raw: Raw, used: set[int]) -> None:
+    """Column 0, if it is no joint and only rises; with column 1, if that has its nanoseconds."""
+    assert raw.read_time
+    try:
+        time, unit = raw.read_time(0)
+        paired = 1 not in used and raw.width > 2 and all(cell.isdecimal() for cell in table.cells(1))
+        if paired and not unit and np.median(np.diff(time)) == 0:
+            joined = whole_and_fraction(time, raw.read_time(1)[0])
+            time, unit = (time, unit) if joined is None else (joined, "s")
+    except DataError:
+        return
+    if 0 not in used and len(time) > 1 and np.diff(time).min() >= 0 and np.median(np.diff(time)) > 0:
+        raw.notes.append(("time", "column 0 only rises, so it was read as the time."))
+        raw.time, raw.time_unit, raw.time_column = time, unit, 0
 
 
-def _name_and_unit(cell: str) -> tuple[str, str]:
-    cell = _as_written(cell)
-    found = _UNIT.search(cell)
-    unit = (found[1] or found[2]).casefold() if found else ""
-    return (
-        (cell[: found.start()], unit)
-        if found and (UNIT_WORDS.get(unit) in ANGLES or unit in UNIT_NAMES)
-        else (cell, "")
+def _unnamed(wide: Wide, options: ReadOptions) -> Raw:
+    """Bare numbers may be anything, so the user must say. One list on each line can only be the joints."""
+    table, raw = wide.table, wide.raw()
+    numbers = {joint for joint in options.joints or () if isinstance(joint, int)}
+    if numbers and len(numbers) == len(set(options.joints or ())):
+        raw.holds = "joints"
+        _find_unnamed_clock(table, raw, numbers)
+        return raw
+    if len(wide.lists) == 1 and not options.joints and wide.items:
+        if wide.width > 1 and 0 not in wide.lists:
+            _find_unnamed_clock(table, raw, set(wide.lists))
+        note = ("guess", "its one list on each line was taken for the joints; `columns` names the columns.")
+        facts = {"time": raw.time, "time_unit": raw.time_unit, "lines": raw.lines, "notes": [*raw.notes, note]}
+        return Raw(raw.place, len(wide.items), lambda at: wide.take([wide.width + it for it in at]), **facts)
+    is_note = len(table.rows) < 3 or not is_value(table.rows[0][0][-1:] or "0")
+    raise (NoJoints if is_note else DataError)(
+        f"{table.place}: its {wide.width} columns have no names. Name them all in order with `columns` "
+        "(--columns time,right_s0,...), or give `joints` as column numbers counted from 0."
     )
-
-
-def _take(table: Table, names: Sequence[str] | None, width: int, columns: list[int]) -> Array:
-    for row, line in zip(table.rows, table.lines, strict=True):
-        if len(row) < width:
-            lacking = [column for column in columns if column >= len(row)] or range(len(row), width)
-            missing = listing(names[column] if names else f"column {column}" for column in lacking)
-            raise DataError(
-                f"{table.place}, line {line}: has {len(row)} of {width} cells, so it lacks {missing}. "
-                "Mend the line, or correct the header."
-            )
-        if len(row) > width and any(row[width:]):
-            raise DataError(
-                f"{table.place}, line {line}: has {len(row)} cells, but there are {width} columns. "
-                "Mend the line; with decimal commas, separate the cells by semicolons."
-            )
-    return table.numbers([[row[column] for column in columns] for row in table.rows], table.lines)
-
-
-def _time_column(table: Table, names: Sequence[str] | None, options: ReadOptions) -> int | None:
-    if names is not None:
-        ranked = [(key[0], index) for index, name in enumerate(names) if (key := time_key(name))]
-        return min(ranked)[1] if ranked else None
-    if options.joints and 0 not in options.joints and all(is_number(row[0]) for row in table.rows):
-        steps = np.diff([float(row[0].replace(",", ".")) for row in table.rows])
-        if len(steps) and steps.min() >= 0 and np.median(steps) > 0:
-            table.notes.append(("time", "column 0 only rises, so it was read as the time."))
-            return 0
-    return None
 
 
 def _raw(table: Table, options: ReadOptions) -> Raw:
     if not table.rows:
-        raise DataError(f"{table.place}: has a header but no samples. Remove this recording.")
+        raise DataError(f"{table.place}: has a header but no samples. {LEAVE_OUT}")
     header = options.columns or table.header
-    width = len(header) if header else max(i + 1 for i, cell in enumerate(table.rows[0]) if cell)
-    names, units = map(list, zip(*map(_name_and_unit, header), strict=True)) if header else (None, [""] * width)
-    for index, unit in enumerate(table.units[:width]):
-        units[index] = units[index] or unit.strip("[]()（）［］ ").casefold()
-    if names is None and not (options.joints and all(isinstance(joint, int) for joint in options.joints)):
-        raise DataError(
-            f"{table.place}: its {width} columns have no names. Name them all in order with `columns` "
-            "(--columns time,right_s0,...), or give `joints` as column numbers counted from 0."
-        )
-    clock = _time_column(table, names, options)
-    raw = Raw(table.place, width, partial(_take, table, names, width), names, lines=table.lines, notes=table.notes)
-    raw.units = {index: UNIT_WORDS[unit] for index, unit in enumerate(units) if unit in UNIT_WORDS}
-    if header and names:
-        # A unit from a row of its own joins the label, so that what is written under that label reads back right.
-        labels = zip(map(_as_written, header), names, units, strict=True)
-        raw.labels = [
-            f"{label} ({unit})" if label == name and unit in _RESCALED else label for label, name, unit in labels
-        ]
-    if names is not None:
-        first = table.rows[0]
-        words = [
-            i for i in range(min(width, len(first))) if not any(is_number(r[i]) for r in table.rows[:50] if i < len(r))
-        ]
-        raw.text_columns = frozenset(words)
-    if clock is not None:
-        cells = [row[clock] if clock < len(row) else "" for row in table.rows]
-        raw.time_column = clock
-        raw.time, declared = parse_times(table.place, cells, table.lines, table.rows[-1])
-        named = time_key(names[clock]) if names else None
-        raw.time_unit = declared or UNIT_NAMES.get(units[clock]) or (named[1] if named else None)
+    wide = Wide(table, header, len(header or trimmed(table.rows[0])))
+    by_number = any(isinstance(joint, int) for joint in options.joints or ())
+    if not header:
+        return ros2_echo(table) if is_ros2_echo(table) and not by_number else _unnamed(wide, options)
+    raw = wide.raw()
+    if raw.text_columns and not by_number and set(options.joints or ()).isdisjoint(raw.columns or ()):
+        raw = with_names_in_cells(wide, raw) or raw
+    if header[0] == "__time" and raw.sparse and raw.width == wide.width:  # PlotJuggler gives each message a row
+        raw.present = np.array([list(map(bool, wide.cells(column))) for column in range(raw.width)]).T
     return raw
 
 
 def holds(path: Path, head: bytes) -> bool:
-    return find_separator(head_text(head).split("\n")) is not None
+    if path.suffix.casefold() in SUFFIXES:
+        return True
+    return find_separator(fold_lists(head_text(head)).split("\n")) is not None
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
@@ -121,11 +91,10 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
         return [Entry(name, partial(rostopic.read, table, options))]
     header = [cell.casefold() for cell in options.columns or table.header or ()]
     column = next((header.index(word) for word in _EPISODE_COLUMNS if word in header), None)
-    if column is None:
+    if column is None or not table.rows:
         return [Entry(name, partial(_raw, table, options))]
     episodes: dict[str, Table] = {}
-    for row, line in zip(table.rows, table.lines, strict=True):
-        label = row[column] if column < len(row) else ""
+    for row, label, line in zip(table.rows, table.cells(column), table.lines, strict=True):
         if not label or (is_value(label) and not is_number(label)):
             raise DataError(f"{path}, line {line}: has no {header[column]}. Fill it in on every line.")
         if label not in episodes:

@@ -1,78 +1,40 @@
-"""Delimited text as a header and rows of cells, and cells as numbers."""
+"""Delimited text as rows of cells, and cells as numbers."""
 
 import csv
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import numpy as np
 
 from robofot.errors import DataError
-from robofot.readers.parsing.raw import MAX_COLUMNS
+from robofot.readers.parsing.headers import Heading, find_heading, trimmed
+from robofot.readers.parsing.limits import MAX_COLUMNS, check_width
+from robofot.readers.parsing.lists import BREAK, ITEM, fold_lists, items_of, shown
+from robofot.readers.parsing.numerals import MISSING, is_value
+from robofot.readers.parsing.raw import NoJoints
+from robofot.readers.parsing.separators import find_separator, split
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "#num!"))
-_UNIT_WORDS = re.compile(
-    r"[\[(]?(s|sec|seconds|ms|us|µs|ns|rad|radians?|deg|degrees?|°|rad/s|nm?|mm?|%|percent|counts|ticks|-|)[\])]?"
-)
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_SNIFFED_LINES = 200
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def is_value(cell: str) -> bool:
-    """A number, or a way of writing that one is missing."""
-    return is_number(cell) or cell.casefold() in _MISSING or cell.casefold().lstrip("+-") == "inf"
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if '"' in line:
-        cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(None if separator == " " else separator)
-    return [cell.strip() for cell in cells]
-
-
-def _count_numbers(cells: Sequence[str]) -> int:
-    return sum(map(is_number, cells))
-
-
-def find_separator(lines: Sequence[str]) -> str | None:
-    """The separator under which the lines are rows of numbers, or None if they are under none."""
-    sample = [line[:100_000] for line in lines[:_SNIFFED_LINES] if line.strip() and line.lstrip()[0] != "#"]
-
-    def merit(separator: str) -> tuple[float, float]:
-        """The share of a typical row that is numbers, and their count."""
-        try:
-            rows = [[cell for cell in _split(line, separator) if cell] for line in sample[-30:]]
-        except csv.Error:
-            return 0, 0
-        rows = [row for row in rows if _count_numbers(row) and (len(row) > 1 or separator == " ")]
-        if not rows or len(rows) < len(sample[-30:]) / 4:
-            return 0, 0
-        # A cell that still holds another separator between digits was not split where it should be.
-        whole = [not any(re.search(r"\d[\t;|]|\d +-?\d+,\d", cell) for cell in row) for row in rows]
-        shares = [_count_numbers(row) / len(row) * kept for row, kept in zip(rows, whole, strict=True)]
-        return float(np.median(shares)), float(np.median([_count_numbers(row) for row in rows]))
-
-    merits = {separator: merit(separator) for separator in _SEPARATORS}
-    for separator in _SEPARATORS[:-1]:
-        if merits[separator][0] >= 0.15 and (separator != "," or merits[" "][0] < 1 or merits[" "][1] < 2):
-            return separator
-    return " " if merits[" "][0] >= 0.5 else None
+CUT_LINE = "its last line, {}, is cut short and was dropped."
 
 
 @dataclass(eq=False)
 class Table:
     place: str
-    header: list[str] | None
-    units: list[str]
+    heading: Heading
     rows: list[list[str]]
     lines: list[int]
     notes: list[tuple[str, str]] = field(default_factory=list)
+
+    @property
+    def header(self) -> list[str] | None:
+        return self.heading.names
+
+    def cells(self, column: int) -> list[str]:
+        try:
+            return list(map(itemgetter(column), self.rows))
+        except IndexError:
+            return [row[column] if column < len(row) else "" for row in self.rows]
 
     def numbers(self, cells: Sequence[Sequence[str]], lines: Sequence[int]) -> np.ndarray:
         """Rows of cells as floats, with decimal commas where no cell has a decimal point."""
@@ -86,71 +48,72 @@ class Table:
         for row, line in zip(cells, lines, strict=True):
             for cell in row:
                 if not is_value(cell):
-                    raise DataError(f"{self.place}, line {line}: {cell[:40]!r} is not a number. Mend or delete it.")
+                    shortened = " Print arrays whole: this one was shortened." * ("..." in cell)
+                    raise DataError(f"{self.place}, line {line}: {shown(cell)} is not a number.{shortened or ' Mend it.'}")
                 if "," in cell and point:
                     raise DataError(
                         f"{self.place}, line {line}: the comma in {cell!r} may mark decimals or thousands, since "
                         f"{point!r} has a point. Save the file with one decimal mark and no thousands separator."
                     )
-            values.append([np.nan if c.casefold() in _MISSING else float(c.replace(",", ".")) for c in row])
+            values.append([np.nan if c.casefold() in MISSING else float(c.replace(",", ".")) for c in row])
         return np.array(values)
 
 
-def _is_data(cells: Sequence[str], typical_numbers: float) -> bool:
-    values = sum(is_value(cell) for cell in cells if cell)
-    return _count_numbers(cells) > 0 and values > typical_numbers / 2
+def _split_lines(place: str, text: str, separator: str) -> tuple[list[list[str]], list[int], dict[int, str]]:
+    """The rows that are not empty, their lines' numbers, and the comments by theirs."""
+    rows, numbers, comments, hidden = [], [], {}, 0
+    plain = separator != " " and not any(mark in text for mark in ('"', " ", "#", BREAK, "\t" * (separator != "\t") or " "))
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > MAX_COLUMNS:
+            count = len(line.split(None if separator == " " else separator, 100 * MAX_COLUMNS))
+            check_width(f"{place}, line {number + hidden}", count - line.endswith(separator))
+        if plain:
+            cells = line.split(separator)
+        elif line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N"):
+            comments[number + hidden], cells = line.lstrip("# "), []
+        else:
+            try:
+                cells = split(line.replace(BREAK, ""), separator)
+            except csv.Error as error:
+                raise DataError(f"{place}, line {number + hidden}: {error}. Check its quotes.") from error
+        if any(cells):
+            rows.append(cells)
+            numbers.append(number + hidden)
+        hidden += line.count(BREAK)
+    return rows, numbers, comments
+
+
+def _unfolded(row: list[str]) -> list[str]:
+    return [item for cell in row for item in (items_of(cell) if cell.startswith(ITEM) else [cell])]
+
+
+def _drop_cut_line(table: Table, text: str) -> None:
+    """A logger that is killed leaves part of a line, with no line break after it or with too few cells."""
+    if len(table.rows) < 3:
+        return
+    last, fewest = table.rows[-1], min(map(len, table.rows[-50:-1]))
+    unreadable = is_value(table.rows[-2][min(len(last), fewest) - 1]) and not is_value(last[-1])
+    broken = not text.endswith("\n") and (unreadable or "[" in last[-1] or (not last[-1] and table.rows[-2][-1]))
+    opened = any("[" in cell for cell in last) and not any("[" in cell for cell in table.rows[-2])
+    if len(last) < fewest or broken or opened:
+        table.notes.append(("cut", CUT_LINE.format(table.lines.pop())))
+        table.rows.pop()
 
 
 def parse_table(place: str, text: str) -> Table:
-    lines = text.split("\n")
-    separator = find_separator(lines)
-    if separator is None:
-        raise DataError(f"{place}: holds no rows of numbers. Give a table with one sample on each line.")
-    rows, numbers, comments = [], [], []
-    for number, line in enumerate(lines, 1):
-        if line.count(separator) > MAX_COLUMNS * (50 if separator == " " else 1):
-            raise DataError(f"{place}, line {number}: has more than {MAX_COLUMNS:,} columns. Put samples in rows.")
-        comment = line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N")
-        try:
-            cells = _split(line.lstrip("# ") if comment else line, separator)
-        except csv.Error as error:
-            raise DataError(f"{place}, line {number}: {error}. Check its quotes.") from error
-        if comment:
-            comments.append((number, cells))
-        elif any(cells):
-            rows.append(cells)
-            numbers.append(number)
-    typical = float(np.median([_count_numbers(row) for row in rows[:_SNIFFED_LINES][-30:] if _count_numbers(row)]))
-    first = next(index for index, row in enumerate(rows) if _is_data(row, typical))
-    # Rows with few numbers between the header and the first full row are data too, such as a gripper's.
-    width = len(_trimmed(rows[first]))
-    numbered = [cell for cell in rows[first] if is_number(cell)]
-    if first == 0 and len(numbered) > 2 and numbered == list(map(str, range(len(numbered)))) and len(rows) > 1:
-        # The header that pandas writes for columns without names.
-        rows[0], first = [f"joint_{cell}" if is_number(cell) else cell for cell in rows[0]], 1
-    header_at = max((index for index in range(first) if _count_names(rows[index]) >= min(width / 2, 4)), default=None)
-    header, units, start = None, [], first
-    if header_at is not None:
-        header, start = _trimmed(rows[header_at]), header_at + 1
-        if start < first and all(_UNIT_WORDS.fullmatch(cell.casefold()) for cell in rows[start]):
-            units, start = rows[start], start + 1
-    else:
-        above = [cells for number, cells in comments if number < numbers[first] and len(_trimmed(cells)) == width]
-        header = _trimmed(above[-1]) if above and _count_names(above[-1]) >= width - 1 else None
-    table = Table(place, header, units, rows[start:], numbers[start:])
-    if titles := first if header_at is None else header_at:
-        table.notes.append(("title", f"{titles} line(s) above the table were taken for a title."))
+    text = fold_lists(text)
+    separator = find_separator(text[: 2**22].replace(BREAK, "").split("\n", 200))
+    rows, numbers, comments = _split_lines(place, text, separator) if separator else ([], [], {})
+    if not separator or not (heading := find_heading(rows, numbers, comments, separator)):
+        kind = NoJoints if text.strip() else DataError
+        raise kind(f"{place}: holds no rows of numbers. Give a table with one sample on each line.")
+    table = Table(place, heading, rows[heading.start :], numbers[heading.start :])
+    if heading.titles:
+        table.notes.append(("title", f"{heading.titles} line(s) above the table were taken for a title."))
+    _drop_cut_line(table, text)
+    if ITEM in text and table.rows:
+        table.rows = [[cell[1:] if cell.count(ITEM) == 1 and is_value(cell[1:]) else cell for cell in row] for row in table.rows]
+        first = trimmed(table.rows[0])
+        if heading.names and len(first) < len(heading.names) == len(_unfolded(first)):  # a name for each item
+            table.rows = list(map(_unfolded, table.rows))
     return table
-
-
-def _count_names(cells: Sequence[str]) -> int:
-    if _count_numbers(cells):
-        return 0
-    return sum(not _UNIT_WORDS.fullmatch(cell.casefold()) for cell in cells)
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1]:
-        end -= 1
-    return cells[:end]

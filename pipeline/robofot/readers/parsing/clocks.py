@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime, timezone
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from robofot.curves.layout import PER_SECOND
 from robofot.curves.trajectory import Array
 from robofot.errors import DataError
-from robofot.readers.parsing.cells import is_number, is_value
+from robofot.readers.parsing.lists import shown
+from robofot.readers.parsing.numerals import is_number, is_value
 
 UNIT_WORDS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 UNIT_NAMES = {
@@ -70,6 +72,9 @@ def parse_times(
         # Nanoseconds since 1970 have more digits than a float.
         first = int(cells[0]) if int(cells[0]) > 2**53 else 0
         return np.array([int(cell) - first for cell in cells], dtype=float), "ns" if first else None
+    if "_" not in (joined := "".join(cells)) and "n" not in joined:
+        with suppress(ValueError):
+            return np.array(cells, dtype=float), None
     has_points = any("." in cell and is_number(cell) for cell in neighbours)
     clocks = _CLOCK.fullmatch(cells[0]) is not None
     values: list[float] = []
@@ -88,8 +93,8 @@ def parse_times(
                 raise ValueError
         except ValueError:
             raise DataError(
-                f"{place}, line {line}: the time {cell[:40]!r} is unreadable or ambiguous. Write plain numbers "
-                "with no thousands separator, or dates like 2024-05-31 14:02:07.25; delete lines that are no samples."
+                f"{place}, line {line}: the time {shown(cell)} is unreadable or ambiguous. Write plain numbers "
+                "with no thousands separator, or dates like 2024-05-31 14:02:07.25; start other lines with #."
             ) from None
     return np.array(values), "s" if clocks else None
 

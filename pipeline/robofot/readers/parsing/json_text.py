@@ -3,12 +3,14 @@
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import orjson
 
 from robofot.errors import DataError
-from robofot.readers.parsing.raw import MAX_NESTING
+from robofot.readers.parsing.cells import CUT_LINE
+from robofot.readers.parsing.limits import MAX_NESTING
 
 _PYTHON_WORDS = {"nan": "NaN", "inf": "Infinity", "None": "null", "True": "true", "False": "false"}
 
@@ -34,16 +36,52 @@ def parse_json(text: str, place: str, first_line: int = 1) -> Any:
         raise DataError(f"{place}: its JSON is past the limit of {MAX_NESTING} levels or of a number's size.") from None
 
 
-def parse_lines(text: str, place: str) -> tuple[list[dict[str, Any]], Sequence[int]]:
-    """One object on each line, and the lines' numbers."""
+def _each_line(text: str, place: str, notes: list[tuple[str, str]] | None) -> tuple[list[Any], Sequence[int]]:
     rows = text.rstrip().split("\n")
-    lines: Sequence[int] = range(1, len(rows) + 1)
     try:
-        records = list(map(orjson.loads, rows))
+        return list(map(orjson.loads, rows)), range(1, len(rows) + 1)
     except orjson.JSONDecodeError:
-        lines = [line for line in lines if rows[line - 1].strip()]
-        records = [parse_json(rows[line - 1], place, line) for line in lines]
+        records, lines = [], [line for line, row in enumerate(rows, 1) if row.strip()]
+    for line in lines:
+        try:
+            records.append(parse_json(rows[line - 1].rstrip(", "), place, line))
+        except DataError:
+            if notes is None or line != lines[-1] or len(records) < 2:
+                raise
+            notes.append(("cut", CUT_LINE.format(line)))
+    return records, lines[: len(records)]
+
+
+def parse_lines(
+    text: str, place: str, notes: list[tuple[str, str]] | None = None
+) -> tuple[list[dict[str, Any]], Sequence[int]]:
+    """One object on each line, and the lines' numbers. A cut last line is dropped where there are `notes` to say so."""
+    records, lines = _each_line(text, place, notes)
     if set(map(type, records)) - {dict}:
         line = next(line for line, record in zip(lines, records, strict=True) if not isinstance(record, dict))
-        raise DataError(f"{place}, line {line}: is not a JSON object. Delete the line.")
+        raise DataError(f"{place}, line {line}: is not a JSON object. Mend it.")
     return records, lines
+
+
+def _end_to_end(text: str) -> list[Any] | None:
+    """Objects that were dumped one after another, each over several lines."""
+    decoder, gap, found, at = json.JSONDecoder(), re.compile(r"[\s,]*"), [], 0
+    with suppress(ValueError, RecursionError):
+        while (at := gap.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+            record, at = decoder.raw_decode(text, at)
+            found.append(record)
+        return found
+    return None
+
+
+def parse_documents(text: str, place: str, notes: list[tuple[str, str]]) -> tuple[Any, Sequence[int] | None]:
+    """One document, or a list of those that follow each other, with their lines if each has one."""
+    first, _, rest = text.lstrip().partition("\n")
+    if first.rstrip(", \t")[-1:] + rest.lstrip()[:1] in ("}{", "][") and first[0] in "{[" and not first.startswith(("[[", "[{")):
+        return _each_line(text, place, notes)
+    try:
+        return parse_json(text, place), None
+    except DataError:
+        if (found := _end_to_end(text)) is None:
+            raise
+        return found, None

@@ -1,21 +1,33 @@
 """What every reader hands over: named columns, before joints are chosen and samples are checked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import itemgetter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from robofot.curves.layout import Layout
 from robofot.curves.trajectory import Array
 from robofot.errors import DataError
+from robofot.readers.parsing.limits import MAX_COLUMNS, MAX_FILE_BYTES, check_width
+from robofot.readers.parsing.meanings import Role
 
-MAX_FILE_BYTES = 2**30  # of one text file, or one recording's numbers
-MAX_COLUMNS = 10_000
-MAX_NESTING = 32  # of folders, and of JSON
-MAX_FILES = 2_000_000
+LEAVE_OUT = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
+
+
+class NoJoints(DataError):
+    """A sound file that is something else than a recording of joints."""
+
+
+@dataclass(frozen=True)
+class Use:
+    """What a column or an array was taken for."""
+
+    name: str
+    role: Role
+    read: bool = False
 
 
 @dataclass(eq=False)
@@ -33,11 +45,19 @@ class Raw:
     present: np.ndarray | None = None  # (T, width), where messages may lack some joints
     units: dict[int, str] = field(default_factory=dict)  # by column, where the file says
     labels: Sequence[str] | None = None  # the columns' names as written, where `columns` differ from them
-    grippers: dict[str, Callable[[], Array]] = field(
-        default_factory=dict
-    )  # kept apart from the columns; each gives (T,)
+    grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # apart from the columns; each is (T,)
     layout: Layout = field(default_factory=Layout)  # what the format knows beside the columns
     text_columns: frozenset[int] = frozenset()
+    clues: Sequence[str] | None = None  # all that the file says of each column, where that is more than its name
+    holds: Literal["anything", "a state", "joints"] = "anything"  # as far as the format tells
+    read_time: Callable[[int], tuple[Array, str | None]] | None = None  # a column that may hold dates, and its unit
+    uses: list[Use] = field(default_factory=list)  # at first, of what lies beside the columns
+    own_width: int | None = None  # where further columns were made from lists
+    array: str = ""  # the key that the columns lie under
+    choosing: str = "`joints`"  # the option that chooses among them
+    sparse: bool = False  # whether other topics have rows of their own, in which the joints are empty
+    senders: Sequence[Hashable] | None = None  # of each message
+    doubtful: bool = False  # whether it may be no recording, and so gives way to others in its folder
     simulated: bool = False
     notes: list[tuple[str, str]] = field(default_factory=list)  # a kind and a sentence
 
@@ -45,7 +65,7 @@ class Raw:
     def of(cls, place: str, values: np.ndarray, **facts: Any) -> "Raw":
         if values.ndim != 2 or not values.size:
             problem = "is empty" if not values.size else f"has the shape {values.shape}, not (samples, joints)"
-            raise DataError(f"{place}: {problem}. Remove this recording.")
+            raise DataError(f"{place}: {problem}. {LEAVE_OUT}")
         return cls(place, values.shape[1], lambda columns: values[:, columns].astype(float), **facts)
 
     def where(self, row: int) -> str:
@@ -63,8 +83,9 @@ class Entry:
 def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) -> Raw:
     """Columns from messages that each map some joints' names to positions."""
     if not messages:
-        raise DataError(f"{place}: holds no joint positions. Remove this recording.")
+        raise DataError(f"{place}: holds no joint positions. {LEAVE_OUT}")
     names = list(dict.fromkeys(messages[0]))
+    check_width(place, len(names))
     present = None
     try:
         if len(set(map(len, messages))) > 1 or len(names) < 2:
@@ -75,7 +96,7 @@ def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) 
         names = list(dict.fromkeys(name for layout in shapes for name in layout))
         if len(names) > MAX_COLUMNS or len(names) * len(messages) * 8 > MAX_FILE_BYTES:
             raise DataError(f"{place}: names {len(names):,} joints, past the limit. Check the file.") from None
-        masks = {layout: [name in layout for name in names] for layout in shapes}
+        masks = {layout: list(map(set(layout).__contains__, names)) for layout in shapes}
         present = np.array([masks[tuple(message)] for message in messages])
         rows = [tuple(map(message.get, names)) for message in messages]
     raw = Raw(place, len(names), lambda _: np.zeros(0), names, present=present, **facts)
@@ -96,6 +117,6 @@ def numbers(raw: Raw, rows: Sequence[Sequence[Any]], columns: list[int]) -> Arra
                     float("nan" if value is None else value)
                 except (TypeError, ValueError, OverflowError):
                     raise DataError(
-                        f"{raw.place}, {raw.where(row)}: {repr(value)[:40]} is not a number. Mend or delete it."
+                        f"{raw.place}, {raw.where(row)}: {repr(value)[:40]} is not a number. Mend it."
                     ) from None
         raise

@@ -1,0 +1,100 @@
+"""The columns that are read when the user names none, and the notice of what was left out."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import groupby
+
+from robofot.curves.trajectory import numbered_joints
+from robofot.errors import DataError, listing
+from robofot.readers.parsing.meanings import Role, meaning_of
+from robofot.readers.parsing.raw import NoJoints, Raw, Use
+from robofot.readers.parsing.roles import Roles, assign_roles, declared_roles
+from robofot.readers.parsing.signals import unnamed_roles
+
+_KEPT_APART = re.compile(r"(^|[\W_])(gripper|cmd|command)([\W_\d]|$)", re.IGNORECASE)
+_MOST_NAMED = 12
+
+
+def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
+    if raw.default and raw.holds != "a state":
+        inner = set(raw.default)
+        own = (meaning_of(name).role for name in names or [""] * raw.width)
+        found = [Role.JOINT if at in inner and role != Role.GRIPPER else role or Role.OTHER for at, role in enumerate(own)]
+    elif names is None:
+        found = [Role.JOINT] * raw.width
+        with suppress(DataError):  # reading the chosen columns reports it
+            found = unnamed_roles(raw.take(list(range(raw.width)))) if raw.holds == "anything" else found
+    elif raw.holds == "joints":
+        found = list(declared_roles(names).of)
+    else:
+        roles = assign_roles(raw.clues if raw.clues and names is raw.columns else names, raw.take, raw.text_columns, raw.holds == "a state")
+        if raw.time_column is None or roles.of[raw.time_column] == Role.TIME:
+            return roles
+        found = list(roles.of)
+    return Roles(tuple(Role.TIME if at == raw.time_column else role for at, role in enumerate(found)))
+
+
+def in_short(names: Iterable[str]) -> list[str]:
+    """Runs of numbered names as `actual_q_0 to actual_q_5`."""
+    runs = [list(run) for _, run in groupby(sorted(names, key=_shape), _shape)]
+    return [name for run in runs for name in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else run)]
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "0", name)
+
+
+def by_role(uses: Iterable[Use], most: int = _MOST_NAMED) -> dict[Role, str]:
+    uses = list(uses)
+    names = {role: [use.name for use in uses if use.role == role] for role in Role}
+    return {role: listing(in_short(names[role]), most) for role in Role if names[role]}
+
+
+def described(uses: Iterable[Use]) -> str:
+    return "; ".join(f"{names} ({role.value})" for role, names in by_role(uses).items())
+
+
+def _pattern(names: Sequence[str]) -> str:
+    shapes = {re.sub(r"\d+", "*", name) for name in names}
+    return repr(shapes.pop()) if len(shapes) == 1 else ",".join(names)
+
+
+def _stand_in(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]:
+    """With no measured joints: the commanded ones, or else the pose, since curves need not be a robot's."""
+    commanded = [at for at in roles.columns(Role.COMMANDED) if meaning_of(names[at]).evidence]
+    poses = roles.columns(Role.POSE)
+    if chosen := commanded or ([] if poses else roles.columns(Role.COMMANDED)):
+        text = "are commanded, and no measured joints were found, so they were read in their place"
+    elif chosen := [at for at in poses if not meaning_of(names[at]).commanded] or poses:
+        text = "are a tool's pose, not joint angles. They were read as plain curves, which no robot can check or play"
+    else:
+        return roles.columns(Role.GRIPPER)  # a hand with no arm
+    raw.notes.append(("no joints", f"{listing(in_short(names[at] for at in chosen), 8)} {text}."))
+    raw.doubtful = True
+    return chosen
+
+
+def default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) -> list[int]:
+    names = given_names or numbered_joints(raw.width)
+    if roles.doubt:
+        sets = [[names[at] for at in columns] for columns in roles.doubt]
+        raise DataError(
+            f"{raw.place}: the measured joints may be {' or '.join(listing(in_short(it), 4) for it in sets[:6])}. "
+            f"Choose with `joints`, like --joints {_pattern(sets[0])}."
+        )
+    if not (chosen := roles.columns(Role.JOINT) or _stand_in(raw, names, roles)):
+        found = described(Use(name, role) for name, role in zip(names, roles.of, strict=True) if name)
+        raise NoJoints(f"{raw.place}: none of {found} looks like a joint. If some are, name them with `joints`.")
+    if roles.guessed:
+        guessed = listing(in_short(names[at] for at in roles.guessed), 8)
+        raw.notes.append(("guess", f"{guessed}: taken for joints, which their names do not say; `joints` chooses."))
+        raw.doubtful |= len(roles.guessed) == len(chosen)
+    grippers = roles.columns(Role.GRIPPER)
+    if raw.default:
+        return sorted({*chosen, *grippers} & {*raw.default})
+    chosen = sorted({*chosen, *(at for at in grippers if not _KEPT_APART.search(names[at]))})
+    if raw.present is not None:  # joints that come in small messages of their own are a gripper's or a head's
+        company = raw.present[raw.present.argmax(axis=0)][:, chosen].sum(axis=1)
+        chosen = [at for at in chosen if company[at] > company[chosen].max() / 2]
+    return chosen

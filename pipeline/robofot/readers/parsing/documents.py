@@ -1,0 +1,162 @@
+"""Finding the recordings in parsed JSON or YAML: by samples, by columns, or several of either."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robofot.errors import DataError, listing
+from robofot.readers.options import ReadOptions
+from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.clocks import parse_times
+from robofot.readers.parsing.fields import Keys
+from robofot.readers.parsing.limits import check_depth, check_width
+from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
+from robofot.readers.parsing.numerals import is_number
+from robofot.readers.parsing.raw import Entry, NoJoints, Raw
+from robofot.readers.parsing.samples import Samples, is_names, is_numeric, is_row, leaves
+
+Notes = Sequence[tuple[str, str]]
+Series = tuple[Keys, list[Any], list[str] | None]  # where it lies, its records, and the joints' names above it
+
+
+def _listed(value: Any) -> Any:
+    """An object whose keys are all numbers, as a list. Keys that do not just count are times."""
+    if not isinstance(value, dict) or len(value) < 2 or not all(map(is_number, value)):
+        return value
+    if all(map(str.isdecimal, value)) and len(next(reversed(value))) < 8 and int(next(reversed(value))) <= len(value):
+        return list(value.values())
+    return [{"time": key, **(it if isinstance(it, dict) else {"values": it})} for key, it in value.items()]
+
+
+def _are_samples(value: Any) -> bool:
+    """A list of objects, unless those are the joints of one sample."""
+    if not isinstance(value, list) or len(value) < 2 or not isinstance(value[0], dict) or not isinstance(value[1], dict):
+        return False
+    names = [item.get("name", item.get("joint_name")) for item in value[:2]]
+    timed = any(meaning_of(key).role == Role.TIME for key in value[0])
+    return timed or not isinstance(names[0], str) or names[0] == names[1] or any(map(is_row, value[0].values()))
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, list) and len(value) > 1 and is_row(value[0])
+
+
+def _says_joints(place: str, record: Any, keys: Keys = ()) -> bool:
+    meanings = (meaning_of("/".join((*keys[-1:], *at))) for at, _ in leaves(record, place))
+    return any(meaning.evidence and meaning.role is None for meaning in meanings)
+
+
+def _series(value: Any, place: str, keys: Keys = (), names: list[str] | None = None) -> Iterator[Series]:
+    """The innermost lists of samples."""
+    check_depth(place, len(keys))
+    value = _listed(value)
+    if isinstance(value, dict):
+        names = next((inner for key, inner in value.items() if is_names(key, inner)), names)
+        for key, inner in value.items():
+            if isinstance(inner, list | dict):
+                yield from _series(inner, place, (*keys, key), names)
+    elif isinstance(value, list) and value and isinstance(value[0], list | dict):
+        inner = [it for it in _series(value[0], place, (*keys, "0"), names) if _is_motion(place, it, value)]
+        if inner:
+            for index, item in enumerate(value):
+                yield from _series(item, place, (*keys, str(index)), names)
+        elif _are_samples(value):
+            yield keys, value, names
+
+
+def _is_motion(place: str, series: Series, outer: list[Any]) -> bool:
+    """Whether an inner list runs over time, and not over a sample's motors or objects."""
+    keys, records, _ = series
+    rows = any(is_row(value) for _, value in leaves(records[0], place))
+    timed = any(meaning_of("/".join(at)).role == Role.TIME for at, _ in leaves(records[0], place))
+    return _says_joints(place, records[0], keys) and (timed or len(outer) == 1 or (rows and len(records) > 4))
+
+
+def _matrix(place: str, keys: Keys, rows: Any) -> np.ndarray:
+    try:
+        return np.array(rows, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise DataError(f"{place}: {'.'.join(keys) or 'it'} is not all numbers in rows of one length. Mend it.") from None
+
+
+def _gather(store: Store, value: Any, keys: Keys = ()) -> None:
+    check_depth(store.place, len(keys))
+    value = _listed(value)
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            _gather(store, inner, (*keys, key))
+    elif isinstance(value, int | float):
+        store.add(keys, (), partial(_matrix, store.place, keys, value))
+    elif keys and is_names(keys[-1], value):
+        store.add_names(keys, value)
+    elif is_row(value) or _is_matrix(value):
+        check_width(store.place, len(value[0]) * (len(value) > 600) if _is_matrix(value) else 0)
+        shape = (len(value), len(value[0])) if _is_matrix(value) else (len(value),)
+        store.add(keys, shape, partial(_matrix, store.place, keys, value))
+    elif isinstance(value, list) and value and isinstance(value[0], list | dict):
+        for index, item in enumerate(value):
+            _gather(store, item, (*keys, str(index)))
+    elif isinstance(value, list) and value and meaning_of("/".join(keys)).role == Role.TIME:
+        store.add(keys, (len(value),), lambda: parse_times(store.place, list(map(str, value)), range(len(value)))[0])
+
+
+def _holds_columns(place: str, record: Any) -> bool:
+    """Whether it is a whole recording, with a list of times or a matrix of joints."""
+    for key, value in record.items() if isinstance(record, dict) else ():
+        meaning = meaning_of(key)
+        if meaning.role == Role.TIME and is_row(value) and len(value) > 2:
+            return True
+        if meaning.role is None and meaning.evidence >= Evidence.JOINT and _is_matrix(value) and len(value) > 4:
+            return True
+    return False
+
+
+def _by_samples(place: str, series: Series, lines: Sequence[int] | None, notes: Notes, options: ReadOptions) -> Raw:
+    keys, records, names = series
+    if odd := [index for index, record in enumerate(records) if not isinstance(record, dict)]:
+        where = f"line {lines[odd[0]]}" if lines else f"record {odd[0]}"
+        raise DataError(f"{place}, {where}: is not an object like the others. Mend it.")
+    topic = options.topic and options.topic.replace("/", ".").removeprefix(".".join(keys)).strip(".")
+    raw = Samples(place, records, lines).raw(options.model_copy(update={"topic": topic or None}), names)
+    raw.notes += notes
+    return raw
+
+
+def _as_found(read: Any) -> Raw:
+    """Settings and statistics have this form too, so it gives way to other recordings."""
+    try:
+        raw: Raw = read()
+    except DataError as error:
+        raise NoJoints(str(error)) from error
+    raw.doubtful = True
+    return raw
+
+
+def entries_in(
+    place: str, name: str, document: Any, options: ReadOptions, lines: Sequence[int] | None = None, notes: Notes = ()
+) -> list[Entry]:
+    """`lines` number the items of a `document` that had one on each line."""
+    found = list(_series(document, place))
+    found = [it for it in found if _says_joints(place, it[1][0], it[0])] or [it for it in found if len(it[0]) < 2]
+    if options.topic and len(found) > 1:
+        wanted = options.topic.replace("/", ".") + "."
+        found = [it for it in found if wanted.startswith(".".join(it[0]) + ".")] or found
+    if not found and isinstance(document, list) and len(document) == 1 and isinstance(document[0], dict):
+        found = [] if _holds_columns(place, document[0]) else [((), document, None)]
+    if found and not any(_holds_columns(place, records[0]) for _, records, _ in found):
+        shapes = {tuple(key.rstrip("0123456789") for key in keys) for keys, *_ in found}
+        if len(shapes) > 1:
+            paths = listing(".".join(keys) for keys, *_ in found)
+            raise DataError(f"{place}: the samples may be any of {paths}. Set `topic` to one.")
+        own = [next(keys[at] for at in range(len(keys)) if len({it[0][at] for it in found[:99]}) > 1) for keys, *_ in found] if len(found) > 1 else [""]
+        return [
+            Entry(f"{name}/{label}".rstrip("/"), partial(_by_samples, place, it, None if it[0] else lines, notes, options))
+            for label, it in zip(own, found, strict=True)
+        ]
+    store = Store(place, notes=list(notes))
+    _gather(store, document)
+    if not store.arrays or is_numeric(document):
+        raise NoJoints(f'{place}: is not a list of samples. Write it as [{{"time": 0.0, "joints": [...]}}, ...].')
+    return [Entry(entry.name, partial(_as_found, entry.read)) for entry in entries_of(store, name, options)]
