@@ -8,12 +8,15 @@ from robofot._files import file_name
 from robofot.errors import DataError, notify
 from robofot.project.cards import DatasetCard, read_dataset_card
 from robofot.project.reading import read_card
-from robofot.readers.loading import Recordings
+from robofot.readers.formats import echoes
 from robofot.readers.options import ReadOptions
+from robofot.readers.parsing.text import read_head
+from robofot.readers.recordings import Recordings
 
 
 def is_card(path: Path) -> bool:
-    return path.suffix.casefold() in (".yaml", ".yml")
+    """Recordings may be YAML too."""
+    return path.suffix.casefold() in (".yaml", ".yml") and not (path.is_file() and echoes.holds(path, read_head(path)))
 
 
 def name_of(path: Path) -> str:

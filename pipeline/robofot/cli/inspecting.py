@@ -17,11 +17,26 @@ from robofot.kinematics.rigs import Rig
 from robofot.project.cards import DatasetCard, card_root, read_dataset_card
 from robofot.project.plan import templates
 from robofot.readers.download import download
-from robofot.readers.loading import Recordings
+from robofot.readers.parsing.defaults import by_role
+from robofot.readers.parsing.meanings import Role
 from robofot.readers.parsing.units import apparent_units
+from robofot.readers.recordings import Recordings
 from robofot.reporting.tables import Table
 
 _LISTED = 8
+
+
+def _roles(found: Recordings) -> list[str]:
+    """What the first recording's columns were taken for."""
+    uses, grippers = found._uses.get(found[0].name, []), bool(found[0].gripper_names)
+    rows = [
+        [role.value, names, "read" if read else "left out"]
+        for read in (True, False)
+        for role, names in by_role(
+            it for it in uses if (it.read or (grippers and it.role == Role.GRIPPER)) == read
+        ).items()
+    ]
+    return [Table("Columns", ["role", "columns", ""], rows).markdown()] if rows else []
 
 
 def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]:
@@ -59,6 +74,7 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
         f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
         f"Robot: {robot}.\n",
         Table("Joints", ["joint", "least", "most", "unit"], joints).markdown(),
+        *_roles(found),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),
         *(f"Notice: {notice}" for notice in notices),
     ]
@@ -123,6 +139,6 @@ def run_download(arguments: Namespace) -> None:
         raise DataError(f"{path}: has no url and path to download to, so fetch it by hand. {card.description}".strip())
     folder = Path(card.download_to or card.path or "")
     if folder.is_dir() and any(folder.iterdir()):
-        print(f"{folder} holds files already. Remove it to download again.")
+        print(f"{folder} holds files already. To download again, move it aside.")
         return
     print(f"Unpacked {download(card.url, folder, card.sha256)} joint file(s) into {folder}.")

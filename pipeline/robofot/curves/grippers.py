@@ -48,7 +48,8 @@ def gripper_columns(joints: Sequence[str]) -> list[int]:
 
 
 def arm_columns(joints: Sequence[str]) -> list[int]:
-    return [index for index in range(len(joints)) if index not in _inline(tuple(joints))]
+    inline = set(_inline(tuple(joints)))
+    return [index for index in range(len(joints)) if index not in inline]
 
 
 def side_of(gripper: str) -> str | None:

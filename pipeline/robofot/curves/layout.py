@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 ANGLES = ("rad", "deg")
@@ -29,7 +30,11 @@ class Layout:
     lerobot: Mapping[str, Any] = field(default_factory=dict)  # fps, features, task and action, of a LeRobot set
 
     def unit(self, name: str) -> str:
-        return next((column.unit for column in self.columns if column.name == name), "")
+        return self._units.get(name, "")
+
+    @cached_property
+    def _units(self) -> dict[str, str]:
+        return {column.name: column.unit for column in reversed(self.columns)}
 
     def renamed(self, names: Mapping[str, str]) -> "Layout":
         columns = (replace(column, name=names.get(column.name, column.name)) for column in self.columns)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from robofot.kinematics.matching import rig_for
 from robofot.project.cards import DatasetCard
-from robofot.readers.loading import Recordings, read_recordings
+from robofot.readers.loading import read_recordings
+from robofot.readers.recordings import Recordings
 
 
 def read_card(card: DatasetCard, path: Path) -> Recordings:

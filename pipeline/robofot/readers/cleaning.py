@@ -1,5 +1,6 @@
 """From a reader's columns to a trajectory in seconds and radians. Whatever is dropped or assumed is noted."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,18 +8,20 @@ import numpy as np
 
 from robofot.curves.grippers import arm_columns, is_gripper, side_of
 from robofot.curves.gripping import all_channels
-from robofot.curves.layout import ANGLES, PER_SECOND, Column, Layout
+from robofot.curves.layout import PER_SECOND, Column, Layout
 from robofot.curves.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.clocks import UNIT_WORDS, guess_unit
 from robofot.readers.parsing.columns import choose, column_names, moving_arm
 from robofot.readers.parsing.grippers import find_grippers
-from robofot.readers.parsing.raw import Raw
-from robofot.readers.parsing.units import units_of
+from robofot.readers.parsing.publishers import from_one_publisher
+from robofot.readers.parsing.raw import LEAVE_OUT, Raw
+from robofot.readers.parsing.units import units_of, whole_turns
 
 _ASSUMED_RATE = 100.0
 _MOST_MISSING = 0.5
+_OTHER_TOPICS = 0.2  # of the rows
 _IDLE_SHARE = 0.02  # of the whole motion's reach
 _ACTING_SHARE = 0.1  # of a gripper's size or range; less is noise
 _IDLE_NOISE = 0.005  # rad
@@ -27,18 +30,27 @@ _IDLE_NOISE = 0.005  # rad
 def _without_other_messages(raw: Raw, values: Array, columns: list[int], names: list[str]) -> np.ndarray:
     """The rows that speak of the chosen joints. Joints published apart are interpolated in place."""
     if raw.present is None:
-        return np.arange(len(values))
+        empty = np.isnan(values).all(axis=1)
+        if not (raw.sparse and raw.width > len(columns) + 1 and _OTHER_TOPICS < empty.mean() < 1):
+            return np.arange(len(values))
+        raw.notes.append(("messages", f"skipped {empty.sum()} row(s) with no joints in them, such as another topic's."))
+        return np.flatnonzero(~empty)
     present = raw.present[:, columns]
     rows = np.flatnonzero(present.any(axis=1))
     if skipped := len(values) - len(rows):
-        raw.notes.append(("messages", f"skipped {skipped} message(s) about other joints only, such as a gripper."))
+        raw.notes.append(
+            ("messages", f"skipped {skipped} message(s) about other joints or topics only, such as a gripper.")
+        )
     partial = rows[~present[rows].all(axis=1)]
     if len(partial) and (raw.time is None or len(partial) < len(rows) / 2):
         missing = listing(name for name, there in zip(names, present[partial[0]], strict=True) if not there)
-        raise DataError(f"{raw.place}, {raw.where(partial[0])}: lacks {missing}. Mend or delete it.")
+        raise DataError(
+            f"{raw.place}, {raw.where(partial[0])}: lacks {missing}. Mend it, or choose joints that all have."
+        )
     if len(partial) and raw.time is not None:
         for column, there in zip(values.T, present.T, strict=True):
-            column[~there] = np.interp(raw.time[~there], raw.time[there], column[there])
+            if there.any():
+                column[~there] = np.interp(raw.time[~there], raw.time[there], column[there])
         raw.notes.append(
             ("merged", "the joints come in separate messages, and were interpolated to the first's times.")
         )
@@ -56,6 +68,11 @@ def _seconds(raw: Raw, rows: np.ndarray, options: ReadOptions) -> Array:
     known = time[np.isfinite(time)]
     if not len(known):
         return time
+    if options.rate and len(np.unique(known)) < len(known) / 2:
+        raw.notes.append(
+            ("rate", f"most of its times repeat, so `rate` ({options.rate:g} Hz) was used in their place.")
+        )
+        return np.arange(len(rows)) / options.rate
     unit, sure = options.time_unit or raw.time_unit, True
     if unit is None:
         unit, sure = guess_unit(known)
@@ -66,6 +83,12 @@ def _seconds(raw: Raw, rows: np.ndarray, options: ReadOptions) -> Array:
     return (time - known[0]) / PER_SECOND[unit]
 
 
+def _likely_rate(time: Array) -> str:
+    """From the samples between the first and the last tick of a coarse clock."""
+    ticks = np.flatnonzero(np.diff(time) > 0) + 1
+    return f" (about {(ticks[-1] - ticks[0]) / np.ptp(time[ticks]):.3g} Hz)" if len(np.unique(time[ticks])) > 1 else ""
+
+
 def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarray:
     """A mask of the samples that are finite and later than all before them."""
     finite = np.isfinite(values).all(axis=1) & np.isfinite(time)
@@ -74,7 +97,7 @@ def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarra
         if missing > _MOST_MISSING * len(time):
             raise DataError(
                 f"{raw.place}: {missing} of {len(time)} samples have NaN or empty values, the first at {first}. "
-                "Leave out the joint that lacks them, or remove this recording."
+                "Leave out the joint that lacks them with `joints`, or this recording with `skip_bad`."
             )
         raw.notes.append(("NaN", f"dropped {missing} sample(s) with NaN or empty values, the first at {first}."))
     latest = np.r_[-np.inf, np.maximum.accumulate(np.where(finite, time, -np.inf))[:-1]]
@@ -89,7 +112,7 @@ def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarra
         if kept.sum() < len(time) / 4:
             raise DataError(
                 f"{raw.place}: only {kept.sum()} of {len(time)} times differ, so they were probably rounded. "
-                "Export them with all their digits, or delete the column and set `rate`."
+                f"Export them with all their digits, or set `rate`{_likely_rate(time[finite])}."
             )
         raw.notes.append(("repeats", f"dropped {repeats} sample(s) whose time repeats or does not advance."))
     return kept
@@ -139,12 +162,12 @@ def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
     values = raw.take(columns)
     if raw.time is not None and np.shape(raw.time) != (len(values),):
         raise DataError(f"{raw.place}: has {np.size(raw.time)} times for {len(values)} samples. Export it again.")
-    rows = _without_other_messages(raw, values, columns, names)
+    rows = from_one_publisher(raw, _without_other_messages(raw, values, columns, names), values)
     time, values = _seconds(raw, rows, options), values[rows]
     kept = _usable(raw, rows, time, values)
     time, values = time[kept], values[kept]
     if len(time) < 2:
-        raise DataError(f"{raw.place}: has {len(time)} usable sample(s); a curve needs 2. Remove this recording.")
+        raise DataError(f"{raw.place}: has {len(time)} usable sample(s); a curve needs 2. {LEAVE_OUT}")
     units = units_of(raw, columns, names, options)
     degrees = [unit == "deg" for unit in units]
     if any(degrees):
@@ -152,10 +175,10 @@ def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
         if not options.units:
             raw.notes.append(("converted", "the header says degrees, so the angles were converted to radians."))
     if options.unwrap:
-        angles = [index for index in arm_columns(names) if units[index] in ("", *ANGLES)]
-        values[:, angles] = np.unwrap(values[:, angles], axis=0)
+        for index, turn in whole_turns(values, names, units).items():
+            values[:, index] = np.unwrap(values[:, index], period=turn)
     if len(set(names)) < len(names):
-        twice = next(joint for joint in names if names.count(joint) > 1)
+        twice = Counter(names).most_common(1)[0][0]
         raise DataError(f"{raw.place}: has two columns named {twice!r}. Rename one.")
     found = find_grippers(raw, column_names(raw, options) or (), columns, names)
     gripper = np.stack([channel[rows][kept] for channel in found.values()], axis=1) if found else None

@@ -7,12 +7,20 @@ import numpy as np
 from robofot.curves.grippers import arm_columns
 from robofot.curves.layout import ANGLES
 from robofot.curves.trajectory import Trajectory
+from robofot.errors import listing
 from robofot.readers.parsing.columns import arms_in, is_of
 from robofot.readers.parsing.units import apparent_units, unit_advice
 
 _STILL_RANGE = 0.01  # rad
 _JUMP_ANGLE, _JUMP_STEPS = 0.3, 8  # rad, and times the steps on either side
 _GAP_SECONDS, _GAP_STEPS = 0.1, 8
+
+
+def _resets(positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The samples at which a jump lands far nearer the first pose than it left from, and stays."""
+    away, rows = np.linalg.norm(positions - positions[0], axis=1), np.flatnonzero(jumps)
+    lasting = np.diff(np.r_[0, rows, len(jumps)]) > 4
+    return rows[(away[rows + 1] < 0.3 * away[rows]) & lasting[1:] & lasting[:-1]] + 1
 
 
 def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
@@ -39,9 +47,20 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
         if wraps.any():
             row, joint = np.argwhere(wraps)[0]
             yield ("wrap-around", f"{joints[joint]} wraps around at {time[row + 1]:.2f} s; `unwrap` mends that.")
-        if jumps.any():
+        if len(resets := _resets(positions * scales, jumps.any(axis=1))):
+            moments = listing((f"{moment:.1f} s" for moment in time[resets]), 5)
+            text = (
+                f"returns to its start at once at {moments}, so it looks like {len(resets) + 1} recordings run together"
+            )
+            yield "resets", f"{text}. An `episode` column, or a file for each, keeps them apart."
+        elif jumps.any():
             row, joint = np.argwhere(jumps)[0]
             yield ("jump", f"{joints[joint]} jumps by {steps[row, joint]:.2f} rad at {time[row + 1]:.2f} s.")
+        if len(steps) > 5 and np.mean(np.abs(positions[2:] - positions[:-2]) * scales) < np.mean(steps) / 2:
+            yield (
+                "zigzag",
+                "swings between two poses from sample to sample. Two robots or publishers may be mixed in it.",
+            )
     intervals = np.diff(time)
     if intervals.max() > max(_GAP_SECONDS, _GAP_STEPS * float(np.median(intervals))):
         yield "gap", f"has a gap of {intervals.max():.2f} s at {time[intervals.argmax()]:.2f} s."

@@ -1,154 +1,155 @@
 """Finding the recordings under a path, and telling each one's format from its content."""
 
-import os
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
-from robofot._files import SIMULATED_MARK, UNCHECKED_MARK
+from robofot._files import MANIFEST, SIMULATED_MARK
 from robofot.errors import DataError, listing
-from robofot.readers.formats import FORMATS, mime, native
-from robofot.readers.formats.roboturk_real import OPEN_X
+from robofot.readers.formats import FORMATS, mime, native, tables
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.raw import MAX_FILES, MAX_NESTING
+from robofot.readers.parsing.foreign import OPEN_X, what_it_is
 from robofot.readers.parsing.text import read_head
+from robofot.readers.walking import Item, Maker, walk
 
 _BY_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
 _OTHER_SUFFIXES = re.compile(
-    r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|ya?ml|toml|ini|py|m|sh|ipynb|html"
-    r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|npy|npz|pkl|xlsx?|ods|docx?|parquet)|.*~"
+    r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|toml|ini|py|m|sh|ipynb|html"
+    r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|pkl|pickle|pth?|xlsx?|ods|docx?|parquet)|.*~"
 )
-_CLUTTER = re.compile(
-    r"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|" + f"{SIMULATED_MARK}|{UNCHECKED_MARK}"
-)
+_YAML = (".yaml", ".yml")
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file or folder that one reader takes whole."""
+    """A file or folder that one reader takes whole, and `more` files if they are its further parts."""
 
     path: Path
     name: str
     format: str
     simulated: bool
+    more: tuple[Path, ...] = ()
 
 
 @dataclass
 class Findings:
-    sources: list[Source] = field(default_factory=list)
+    """The first of the `ranks` that holds a recording is read."""
+
+    ranks: list[list[Source]] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
+    ours: set[str] = field(default_factory=set)  # the sources that robofot wrote
 
 
 def sniff(path: Path) -> str | None:
     """A file's format, or None if it does not look like a recording."""
+    suffix = path.suffix.casefold()
     try:
-        head = read_head(path)
+        head = read_head(path, 600 if suffix in tables.SUFFIXES else 2**16)
     except DataError:
         return "mime" if mime.holds(path, b"") else "csv"  # whose reader reports why it cannot be read
     if native.holds_another_kind(path, head):
         return None
-    for name, kind in FORMATS.items():
-        if (kind.suffixes or not kind.holds_folder) and kind.module.holds(path, head):
-            return name
-    return _BY_SUFFIX.get(path.suffix.casefold())
+    for name in ("json", "yaml") if suffix in _YAML else _sniffed_formats():
+        if FORMATS[name].module.holds(path, head):
+            return "yaml" if suffix in _YAML else name
+    return _BY_SUFFIX.get(suffix)
 
 
-def _folder_format(folder: Path, names: set[str]) -> str | None:
-    return next(
-        (name for name, kind in FORMATS.items() if kind.holds_folder and kind.holds_folder(folder, names)), None
-    )
+def _sniffed_formats() -> list[str]:
+    return [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]
 
 
-def _walk(root: Path, simulated: bool) -> Iterator[tuple[Path, str | None, bool]]:
-    """Files, and folders that are one data set (with their format), each with its simulated flag."""
-    stack, visited, count = [(root, 0, simulated)], set(), 0
-    while stack:
-        folder, depth, simulated = stack.pop()
-        try:
-            status, items = folder.stat(), sorted(os.scandir(folder), key=lambda item: item.name)
-        except OSError as error:
-            raise DataError(f"{folder}: cannot be listed ({error.strerror}). Check its rights.") from error
-        if (status.st_dev, status.st_ino) in visited:  # a link back to where we have been
-            continue
-        visited.add((status.st_dev, status.st_ino))
-        names, count = {item.name for item in items}, count + len(items)
-        if depth > MAX_NESTING or count > MAX_FILES:
-            raise DataError(
-                f"{root}: is past the limit of {MAX_NESTING} nested folders or {MAX_FILES:,} files. Give a subfolder."
-            )
-        simulated = simulated or SIMULATED_MARK in names
-        if kind := _folder_format(folder, names):
-            yield folder, kind, simulated
-            continue
-        for item in items:
-            if _CLUTTER.fullmatch(item.name):
-                continue
-            if item.is_dir():
-                stack.append((Path(item.path), depth + 1, simulated))
-            elif item.is_file() or item.is_symlink():
-                yield Path(item.path), None, simulated
-
-
-def _shape(path: Path) -> str:
+def shape_of(path: Path) -> str:
     """What numbered siblings share."""
     return re.sub(r"\d+", "0", path.name)
 
 
+def _mime_demos(items: Sequence[Item], options: ReadOptions) -> Findings | None:
+    demos = [item for item in items if item.path.name.casefold() == mime.JOINT_FILE]
+    if not demos or options.format not in (None, "mime"):
+        return None
+    if not options.format and not any(sniff(item.path) == "mime" for item in demos[:20]):
+        return None
+    # A demonstration's folder without its joint file is a bad recording, not clutter.
+    homes = {item.path.parent for item in demos}
+    for item in items:
+        if item.path.name == "left_gripper.txt" and item.path.parent not in homes:
+            demos.append(replace(item, path=item.path.with_name(mime.JOINT_FILE)))
+    homes = {item.path.parent for item in demos}
+    others = [item.name for item in items if homes.isdisjoint(item.path.parents)]
+    return Findings([[Source(item.path, item.name, "mime", item.simulated) for item in demos]], others)
+
+
+def _with_parts_joined(sources: list[Source]) -> list[Source]:
+    bags = {source.path: source for source in sources if source.format == "rosbag"}
+    if len(bags) < 2:
+        return sources
+    groups = FORMATS["rosbag"].module.parts_together(list(bags))
+    joined = [replace(bags[first], more=tuple(more)) for first, *more in groups]
+    return sorted([*joined, *(it for it in sources if it.path not in bags)], key=lambda source: source.name)
+
+
+def _rank(item: Item, kind: str, from_us: bool) -> tuple[int, ...]:
+    """What robofot wrote comes last. Within that, its own .h5 has all that the exports beside it have."""
+    maker = max(item.maker, Maker.SAVE) if kind == "robofot" and not from_us else item.maker
+    return maker, kind != "robofot", FORMATS[kind].gives_way
+
+
 def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
-    walked = [(path, path.relative_to(root).as_posix(), kind, mark) for path, kind, mark in _walk(root, simulated)]
-    walked.sort(key=lambda item: item[1])
-    if any(".tfrecord" in path.name for path, *_ in walked):
+    items = walk(root, simulated)
+    if any(".tfrecord" in item.name for item in items):
         raise DataError(f"{root}: {OPEN_X}")
     if options.pattern:
-        walked = [item for item in walked if item[1] == "." or fnmatch(item[1], options.pattern)]
-    demos = [item for item in walked if item[0].name.casefold() == mime.JOINT_FILE]
-    if demos and options.format in (None, "mime"):
-        # A demonstration's folder without its joint file is a bad recording, not clutter.
-        homes = {path.parent for path, *_ in demos}
-        for path, name, _, mark in walked:
-            if path.name == "left_gripper.txt" and path.parent not in homes:
-                demos.append((path.with_name(mime.JOINT_FILE), name, None, mark))
-        homes = {path.parent for path, *_ in demos}
-        others = [name for path, name, *_ in walked if homes.isdisjoint(path.parents)]
-        return Findings([Source(path, name, "mime", mark) for path, name, _, mark in demos], others)
+        items = [item for item in items if item.name == "." or fnmatch(item.name, options.pattern)]
+    if found := _mime_demos(items, options):
+        return found
     kinds = {
-        path: kind or (None if _OTHER_SUFFIXES.fullmatch(path.suffix.casefold()) else sniff(path))
-        for path, _, kind, _ in walked
+        item: item.format
+        or (
+            None
+            if _OTHER_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
+            else sniff(item.path)
+        )
+        for item in items
     }
-    siblings = {_shape(path): kind for path, kind in kinds.items() if kind}
-    only = options.format or ("robofot" if "robofot" in kinds.values() else None)
-    found = Findings()
-    for path, name, _, mark in walked:
-        kind = kinds[path] or siblings.get(_shape(path))
-        if kind and only in (None, kind):
-            found.sources.append(Source(path, name, kind, mark))
-        elif not (path.suffix == ".xml" and path.parent.name == "models"):
-            found.ignored.append(name)
+    siblings = {shape_of(item.path): kind for item, kind in kinds.items() if kind and kind != "yaml"}
+    found, ranks, from_us = Findings(), defaultdict(list), (root / MANIFEST).is_file()
+    for item in items:
+        kind = kinds[item] or siblings.get(shape_of(item.path))
+        if kind and options.format in (None, kind):
+            ranks[rank := _rank(item, kind, from_us)].append(Source(item.path, item.name, kind, item.simulated))
+            found.ours |= {item.name} if rank[0] else set()
+        elif not (item.path.suffix == ".xml" and item.path.parent.name == "models"):
+            found.ignored.append(item.name)
+    found.ranks = [_with_parts_joined(ranks[rank]) for rank in sorted(ranks)]
     return found
+
+
+def _nothing_found(path: Path, options: ReadOptions, others: Sequence[str]) -> DataError:
+    named = next(filter(None, (what_it_is(path / name) for name in others[:20])), None)
+    holds = f" It holds {listing(others, 5)}." if others else ""
+    matching = f" matching {options.pattern!r}" if options.pattern else ""
+    remedy = named or f"Give a folder of recordings in one of these formats: {listing(FORMATS)}."
+    return DataError(f"{path}: no {options.format or 'joint'} recordings{matching} were found.{holds} {remedy}")
 
 
 def discover(path: Path, options: ReadOptions) -> Findings:
     """The sources under `path`. Their names are relative paths, or empty for a lone file of many recordings."""
     if not path.exists():
-        raise DataError(f"{path}: no such file or folder. Check the path.")
+        fetch = " It is a link to nothing; if git-annex keeps it, run `git annex get`." * path.is_symlink()
+        raise DataError(f"{path}: no such file or folder.{fetch or ' Check the path.'}")
     simulated = any((folder / SIMULATED_MARK).is_file() for folder in list(path.resolve().parents)[:3])
     if path.is_dir():
-        found = _in_folder(path, options, simulated)
-        if not found.sources:
-            others = f" It holds {listing(found.ignored, 5)}." if found.ignored else ""
-            matching = f" matching {options.pattern!r}" if options.pattern else ""
-            raise DataError(
-                f"{path}: no {options.format or 'joint'} recordings{matching} were found.{others} Give a folder of "
-                "CSV, JSON, MIME, robosuite, RoboTurk, LeRobot or ROS bag recordings."
-            )
+        if not (found := _in_folder(path, options, simulated)).ranks:
+            raise _nothing_found(path, options, found.ignored)
         return found
-    if ".tfrecord" in path.name:
-        raise DataError(f"{path}: {OPEN_X}")
-    remedies = {".parquet": "Give the LeRobot folder, which holds meta/ and data/", ".zip": "Unpack it first"}
-    remedies |= dict.fromkeys((".xlsx", ".xls", ".ods"), "Save the sheet as CSV")
-    if not path.is_file() or path.suffix.casefold() in remedies:
-        raise DataError(f"{path}: cannot be read as it is. {remedies.get(path.suffix.casefold(), 'Give a file')}.")
-    kind = options.format or sniff(path) or ("robofot" if path.suffix == ".h5" else "csv")
-    return Findings([Source(path, path.name, kind, simulated)])
+    if not path.is_file():
+        raise DataError(f"{path}: cannot be read as it is. Give a file.")
+    kind = options.format or sniff(path)
+    if kind in (None, "csv", "json", "yaml") and (message := what_it_is(path)):
+        raise DataError(message)
+    kind = kind or {".h5": "robofot", ".yaml": "yaml", ".yml": "yaml"}.get(path.suffix.casefold(), "csv")
+    return Findings([[Source(path, path.name, kind, simulated)]])

@@ -19,7 +19,7 @@ from typing import IO
 from robofot._files import check_owned, digest, owned_folder
 from robofot._progress import progress
 from robofot.errors import DataError
-from robofot.readers.parsing.raw import MAX_FILES, MAX_NESTING
+from robofot.readers.parsing.limits import MAX_FILES, MAX_NESTING
 
 _JOINT_FILES = re.compile(
     r"(.*/)?(joint_angles\.txt|metadata\.yaml|models/[^/]+\.xml|meta/[^/]+|[^/]+\.(hdf5|h5|csv|json|parquet|bag|db3|mcap))"

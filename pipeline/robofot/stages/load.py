@@ -9,7 +9,7 @@ from robofot.project.copies import origin
 from robofot.project.plan import Plan
 from robofot.project.reading import read_card
 from robofot.project.store import DataFacts
-from robofot.readers.loading import Recordings
+from robofot.readers.recordings import Recordings
 
 
 def _facts(found: Recordings) -> DataFacts:

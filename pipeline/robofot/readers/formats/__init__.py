@@ -18,19 +18,24 @@ class Format:
     suffixes: tuple[str, ...] = ()  # for files whose content does not tell
     aliases: tuple[str, ...] = ()
     names_recordings: bool = False  # whether a file holds many recordings under names of their own
-    holds_folder: Callable[[Path, set[str]], bool] | None = None  # given the names in it
+    holds_folder: Callable[[str, set[str]], bool] | None = None  # given the names in it
+    gives_way: bool = False  # in a folder, to the formats that do not: calibrations and settings have this one too
 
     @property
     def module(self) -> ModuleType:
         return importlib.import_module(f"{__name__}.{self.module_name}")
 
 
-def _is_lerobot(folder: Path, names: set[str]) -> bool:
-    return "meta" in names and (folder / "meta/info.json").is_file()
+def _is_lerobot(folder: str, names: set[str]) -> bool:
+    return "meta" in names and Path(folder, "meta/info.json").is_file()
 
 
-def _is_ros2_bag(folder: Path, names: set[str]) -> bool:
+def _is_ros2_bag(folder: str, names: set[str]) -> bool:
     return "metadata.yaml" in names and any(re.search(r"\.(db3|mcap)(\.zstd)?$", name) for name in names)
+
+
+def _is_zarr(folder: str, names: set[str]) -> bool:
+    return not names.isdisjoint((".zgroup", ".zarray", "zarr.json"))
 
 
 # A file goes to the first format that claims it.
@@ -38,9 +43,14 @@ FORMATS = {
     "mime": Format("mime"),
     "robofot": Format("native", names_recordings=True),
     "roboturk-real": Format("roboturk_real", names_recordings=True),
-    "robosuite": Format("robosuite", (".hdf5", ".h5"), ("roboturk", "roboturk-pilot", "robomimic"), True),
+    "robosuite": Format("robosuite", (), ("roboturk", "roboturk-pilot", "robomimic", "libero"), True),
+    "matlab": Format("matlab", (".mat",), ("mat",), gives_way=True),
+    "hdf5": Format("hdf5", (".hdf5", ".h5"), ("aloha", "isaac-lab")),
+    "zarr": Format("zarr_stores", (".zarr",), holds_folder=_is_zarr, gives_way=True),
+    "numpy": Format("numpy_files", (".npy", ".npz"), ("npy", "npz"), gives_way=True),
     "rosbag": Format("bags", (".bag", ".mcap", ".db3"), holds_folder=_is_ros2_bag),
     "json": Format("records", (".json", ".jsonl", ".ndjson")),
+    "yaml": Format("echoes", gives_way=True),
     "csv": Format("tables", (".csv", ".tsv"), ("rostopic",)),
     "lerobot": Format("lerobot", names_recordings=True, holds_folder=_is_lerobot),
 }

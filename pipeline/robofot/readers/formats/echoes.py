@@ -46,7 +46,9 @@ def _messages(place: str, text: str, notes: list[tuple[str, str]]) -> tuple[list
         lines += [line + piece.startswith("\n")] * len(found)
         line += piece.count("\n")
     if len(messages) > 2 and pieces[-1].strip():
-        before, last = ([(keys, isinstance(v, list) and len(v)) for keys, v in leaves(it, place)] for it in messages[-2:])
+        before, last = (
+            [(keys, isinstance(v, list) and len(v)) for keys, v in leaves(it, place)] for it in messages[-2:]
+        )
         if [keys for keys, _ in last] != [keys for keys, _ in before] and len(last) < len(before):
             notes.append(("cut", f"its last message, from line {lines.pop()}, is cut short and was dropped."))
             messages.pop()

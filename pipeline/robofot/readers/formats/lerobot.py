@@ -16,12 +16,15 @@ from robofot.curves.grippers import is_gripper
 from robofot.curves.layout import Layout
 from robofot.curves.trajectory import Array, numbered_joints
 from robofot.errors import DataError, listing, notify, suggestion
-from robofot.readers.formats.roboturk_real import OPEN_X
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.actions import action_rules
+from robofot.readers.parsing.foreign import OPEN_X, refuse_stand_in
 from robofot.readers.parsing.json_text import parse_json, parse_lines
-from robofot.readers.parsing.raw import MAX_FILE_BYTES, Entry, Raw
-from robofot.readers.parsing.text import read_text
+from robofot.readers.parsing.limits import MAX_FILE_BYTES
+from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
+from robofot.readers.parsing.raw import LEAVE_OUT, Entry, Raw
+from robofot.readers.parsing.roles import declared_roles
+from robofot.readers.parsing.text import read_head, read_text
 
 _STATE, _ACTION = "observation.state", "action"
 _PICTURES = ("video", "image")
@@ -39,9 +42,8 @@ def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
             raise DataError(f"{path}: declares {count:,} values, past the limit of 4 GiB a file. Split it.")
         return file.read(columns=names)
     except (OSError, pa.ArrowException) as error:
-        raise DataError(
-            f"{path}: this parquet file is truncated, damaged or a Git LFS pointer ({error}). Download it again."
-        ) from error
+        refuse_stand_in(path, read_head(path, 1000))
+        raise DataError(f"{path}: this parquet file is truncated or damaged ({error}). Download it again.") from error
 
 
 def _names(feature: Any) -> list[str] | None:
@@ -84,7 +86,7 @@ def _matrix(table: Any, key: str, place: str) -> Array:
         if not pa.types.is_nested(values.type):
             return values.to_numpy(zero_copy_only=False).astype(float)[:, None]
         if values.null_count or len(pc.unique(pc.list_value_length(values))) != 1:
-            raise DataError(f"{place}: {key} is missing in some frames, or changes length. Remove this episode.")
+            raise DataError(f"{place}: {key} is missing in some frames, or changes length. {LEAVE_OUT}")
         return values.flatten().to_numpy(zero_copy_only=False).astype(float).reshape(len(table), -1)
     except (pa.ArrowException, ValueError, TypeError) as error:
         if isinstance(error, DataError):
@@ -100,6 +102,7 @@ class _Set:
     info: dict[str, Any]
     key: str
     homes: dict[int, list[Path]] = field(default_factory=dict)
+    notes: list[tuple[str, str]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         others = (key for key, _ in self.grippers.values())
@@ -169,16 +172,30 @@ class _Set:
             # Our own exports say which columns were a trajectory's `gripper`.
             apart = {name: at for at, name in enumerate(names) if name in info.get("robofot_gripper", ())}
             raw.default = [at for at in range(raw.width) if at not in apart.values()]
+            raw.holds = "joints" if "robofot" in info else "a state"
             raw.grippers = {name: values[:, at].copy for name, at in apart.items()}
         elif len(names) > 1:
             raw.notes.append(("names", f"meta/info.json names {len(names)} of {raw.width} columns, so none is used."))
         raw.grippers = raw.grippers or {name: partial(self._channel, table, *at) for name, at in self.grippers.items()}
         raw.layout = self.layout
+        raw.notes += self.notes * (episode == next(iter(self.homes)))
         if "timestamp" in table.column_names:
             raw.time = np.array(table["timestamp"].to_pylist(), dtype=float).reshape(-1)
         elif isinstance(info.get("fps"), int | float) and info["fps"] > 0:
             raw.time = np.arange(len(table)) / info["fps"]
         return raw
+
+
+def _joints_among(features: dict[str, Any]) -> str | None:
+    """The one feature that is named for measured joints."""
+    meanings = {key: meaning_of(key) for key in features}
+    found = [key for key, it in meanings.items() if it.evidence >= Evidence.JOINT and not it.role and not it.commanded]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_pose(feature: Any) -> bool:
+    roles = set(declared_roles(_names(feature) or ()).of)
+    return Role.POSE in roles and Role.JOINT not in roles
 
 
 def _fail(error: DataError) -> Raw:
@@ -193,12 +210,14 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
     placeholders = all(re.fullmatch(r"motor_\d+|pad", name) for name in _names(info["features"].get(key)) or ())
     if "roboturk" in root.resolve().name.casefold() and placeholders and not options.topic:
         raise DataError(f"{root}: {OPEN_X}")
+    if not options.topic and not options.joints and (key not in info["features"] or _is_pose(info["features"][key])):
+        key = _joints_among(info["features"]) or key
     if key not in info["features"]:
         raise DataError(f"{meta}: has no feature {key}. Set `topic` to one of: {listing(info['features'])}.")
     task = None if options.task is None else _task_index(root, options.task)
     found: list[Entry] = []
     recorded = _Set(root, info, key)
-    homes = recorded.homes
+    homes, notes = recorded.homes, recorded.notes
     seen = set()
     for path in sorted(path for path in (root / "data").rglob("*.parquet") if not path.name.startswith(".")):
         try:
@@ -217,6 +236,16 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
         raise DataError(f"{root}: has no episodes under data/{'' if task is None else ' for that task'}. Check it.")
     if isinstance(info.get("total_episodes"), int) and len(seen) + len(found) < info["total_episodes"]:
         notify(f"{meta} counts {info['total_episodes']} episodes, but data/ holds {len(seen)}.")
+    if isinstance(info.get("total_episodes"), int) and len(seen) > info["total_episodes"] > 0:
+        known = {row.get("episode_index") for row in _jsonl(root / "meta/episodes.jsonl")}
+        unlisted = f" (episode {listing(sorted(seen - known), 5)})" if known and seen - known else ""
+        notes.append(
+            (
+                "unlisted",
+                f"data/ holds {len(seen) - info['total_episodes']} more than the {info['total_episodes']} episodes that "
+                f"meta/ lists{unlisted}. All were read, though an unlisted one may have been dropped on purpose.",
+            )
+        )
     listed = (root / "meta" / name for name in ("episodes.jsonl", "robofot_episodes.jsonl"))
     rows = [row for path in listed for row in _jsonl(path)] if "robofot" in info else []
     given = {row.get("episode_index"): row["name"] for row in rows if "name" in row}

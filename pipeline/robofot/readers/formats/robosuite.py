@@ -1,9 +1,11 @@
-"""robosuite's demo.hdf5: the RoboTurk pilot, later robosuite, and robomimic."""
+"""robosuite's demo.hdf5: the RoboTurk pilot, later robosuite, robomimic and LIBERO."""
 
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -15,21 +17,20 @@ from defusedxml import ElementTree
 from robofot.curves.archive import HDF5_MARK, open_hdf5, read_array
 from robofot.curves.grippers import is_gripper
 from robofot.curves.layout import Layout
-from robofot.errors import DataError, listing, suggestion
+from robofot.errors import DataError, listing
 from robofot.kinematics.arms import ARMS
+from robofot.readers.formats.hdf5 import masked, text_of
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.raw import MAX_FILE_BYTES, Entry, Raw
+from robofot.readers.parsing.limits import MAX_FILE_BYTES
+from robofot.readers.parsing.raw import LEAVE_OUT, Entry, Raw
 from robofot.readers.parsing.text import read_text
 
 _SIZES = {"free": (7, 6), "ball": (4, 3)}  # positions and velocities; other joints have one of each
 _ARM = re.compile(r"(robot\d+_)?(joint\d+|(left|right)_(j\d|[sew]\d)|(?!.*(finger|gripper|head)).*_joint_?\d*)")
 _BAXTER_LEFT, _BAXTER_RIGHT, _SAWYER, _PANDA = (arm.joints for arm in ARMS[:4])
-_GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos")
+_GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos|gripper_states")
+_LIBERO = "joint_states"
 _RATE = 20.0  # robosuite's default control rate
-
-
-def _text(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
 def _bodies(root: Element) -> Iterator[Element]:
@@ -57,7 +58,7 @@ def _model_columns(xml: str) -> tuple[dict[int, str], dict[int, str], int]:
 
 
 def _model(path: Path, demo: h5py.Group) -> str | None:
-    model = _text(demo.attrs.get("model_file", "")).strip()
+    model = text_of(demo.attrs.get("model_file", "")).strip()
     if model.startswith("<"):
         return model
     beside = path.parent / "models" / Path(model).name
@@ -129,10 +130,13 @@ def _robot(setting: str) -> str | None:
     return next((name for name in ("Baxter", "Sawyer", "Panda") if setting.startswith(name)), None)
 
 
-def _from_observations(demo: h5py.Group, setting: str, place: str) -> Raw | None:
+def _from_observations(demo: h5py.Group, setting: str, place: str, options: ReadOptions) -> Raw | None:
     observed, parts, names = demo.get("obs", {}), [], []
+    # Column numbers have always counted within LIBERO's `states`.
+    by_number = "states" in demo and any(isinstance(joint, int) for joint in options.joints or ())
+    libero = _LIBERO in observed and "robot0_joint_pos" not in observed and not by_number
     for robot in range(8):
-        key = f"robot{robot}_joint_pos"
+        key = _LIBERO if libero and not robot else f"robot{robot}_joint_pos"
         if key in observed:
             parts.append(read_array(observed[key], MAX_FILE_BYTES))
         elif f"{key}_sin" in observed and f"{key}_cos" in observed and "states" not in demo:
@@ -146,7 +150,7 @@ def _from_observations(demo: h5py.Group, setting: str, place: str) -> Raw | None
     if "joint_names" in demo.attrs:
         names = json.loads(demo.attrs["joint_names"])
     raw = Raw.of(place, np.concatenate(parts, axis=-1), columns=names, default=range(len(names)), time_unit="s")
-    if "robot0_joint_pos" not in observed:
+    if "robot0_joint_pos" not in observed and not libero:
         raw.notes.append(("angles", "the angles were rebuilt from sines and cosines, so whole turns may be off."))
     count = len(parts[0])
     raw.grippers = _observed_grippers(demo, count)
@@ -164,10 +168,10 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
     place = f"{path}: data/{key}"
     with open_hdf5(path) as file:
         demo = file["data"][key]
-        setting = " ".join(_text(file["data"].attrs.get(name, "")) for name in ("env", "env_args", "env_info"))
-        raw = _from_observations(demo, setting, place)
+        setting = " ".join(text_of(file["data"].attrs.get(name, "")) for name in ("env", "env_args", "env_info"))
+        raw = _from_observations(demo, setting, place, options)
         if raw is None and "states" not in demo:
-            raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. Remove this recording.")
+            raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. {LEAVE_OUT}")
         raw = raw or _from_states(path, demo, setting, place, options)
         raw.simulated = bool(demo.attrs.get("simulated", False))
         raw.layout = Layout(robot=_robot(setting))
@@ -175,21 +179,32 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
 
 
 def holds(path: Path, head: bytes) -> bool:
-    """Any HDF5 file, a damaged one too, which `entries` then reports."""
-    return head.startswith(HDF5_MARK)
+    """Demos with MuJoCo's states, or with robomimic's or LIBERO's joints among their observations."""
+    if not head.startswith(HDF5_MARK):
+        return False
+    with suppress(DataError), open_hdf5(path) as file:
+        data = file.get("data")
+        demos = (
+            [it for it in islice(data.values(), 20) if isinstance(it, h5py.Group)] if hasattr(data, "values") else []
+        )
+        described = any(key in data.attrs for key in ("env", "env_args", "env_info")) if demos else False
+        return any(
+            any(f"obs/{key}" in demo for key in ("robot0_joint_pos", "robot0_joint_pos_sin", _LIBERO))
+            or (
+                isinstance(demo.get("states"), h5py.Dataset)
+                and (described or "model_file" in demo.attrs or len(demo) < 3)
+            )
+            for demo in demos
+        )
+    return False
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     with open_hdf5(path) as file:
         groups = {key: node for key, node in file.get("data", {}).items() if isinstance(node, h5py.Group)}
         if options.mask is not None:
-            masks = list(file.get("mask", {}))
-            if options.mask not in masks:
-                raise DataError(f"{path}: has no mask {options.mask!r}. {suggestion(options.mask, masks)}")
-            if file["mask"][options.mask].size > 10 * len(groups):
-                raise DataError(f"{path}: mask/{options.mask} lists more demos than there are. Copy it again.")
-            groups = {key: groups[key] for key in map(_text, file["mask"][options.mask][()])}
-        names = {key: _text(node.attrs.get("robofot_name", key)) for key, node in groups.items()}
+            groups = {key: groups[key] for key in masked(path, file, options.mask)}
+        names = {key: text_of(node.attrs.get("robofot_name", key)) for key, node in groups.items()}
     if not names:
         raise DataError(f"{path}: has no demonstrations under data/. Check that it is a demo.hdf5.")
     return [Entry(f"{name}/{names[key]}".lstrip("/"), partial(_raw, path, key, options)) for key in names]

@@ -10,12 +10,9 @@ from robofot.curves.archive import HDF5_MARK, open_hdf5, read_array
 from robofot.errors import DataError
 from robofot.kinematics.arms import ARMS
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.raw import MAX_FILE_BYTES, Entry, Raw
+from robofot.readers.parsing.limits import MAX_FILE_BYTES
+from robofot.readers.parsing.raw import LEAVE_OUT, Entry, Raw
 
-OPEN_X = (
-    "this is the Open X-Embodiment form of a data set, and its copy of RoboTurk has no joint angles. "
-    "Download the original HDF5 files instead."
-)
 _JOINTS = ("head_pan", *ARMS[2].joints, "torso_t0")
 _COLUMNS = [prefix + joint for joint in _JOINTS for prefix in ("", "vel_", "effort_")]
 _GRASP_COLUMN, _CLOCK_COLUMN = 20, 21
@@ -41,7 +38,7 @@ def _raw(path: Path, key: str) -> Raw:
     with open_hdf5(path) as file:
         demo = file["data"][key]
         if "robot_observation/joint_states_arm" not in demo:
-            raise DataError(f"{place}: has no robot_observation/joint_states_arm. Remove this recording.")
+            raise DataError(f"{place}: has no robot_observation/joint_states_arm. {LEAVE_OUT}")
         states = read_array(demo["robot_observation/joint_states_arm"], MAX_FILE_BYTES)
         control = demo.get("user_control/user_control")
         control = np.zeros(0) if control is None else read_array(control, MAX_FILE_BYTES)

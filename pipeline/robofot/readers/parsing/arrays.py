@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,30 @@ import numpy as np
 from robofot.errors import DataError
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.fields import Field, Keys, choose_fields, from_choice, named_by
-from robofot.readers.parsing.limits import check_shape
+from robofot.readers.parsing.limits import MAX_COLUMNS, check_shape
 from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
 from robofot.readers.parsing.raw import Entry, NoJoints, Raw
 
 NAME_KEYS = re.compile(r"(?i)(joint|dof|motor|column|state|qpos)?[_ ]?(names?|labels|order)|columns|joints|header")
 _EPISODE = re.compile(r"(?i)(demo(nstration)?|ep(isode)?|traj(ectory)?|trial|run|rollout|take|recording|seq|)[-_ ]?\d+")
-_RATE_KEYS = {"fps", "rate", "hz", "frequency", "freq", "fs", "control_freq", "sample_rate", "sampling_rate", "frame_rate"}
+_RATE_KEYS = {
+    "fps",
+    "rate",
+    "hz",
+    "frequency",
+    "freq",
+    "fs",
+    "control_freq",
+    "sample_rate",
+    "sampling_rate",
+    "frame_rate",
+}
 _STEP_KEYS = {"dt", "ts", "timestep", "time_step", "sample_time", "control_dt"}
 _WIDEST = 512  # columns of an array of joints
+
+
+def is_setting(key: str) -> bool:
+    return key.casefold() in _RATE_KEYS | _STEP_KEYS
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +70,27 @@ class Store:
             check_shape(f"{self.place}: {'/'.join(keys)}", kept)
             return np.reshape(read(), kept)
 
-        if not kept and keys and keys[-1].casefold() in _RATE_KEYS | _STEP_KEYS:
+        if not kept and keys and is_setting(keys[-1]):
             self.facts[keys] = float(checked())
         elif 0 < len(kept) <= 3 and all(kept):
             self.arrays.append(Stored(keys, kept, checked))
+
+    def add_typed(self, keys: Keys, shape: Sequence[int], dtype: np.dtype, read: Callable[[], np.ndarray]) -> None:
+        """Numbers, names, or records whose parts are either."""
+        for part in dtype.names or ():
+            inner = dtype[part]
+            self.add_typed((*keys, part), (*shape, *inner.shape), inner.base, partial(lambda key: read()[key], part))
+        if dtype.kind in "fiub":
+            self.add(keys, shape, read)
+        elif dtype.kind in "SUO" and keys and NAME_KEYS.fullmatch(keys[-1]) and 0 < prod(shape) <= MAX_COLUMNS:
+            self.add_names(keys, read().ravel().tolist())
+
+    def add_attributes(self, keys: Keys, attributes: Any) -> None:
+        for key, value in attributes.items() if isinstance(attributes, dict) else ():
+            if isinstance(value, list):
+                self.add_names((*keys, key), value)
+            elif isinstance(value, int | float) and is_setting(key) and abs(value) < 1e9:
+                self.facts[(*keys, key)] = value
 
     def add_names(self, keys: Keys, names: Sequence[Any]) -> None:
         if keys and NAME_KEYS.fullmatch(keys[-1]):
@@ -133,7 +166,9 @@ def _by_keys(arrays: Sequence[Stored]) -> dict[Keys, list[Stored]]:
         else:
             episodes[array.keys[:at]].append(replace(array, keys=array.keys[at:]))
     loose = episodes.pop((), [])
-    if not episodes or any(meaning_of("/".join(it.keys)).evidence >= Evidence.JOINT and len(it.shape) > 1 for it in loose):
+    if not episodes or any(
+        meaning_of("/".join(it.keys)).evidence >= Evidence.JOINT and len(it.shape) > 1 for it in loose
+    ):
         return {(): list(arrays)}
     return {keys: [*own, *loose] for keys, own in episodes.items()}
 
@@ -167,7 +202,9 @@ def _by_rows(store: Store, arrays: Sequence[Stored], topic: str | None) -> list[
         return 9 if chosen else -1 if meaning.role or meaning.commanded else meaning.evidence
 
     stacks = [array for array in whole if len(array.shape) == 3 and array.shape[2] <= _WIDEST]
-    if not stacks or worth(best := max(stacks, key=worth)) <= max((worth(it) for it in whole if len(it.shape) == 2), default=-1):
+    if not stacks or worth(best := max(stacks, key=worth)) <= max(
+        (worth(it) for it in whole if len(it.shape) == 2), default=-1
+    ):
         return []
     count = best.shape[0]
     if count > 100_000:
@@ -189,6 +226,8 @@ def entries_of(store: Store, name: str, options: ReadOptions) -> list[Entry]:
         labels = (f"{label}/episode_{index:0{len(str(len(parts)))}d}".lstrip("/") for index in range(len(parts)))
         found += [(own, keys, part) for own, part in zip(labels, parts, strict=True)] or [(label, keys, arrays)]
     return [
-        Entry(f"{name}/{label}".strip("/") if len(found) > 1 else name, partial(_raw, store, arrays, keys, label, options))
+        Entry(
+            f"{name}/{label}".strip("/") if len(found) > 1 else name, partial(_raw, store, arrays, keys, label, options)
+        )
         for label, keys, arrays in found
     ]

@@ -49,7 +49,9 @@ class Table:
             for cell in row:
                 if not is_value(cell):
                     shortened = " Print arrays whole: this one was shortened." * ("..." in cell)
-                    raise DataError(f"{self.place}, line {line}: {shown(cell)} is not a number.{shortened or ' Mend it.'}")
+                    raise DataError(
+                        f"{self.place}, line {line}: {shown(cell)} is not a number.{shortened or ' Mend it.'}"
+                    )
                 if "," in cell and point:
                     raise DataError(
                         f"{self.place}, line {line}: the comma in {cell!r} may mark decimals or thousands, since "
@@ -62,7 +64,9 @@ class Table:
 def _split_lines(place: str, text: str, separator: str) -> tuple[list[list[str]], list[int], dict[int, str]]:
     """The rows that are not empty, their lines' numbers, and the comments by theirs."""
     rows, numbers, comments, hidden = [], [], {}, 0
-    plain = separator != " " and not any(mark in text for mark in ('"', " ", "#", BREAK, "\t" * (separator != "\t") or " "))
+    plain = separator != " " and not any(
+        mark in text for mark in ('"', " ", "#", BREAK, "\t" * (separator != "\t") or " ")
+    )
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > MAX_COLUMNS:
             count = len(line.split(None if separator == " " else separator, 100 * MAX_COLUMNS))
@@ -112,7 +116,9 @@ def parse_table(place: str, text: str) -> Table:
         table.notes.append(("title", f"{heading.titles} line(s) above the table were taken for a title."))
     _drop_cut_line(table, text)
     if ITEM in text and table.rows:
-        table.rows = [[cell[1:] if cell.count(ITEM) == 1 and is_value(cell[1:]) else cell for cell in row] for row in table.rows]
+        table.rows = [
+            [cell[1:] if cell.count(ITEM) == 1 and is_value(cell[1:]) else cell for cell in row] for row in table.rows
+        ]
         first = trimmed(table.rows[0])
         if heading.names and len(first) < len(heading.names) == len(_unfolded(first)):  # a name for each item
             table.rows = list(map(_unfolded, table.rows))

@@ -20,7 +20,9 @@ def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
     if raw.default and raw.holds != "a state":
         inner = set(raw.default)
         own = (meaning_of(name).role for name in names or [""] * raw.width)
-        found = [Role.JOINT if at in inner and role != Role.GRIPPER else role or Role.OTHER for at, role in enumerate(own)]
+        found = [
+            Role.JOINT if at in inner and role != Role.GRIPPER else role or Role.OTHER for at, role in enumerate(own)
+        ]
     elif names is None:
         found = [Role.JOINT] * raw.width
         with suppress(DataError):  # reading the chosen columns reports it
@@ -28,7 +30,12 @@ def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
     elif raw.holds == "joints":
         found = list(declared_roles(names).of)
     else:
-        roles = assign_roles(raw.clues if raw.clues and names is raw.columns else names, raw.take, raw.text_columns, raw.holds == "a state")
+        roles = assign_roles(
+            raw.clues if raw.clues and names is raw.columns else names,
+            raw.take,
+            raw.text_columns,
+            raw.holds == "a state",
+        )
         if raw.time_column is None or roles.of[raw.time_column] == Role.TIME:
             return roles
         found = list(roles.of)

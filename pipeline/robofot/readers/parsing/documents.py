@@ -32,7 +32,12 @@ def _listed(value: Any) -> Any:
 
 def _are_samples(value: Any) -> bool:
     """A list of objects, unless those are the joints of one sample."""
-    if not isinstance(value, list) or len(value) < 2 or not isinstance(value[0], dict) or not isinstance(value[1], dict):
+    if (
+        not isinstance(value, list)
+        or len(value) < 2
+        or not isinstance(value[0], dict)
+        or not isinstance(value[1], dict)
+    ):
         return False
     names = [item.get("name", item.get("joint_name")) for item in value[:2]]
     timed = any(meaning_of(key).role == Role.TIME for key in value[0])
@@ -78,7 +83,9 @@ def _matrix(place: str, keys: Keys, rows: Any) -> np.ndarray:
     try:
         return np.array(rows, dtype=float)
     except (TypeError, ValueError, OverflowError):
-        raise DataError(f"{place}: {'.'.join(keys) or 'it'} is not all numbers in rows of one length. Mend it.") from None
+        raise DataError(
+            f"{place}: {'.'.join(keys) or 'it'} is not all numbers in rows of one length. Mend it."
+        ) from None
 
 
 def _gather(store: Store, value: Any, keys: Keys = ()) -> None:
@@ -150,9 +157,18 @@ def entries_in(
         if len(shapes) > 1:
             paths = listing(".".join(keys) for keys, *_ in found)
             raise DataError(f"{place}: the samples may be any of {paths}. Set `topic` to one.")
-        own = [next(keys[at] for at in range(len(keys)) if len({it[0][at] for it in found[:99]}) > 1) for keys, *_ in found] if len(found) > 1 else [""]
+        own = (
+            [
+                next(keys[at] for at in range(len(keys)) if len({it[0][at] for it in found[:99]}) > 1)
+                for keys, *_ in found
+            ]
+            if len(found) > 1
+            else [""]
+        )
         return [
-            Entry(f"{name}/{label}".rstrip("/"), partial(_by_samples, place, it, None if it[0] else lines, notes, options))
+            Entry(
+                f"{name}/{label}".rstrip("/"), partial(_by_samples, place, it, None if it[0] else lines, notes, options)
+            )
             for label, it in zip(own, found, strict=True)
         ]
     store = Store(place, notes=list(notes))

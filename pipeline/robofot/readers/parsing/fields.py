@@ -100,7 +100,9 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
     if topic and len(offered) == 1:
         return Choice(offered, roles, [], Evidence.JOINT)
     if not chosen:
-        chosen = [it for it in offered if roles[it] == Role.COMMANDED and meaning_of(it.clue).evidence >= Evidence.JOINT]
+        chosen = [
+            it for it in offered if roles[it] == Role.COMMANDED and meaning_of(it.clue).evidence >= Evidence.JOINT
+        ]
         text = "is commanded, and no measured joints were found, so it was read in their place."
         notes += [("no joints", f"{listing((field.path for field in chosen), 3)} {text}")] * bool(chosen)
     if not chosen:
@@ -161,12 +163,19 @@ def home_of(choice: Choice) -> list[Field]:
 
 def _names(fields: Sequence[Field]) -> list[str] | None:
     if not fields[0].width:
-        return [field.keys[-1] if len({it.keys[:-1] for it in (fields[0], fields[-1])}) == 1 else field.path for field in fields]
+        return [
+            field.keys[-1] if len({it.keys[:-1] for it in (fields[0], fields[-1])}) == 1 else field.path
+            for field in fields
+        ]
     if len(fields) == 1:
         return list(fields[0].names) if fields[0].names else None
     shared = set.intersection(*(set(field.keys) for field in fields))
     stems = ["_".join(key for key in field.keys if key not in shared) for field in fields]
-    return [f"{stem}_{at}" for stem, field in zip(stems, fields, strict=True) for at in field.names or range(field.width or 0)]
+    return [
+        f"{stem}_{at}"
+        for stem, field in zip(stems, fields, strict=True)
+        for at in field.names or range(field.width or 0)
+    ]
 
 
 def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
@@ -179,7 +188,9 @@ def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
         raw.array = listing(field.path for field in inside)
     if array and choice.evidence < Evidence.JOINT and not raw.columns:
         what = raw.array or "its array"
-        raw.notes.append(("guess", f"{what} was taken for the joints, though nothing says so; `joints` chooses columns."))
+        raw.notes.append(
+            ("guess", f"{what} was taken for the joints, though nothing says so; `joints` chooses columns.")
+        )
         raw.doubtful = True
     return add_company(raw, choice, inside)
 

@@ -8,6 +8,8 @@ import numpy as np
 from robofot.curves.grippers import gripper_columns, is_gripper, side_of, words_of
 from robofot.curves.trajectory import Array
 from robofot.errors import DataError, listing
+from robofot.readers.parsing.columns import short_name
+from robofot.readers.parsing.meanings import Role, meaning_of
 from robofot.readers.parsing.raw import Raw
 
 _COMMANDED = {"cmd", "command", "target", "desired", "goal", "action"}
@@ -22,6 +24,10 @@ def _column(raw: Raw, column: int) -> Array:
     return raw.take([column])[:, 0]
 
 
+def _is_position(name: str) -> bool:
+    return meaning_of(name).role == Role.GRIPPER or "/" not in name
+
+
 def on_arm(gripper: str, joints: Sequence[str]) -> bool:
     sides = {word for joint in joints for word in words_of(joint)} & {"left", "right"}
     return not sides or side_of(gripper) in (None, *sides)
@@ -31,8 +37,12 @@ def find_grippers(raw: Raw, columns: Sequence[str], chosen: Sequence[int], joint
     """Each channel, with a value for every row. Measured ones come before commanded ones."""
     if all(map(is_gripper, joints)):
         return {}
+    read = set(chosen)
+    found_at = {name: at for at, name in enumerate(columns) if at not in read and is_gripper(name)}
+    found_at = {name: at for name, at in found_at.items() if (not raw.clues or raw.clues[at]) and _is_position(name)}
+    short = {short_name(name): at for name, at in found_at.items()}
     others = {
-        name: partial(_column, raw, at) for at, name in enumerate(columns) if at not in chosen and is_gripper(name)
+        name: partial(_column, raw, at) for name, at in (short if len(short) == len(found_at) else found_at).items()
     }
     inline = gripper_columns(joints)
     readers = {

@@ -120,15 +120,17 @@ def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str],
     if not named:
         return Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
     at, start, units = named[-1], named[-1] + 1, []
-    if len(named) > 1 and named[-2] == at - 1 and (both := _with_upper_row(tops[at - 1], tops[at])):
-        names, groups, at = *both, at - 1
-    elif at and (both := _with_upper_row(tops[at - 1], tops[at])) and not both[1]:
+    if (len(named) > 1 and named[-2] == at - 1 and (both := _with_upper_row(tops[at - 1], tops[at]))) or (at and (both := _with_upper_row(tops[at - 1], tops[at])) and not both[1]):
         names, groups, at = *both, at - 1
     else:
         names, groups = tops[at], []
     if start < first and _are_units(rows[start]):
         units, start = rows[start], start + 1
-    while start < first and not count_numbers(rows[start]) and (len(trimmed(rows[start])) == 1 or _TYPE.match(rows[start][0].casefold())):
+    while (
+        start < first
+        and not count_numbers(rows[start])
+        and (len(trimmed(rows[start])) == 1 or _TYPE.match(rows[start][0].casefold()))
+    ):
         start += 1  # a row of types, a rule, or the name of pandas' index
     return Heading(start, trimmed(names), units, groups, at)
 

@@ -77,7 +77,11 @@ def _end_to_end(text: str) -> list[Any] | None:
 def parse_documents(text: str, place: str, notes: list[tuple[str, str]]) -> tuple[Any, Sequence[int] | None]:
     """One document, or a list of those that follow each other, with their lines if each has one."""
     first, _, rest = text.lstrip().partition("\n")
-    if first.rstrip(", \t")[-1:] + rest.lstrip()[:1] in ("}{", "][") and first[0] in "{[" and not first.startswith(("[[", "[{")):
+    if (
+        first.rstrip(", \t")[-1:] + rest.lstrip()[:1] in ("}{", "][")
+        and first[0] in "{["
+        and not first.startswith(("[[", "[{"))
+    ):
         return _each_line(text, place, notes)
     try:
         return parse_json(text, place), None

@@ -57,6 +57,7 @@ class Raw:
     choosing: str = "`joints`"  # the option that chooses among them
     sparse: bool = False  # whether other topics have rows of their own, in which the joints are empty
     senders: Sequence[Hashable] | None = None  # of each message
+    arrivals: np.ndarray | None = None  # a second clock, in the same unit
     doubtful: bool = False  # whether it may be no recording, and so gives way to others in its folder
     simulated: bool = False
     notes: list[tuple[str, str]] = field(default_factory=list)  # a kind and a sentence

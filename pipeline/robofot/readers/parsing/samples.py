@@ -2,18 +2,26 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from robofot.curves.trajectory import Array
-from robofot.errors import DataError, listing
+from robofot.errors import DataError
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.arrays import NAME_KEYS
 from robofot.readers.parsing.clocks import parse_times
-from robofot.readers.parsing.fields import Choice, Field, Keys, add_company, choose_fields, from_choice, home_of, named_by
+from robofot.readers.parsing.fields import (
+    Choice,
+    Field,
+    Keys,
+    add_company,
+    choose_fields,
+    from_choice,
+    home_of,
+    named_by,
+)
 from robofot.readers.parsing.limits import MAX_COLUMNS, check_depth, check_shape, check_width
 from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
 from robofot.readers.parsing.numerals import is_number

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from robofot.errors import DataError
-from robofot.readers.parsing.raw import MAX_FILE_BYTES
+from robofot.readers.parsing.limits import MAX_FILE_BYTES
 
 _HEAD_BYTES = 65536
 _MARKS = (
@@ -69,7 +69,12 @@ def read_text(path: Path, most_bytes: int = MAX_FILE_BYTES, notes: list[tuple[st
         text = decode(read_head(path, size + 1), notes=notes)
     except UnicodeDecodeError as error:
         raise DataError(f"{path}: is not valid {error.encoding} at byte {error.start}. Save it as UTF-8.") from error
+    if text.endswith("\0") and "\0" not in (written := text.rstrip("\0")) and "\n" in written:
+        text = written  # after a power cut, the last block of a log is zeros
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise DataError(f"{path}, line {line}: holds binary data, not text. Copy the file again, or remove it.")
+        raise DataError(
+            f"{path}, line {line}: holds binary data of no format that robofot knows. "
+            "Export it as CSV with the program that wrote it, or copy it again if it should be text."
+        )
     return text

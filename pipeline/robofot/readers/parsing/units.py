@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from robofot.curves.grippers import gripper_columns, is_gripper, words_of
+from robofot.curves.grippers import arm_columns, gripper_columns, is_gripper, words_of
 from robofot.curves.layout import ANGLES
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import DataError, listing, suggestion
 from robofot.kinematics.arms import joint_key
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.raw import Raw
+from robofot.readers.parsing.vocabulary import SLIDING
 
 UNIT_WORDS = {
     **dict.fromkeys(("deg", "degree", "degrees", "°"), "deg"),
@@ -20,7 +21,6 @@ UNIT_WORDS = {
     **dict.fromkeys(("count", "counts", "tick", "ticks", "steps"), "counts"),
     "mm": "mm",
 }
-_SLIDING = {"rail", "slide", "slider", "prismatic", "linear", "gantry", "track"}
 _WIDEST_RADIANS, _WIDEST_DEGREES = 7.0, 750.0  # a little over one full turn, and two
 
 
@@ -29,7 +29,9 @@ def _own_unit(raw: Raw, column: int, name: str) -> str:
     words = words_of(name)
     last = "%" if "%" in name else words[-1] if len(words) > 1 else ""
     named = UNIT_WORDS.get(last, "")
-    return raw.units.get(column) or (named if named not in ANGLES else "") or "m" * bool(_SLIDING & set(words))
+    named = named if named not in ANGLES else ""
+    inner = "deg" * bool({"deg", "degrees"} & set(words[:-1] if name[-1:].isalpha() else words))  # joint_deg_1
+    return raw.units.get(column) or named or inner or "m" * bool(SLIDING & set(words))
 
 
 def units_of(raw: Raw, columns: Sequence[int], names: Sequence[str], options: ReadOptions) -> list[str]:
@@ -48,6 +50,16 @@ def units_of(raw: Raw, columns: Sequence[int], names: Sequence[str], options: Re
         for index in matches:
             units[index] = unit
     return ["" if index in grippers and unit in ANGLES else unit for index, unit in enumerate(units)]
+
+
+def whole_turns(values: np.ndarray, names: Sequence[str], units: Sequence[str]) -> dict[int, float]:
+    """Of each angle's column: 2π, or 360 where nobody said degrees and the values do."""
+    angles = [index for index in arm_columns(names) if units[index] in ("", *ANGLES)]
+    sizes = np.abs(values).max(axis=0)
+    unsaid = [index for index in angles if not units[index]]
+    wide = [index for index in unsaid if sizes[index] > _WIDEST_RADIANS]
+    in_degrees = unsaid if 2 * len(wide) > len(unsaid) else wide
+    return {at: 360 if at in in_degrees else 2 * np.pi for at in angles if units[at] or sizes[at] <= _WIDEST_DEGREES}
 
 
 def apparent_units(curves: Sequence[Trajectory]) -> dict[str, str]:
@@ -72,8 +84,8 @@ def unit_advice(curve: Trajectory) -> list[tuple[str, str]]:
         text = f"{listing(counts, 3)} reach up to {size:.4g}: no angle, but another unit such as servo counts"
         notes.append(("counts", f"{text}. The values were left as they are."))
     if degrees := [name for name, unit in found.items() if unit == "deg"]:
-        arm = [curve.joints[index] for index in range(len(curve.joints)) if index not in gripper_columns(curve.joints)]
-        others = [name for name in arm if name not in degrees and not (curve.layout and curve.layout.unit(name))]
+        arm = [curve.joints[index] for index in arm_columns(curve.joints)]
+        others = [name for name in arm if found.get(name) != "deg" and not (curve.layout and curve.layout.unit(name))]
         setting = ",".join(f"{name}=deg" for name in degrees) if others else "deg"
         more = f" Add {listing(others, 3)} only if they are degrees too." if len(degrees) >= len(others) > 0 else ""
         widest = max(degrees, key=largest.__getitem__)

@@ -115,7 +115,9 @@ class Wide:
             for label, name, unit in zip(map(_as_written, header), names, units, strict=True)
         ]
         groups = [*heading.groups, *[""] * self.width]
-        clues = [f"{groups[at]}/{name}".lstrip("/") + f" ({units[at]})" * bool(units[at]) for at, name in enumerate(names)]
+        clues = [
+            f"{groups[at]}/{name}".lstrip("/") + f" ({units[at]})" * bool(units[at]) for at, name in enumerate(names)
+        ]
         homes = [home for home, _ in self.items]
         raw.columns = [*names, *(f"{names[home]}_{index}" for home, index in self.items)]
         raw.labels = [*labels, *raw.columns[self.width :]]

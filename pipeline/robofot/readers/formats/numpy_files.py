@@ -1,0 +1,105 @@
+"""NumPy's .npy and .npz. Shapes are read from the headers first, and pickled objects never."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO
+
+import numpy as np
+
+from robofot.errors import DataError, RobofotError, listing
+from robofot.readers.options import ReadOptions
+from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.fields import Keys
+from robofot.readers.parsing.foreign import SAVE_ARRAYS
+from robofot.readers.parsing.limits import check_shape
+from robofot.readers.parsing.meanings import Role, meaning_of
+from robofot.readers.parsing.raw import Entry, NoJoints
+
+_MAGIC = b"\x93NUMPY"
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+_MOST_COMPANIONS = 50
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+@contextmanager
+def _sound(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RobofotError:
+        raise
+    except _DAMAGE as error:
+        raise DataError(f"{path}: this NumPy file is cut short or damaged ({error}). Copy it again.") from error
+
+
+@contextmanager
+def _member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        yield file
+
+
+def _add(store: Store, path: Path, keys: Keys, opened: Opener) -> bool:
+    """False for an array of objects."""
+    with opened() as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+
+    @cache
+    def read() -> np.ndarray:
+        check_shape(str(path), (*shape, -(-dtype.itemsize // 8)))
+        with _sound(path), opened() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    if not dtype.hasobject:
+        store.add_typed(keys, shape, dtype, read)
+    return not dtype.hasobject
+
+
+def _companions(path: Path) -> Iterator[Path]:
+    """times_3.npy and gripper_3.npy go with joints_3.npy."""
+    number = re.findall(r"\d+", path.stem)
+    pattern = f"*{number[-1]}*.npy" if number else "*.npy"
+    for other in sorted(path.parent.glob(pattern))[:_MOST_COMPANIONS] if meaning_of(path.stem).evidence else ():
+        if re.findall(r"\d+", other.stem) == number and meaning_of(other.stem).role in (Role.TIME, Role.GRIPPER):
+            yield other
+
+
+def holds(path: Path, head: bytes) -> bool:
+    return head.startswith(_MAGIC) or re.match(rb"(?s)PK\x03\x04.{26}[^\0]{1,200}?\.npy", head) is not None
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    store, pickled = Store(str(path)), []
+    with _sound(path):
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                members = [member for member in archive.namelist() if member.endswith(".npy")]
+            for key in members:
+                pickled += [key[:-4]] * (not _add(store, path, tuple(key[:-4].split("/")), partial(_member, path, key)))
+        else:
+            # A file's name may tell what it holds, but is often about something else, like camera_demo.
+            keys = () if meaning_of(path.stem).role == Role.OTHER else (path.stem,)
+            pickled += [path.stem] * (not _add(store, path, keys, partial(path.open, "rb")))
+            for other in set(_companions(path)) - {path}:
+                _add(store, other, (other.stem,), partial(other.open, "rb"))
+    matter = [key for key in pickled if meaning_of(key).evidence and meaning_of(key).role is None]
+    if pickled and (matter or not store.arrays):
+        raise NoJoints(f"{path}: {listing(matter or pickled, 5)} is a pickle of Python objects. {SAVE_ARRAYS}.")
+    if pickled:
+        store.notes.append(("pickle", f"{listing(pickled, 5)} is a pickle of Python objects, and was not opened."))
+    return entries_of(store, name, options)
