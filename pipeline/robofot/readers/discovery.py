@@ -12,6 +12,7 @@ from robofot.errors import DataError, listing
 from robofot.readers.formats import FORMATS, mime, native, tables
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.foreign import OPEN_X, what_it_is
+from robofot.readers.parsing.split_bags import parts_together
 from robofot.readers.parsing.text import read_head
 from robofot.readers.walking import Item, Maker, walk
 
@@ -84,10 +85,8 @@ def _mime_demos(items: Sequence[Item], options: ReadOptions) -> Findings | None:
 
 
 def _with_parts_joined(sources: list[Source]) -> list[Source]:
-    bags = {source.path: source for source in sources if source.format == "rosbag"}
-    if len(bags) < 2:
-        return sources
-    groups = FORMATS["rosbag"].module.parts_together(list(bags))
+    bags = {source.path: source for source in sources if source.format == "rosbag" and source.path.is_file()}
+    groups = parts_together(list(bags))
     joined = [replace(bags[first], more=tuple(more)) for first, *more in groups]
     return sorted([*joined, *(it for it in sources if it.path not in bags)], key=lambda source: source.name)
 
@@ -98,6 +97,11 @@ def _rank(item: Item, kind: str, from_us: bool) -> tuple[int, ...]:
     return maker, kind != "robofot", FORMATS[kind].gives_way
 
 
+def _format_of(item: Item) -> str | None:
+    is_other = _OTHER_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
+    return item.format or (None if is_other else sniff(item.path))
+
+
 def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
     items = walk(root, simulated)
     if any(".tfrecord" in item.name for item in items):
@@ -106,15 +110,7 @@ def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
         items = [item for item in items if item.name == "." or fnmatch(item.name, options.pattern)]
     if found := _mime_demos(items, options):
         return found
-    kinds = {
-        item: item.format
-        or (
-            None
-            if _OTHER_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
-            else sniff(item.path)
-        )
-        for item in items
-    }
+    kinds = {item: _format_of(item) for item in items}
     siblings = {shape_of(item.path): kind for item, kind in kinds.items() if kind and kind != "yaml"}
     found, ranks, from_us = Findings(), defaultdict(list), (root / MANIFEST).is_file()
     for item in items:

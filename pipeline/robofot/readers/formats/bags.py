@@ -1,8 +1,6 @@
 """ROS 1 and ROS 2 bags: JointState, alone or inside a larger message, or any message with a list of joints."""
 
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from itertools import chain
@@ -12,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from robofot.curves.trajectory import numbered_joints
-from robofot.errors import DataError, RobofotError, listing
+from robofot.errors import DataError, listing
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.bag_files import Bag, Message, open_bags
 from robofot.readers.parsing.documents import entries_in
@@ -23,8 +21,6 @@ from robofot.readers.parsing.raw import Entry, Raw, from_messages
 _JOINT_STATE = "sensor_msgs/msg/JointState"
 _USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
 _MOST_MESSAGES = MAX_FILE_BYTES // 200
-_PART = re.compile(r"(.*?)(?:_\d{4}(?:-\d\d){5})?_(\d+)(\.\w+)")
-_LONGEST_PAUSE = 10**8  # ns between two parts, or three of their messages
 
 
 def _holds_joint_state(kind: str, definitions: Any, depth: int = 0) -> bool:
@@ -51,13 +47,13 @@ def _states(message: Any, field: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _plain(message: Any) -> Any:
+    """As JSON would have it. Constants, which are in capitals, are left out."""
     if is_dataclass(message):
-        return {
-            part.name: _plain(getattr(message, part.name))
-            for part in fields(message)
-            if part.name.islower() and part.name[0] != "_"
-        }
-    return list(map(_plain, message)) if isinstance(message, list) else getattr(message, "tolist", lambda: message)()
+        names = (part.name for part in fields(message) if part.name.islower() and part.name[0] != "_")
+        return {name: _plain(getattr(message, name)) for name in names}
+    if isinstance(message, list):
+        return list(map(_plain, message))
+    return message.tolist() if isinstance(message, np.ndarray) else message
 
 
 def _speaks_of_joints(topic: str, kind: str, definitions: Any) -> bool:
@@ -90,6 +86,11 @@ def _topic(path: Path, bags: Sequence[Bag], wanted: str, notes: list[tuple[str, 
     return chosen[0], chosen[0] in states
 
 
+def _positions(state: Any) -> Iterator[tuple[str, float]]:
+    names = state.name if any(state.name) else numbered_joints(len(state.position))
+    return zip(names, state.position.tolist(), strict=False)
+
+
 def _joint_states(place: str, topic: str, field: str, found: Iterator[Message]) -> Raw:
     messages: list[dict[str, float]] = []
     stamps, received, senders, nameless = [], [], [], False
@@ -100,13 +101,7 @@ def _joint_states(place: str, topic: str, field: str, found: Iterator[Message]) 
         if any(state.name and len(state.position) not in (0, len(state.name)) for state in states):
             raise DataError(f"{where}: names and positions differ in number. Filter that publisher out.")
         nameless |= any(len(state.position) and not any(state.name) for state in states)
-        pairs = [
-            pair
-            for it in states
-            for pair in zip(
-                it.name if any(it.name) else numbered_joints(len(it.position)), it.position.tolist(), strict=False
-            )
-        ]
+        pairs = [pair for state in states for pair in _positions(state)]
         if len(dict(pairs)) < len(pairs) or (within and not states):
             choices = listing(sorted({f"{topic}:{name}" for name, _ in within}))
             raise DataError(f"{where}: holds several states. Set `topic` to one of {choices}.")
@@ -151,37 +146,6 @@ def _raw(paths: Sequence[Path], options: ReadOptions) -> Raw:
         notes.append(("split", f"{len(paths)} bags whose clock runs on were read as one recording."))
     raw.notes += notes
     return raw
-
-
-def _runs_on(before: Path, after: Path) -> bool:
-    ours, theirs = (_PART.fullmatch(path.name) for path in (before, after))
-    if not (ours and theirs and before.parent == after.parent and int(theirs[2]) == int(ours[2]) + 1):
-        return False
-    with suppress(RobofotError), open_bags(before, after) as (first, second):
-        interval = (first.span[1] - first.span[0]) / max(sum(first.counts.values()), 1)
-        pause = abs(second.span[0] - first.span[1])
-        return ours[1] == theirs[1] and second.span[0] > first.span[0] and pause <= max(_LONGEST_PAUSE, 3 * interval)
-    return False
-
-
-def parts_together(paths: Sequence[Path]) -> list[list[Path]]:
-    """The files of each recording: `rosbag record --split` numbers its parts, and their clock runs on."""
-
-    def order(path: Path) -> tuple[Path, str, int]:
-        found = _PART.fullmatch(path.name)
-        return (
-            path.parent,
-            found[1] + "".join(re.findall(r"(?<=_)\d{4}(?:-\d\d){5}", path.name)) if found else path.name,
-            int(found[2]) if found else 0,
-        )
-
-    groups: list[list[Path]] = []
-    for path in sorted(paths, key=order):
-        if groups and path.is_file() and _runs_on(groups[-1][-1], path):
-            groups[-1].append(path)
-        else:
-            groups.append([path])
-    return groups
 
 
 def holds(path: Path, head: bytes) -> bool:

@@ -33,7 +33,7 @@ def holds(path: Path, head: bytes) -> bool:
 
 def _messages(place: str, text: str, notes: list[tuple[str, str]]) -> tuple[list[Any], list[int]]:
     """An echo is stopped anywhere, so its last message may be cut short."""
-    messages, lines, line = [], [], 1
+    messages, lines, line = list[Any](), list[int](), 1
     pieces = re.split(r"(?m)^---[ \t]*$", _CHATTER.sub("", text))
     for index, piece in enumerate(pieces):
         try:

@@ -1,20 +1,25 @@
 """HDF5 in any layout with an array of joints: ALOHA, Isaac Lab, DROID, flat arrays, and MATLAB's version 7.3."""
 
 import re
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import orjson
 
 from robofot.curves.archive import HDF5_MARK, open_hdf5
 from robofot.errors import DataError, suggestion
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import NAME_KEYS, Store, entries_of, is_setting
+from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.fields import Keys
 from robofot.readers.parsing.limits import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
 from robofot.readers.parsing.raw import Entry
+from robofot.readers.parsing.stores import NAME_KEYS, Store, is_setting
+
+_NAME = re.compile(r"""[^\s,'"\[\]]+""")  # in a list that was written as text
 
 
 def text_of(value: Any) -> str:
@@ -29,6 +34,14 @@ def masked(path: Path, file: h5py.File, mask: str) -> list[str]:
     if file["mask"][mask].size > 10 * len(file.get("data", {})):
         raise DataError(f"{path}: mask/{mask} lists more demos than there are. Copy it again.")
     return list(map(text_of, file["mask"][mask][()]))
+
+
+def _isaac_step(setting: str) -> float | None:
+    """Isaac Lab records once in `decimation` steps of its physics."""
+    with suppress(ValueError, LookupError, TypeError, OverflowError):
+        simulation = orjson.loads(setting)["sim_args"]
+        return float(simulation["dt"]) * float(simulation["decimation"])
+    return None
 
 
 def _read(path: Path, name: str, turned: bool) -> np.ndarray:
@@ -52,9 +65,9 @@ class _Walk:
                 self.store.add((*keys, key), (), partial(np.asarray, value))
             elif NAME_KEYS.fullmatch(key):
                 names = [text_of(name) for name in np.ravel(node.attrs[key])]
-                self.store.add_names(
-                    (*keys, key), re.findall(r"""[^\s,'"\[\]]+""", names[0]) if len(names) == 1 else names
-                )
+                self.store.add_names((*keys, key), _NAME.findall(names[0]) if len(names) == 1 else names)
+            elif key == "env_args" and (step := _isaac_step(text_of(node.attrs[key]))):
+                self.store.facts[(*keys, "dt")] = step
 
     def _cells(self, node: h5py.Dataset, keys: Keys) -> None:
         """MATLAB's cells and arrays of structs refer to their items."""

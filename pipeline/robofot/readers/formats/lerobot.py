@@ -198,6 +198,15 @@ def _is_pose(feature: Any) -> bool:
     return Role.POSE in roles and Role.JOINT not in roles
 
 
+def _unlisted(root: Path, seen: set[int], counted: int) -> str:
+    known = {row.get("episode_index") for row in _jsonl(root / "meta/episodes.jsonl")}
+    which = f" (episode {listing(sorted(seen - known), 5)})" if known and seen - known else ""
+    return (
+        f"data/ holds {len(seen) - counted} more than the {counted} episodes that meta/ lists{which}. "
+        "All were read, though an unlisted one may have been dropped on purpose."
+    )
+
+
 def _fail(error: DataError) -> Raw:
     raise error
 
@@ -234,18 +243,11 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
             homes.setdefault(episode, []).append(path)
     if not homes and not found:
         raise DataError(f"{root}: has no episodes under data/{'' if task is None else ' for that task'}. Check it.")
-    if isinstance(info.get("total_episodes"), int) and len(seen) + len(found) < info["total_episodes"]:
-        notify(f"{meta} counts {info['total_episodes']} episodes, but data/ holds {len(seen)}.")
-    if isinstance(info.get("total_episodes"), int) and len(seen) > info["total_episodes"] > 0:
-        known = {row.get("episode_index") for row in _jsonl(root / "meta/episodes.jsonl")}
-        unlisted = f" (episode {listing(sorted(seen - known), 5)})" if known and seen - known else ""
-        notes.append(
-            (
-                "unlisted",
-                f"data/ holds {len(seen) - info['total_episodes']} more than the {info['total_episodes']} episodes that "
-                f"meta/ lists{unlisted}. All were read, though an unlisted one may have been dropped on purpose.",
-            )
-        )
+    counted = info.get("total_episodes")
+    if isinstance(counted, int) and len(seen) + len(found) < counted:
+        notify(f"{meta} counts {counted} episodes, but data/ holds {len(seen)}.")
+    if isinstance(counted, int) and len(seen) > counted > 0:
+        notes.append(("unlisted", _unlisted(root, seen, counted)))
     listed = (root / "meta" / name for name in ("episodes.jsonl", "robofot_episodes.jsonl"))
     rows = [row for path in listed for row in _jsonl(path)] if "robofot" in info else []
     given = {row.get("episode_index"): row["name"] for row in rows if "name" in row}

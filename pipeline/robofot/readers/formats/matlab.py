@@ -3,6 +3,7 @@
 import struct
 import warnings
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,25 @@ import numpy as np
 from robofot.errors import DataError
 from robofot.readers.formats import hdf5
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.fields import Keys
 from robofot.readers.parsing.limits import MAX_FILE_BYTES, check_depth, check_shape
 from robofot.readers.parsing.raw import Entry, NoJoints
+from robofot.readers.parsing.stores import Store
 
 _HEADER, _COMPRESSED, _CHUNK = 128, 15, 2**16
 
 
 def _check_size(path: Path) -> None:
     """Structs do not declare their size, so count what the variables unpack to."""
-    total = path.stat().st_size
+    total = stored = path.stat().st_size
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
         while order and total <= MAX_FILE_BYTES and len(tag := file.read(8)) == 8:
             (kind, size), unpacker = struct.unpack(f"{order}II", tag), zlib.decompressobj()
             end = file.tell() + size
-            while (
-                kind == _COMPRESSED and total <= MAX_FILE_BYTES and (data := file.read(min(_CHUNK, end - file.tell())))
-            ):
-                total += len(unpacker.decompress(data))
+            while kind == _COMPRESSED and total <= MAX_FILE_BYTES and file.tell() < min(end, stored):
+                total += len(unpacker.decompress(file.read(min(_CHUNK, end - file.tell()))))
             file.seek(end)
     if total > MAX_FILE_BYTES:
         raise DataError(f"{path}: unpacks to more than the limit of 1 GiB. Save fewer variables, or with -v7.3.")
@@ -70,8 +70,9 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")
             _check_size(path)
-            for key, shape, _ in _declared(whosmat, file):
-                check_shape(f"{path}: {key}", shape)
+            with suppress(TypeError):  # for objects, which have no shape
+                for key, shape, _ in whosmat(file):
+                    check_shape(f"{path}: {key}", shape)
             variables = loadmat(file, simplify_cells=True)
     except DataError:
         raise
@@ -84,10 +85,3 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
             "there, with save('demo.mat', 't', 'q'), or use writetable."
         )
     return entries_of(store, name, options)
-
-
-def _declared(whosmat: Any, file: Any) -> list[Any]:
-    try:
-        return list(whosmat(file))
-    except TypeError:  # for objects, which have no shape
-        return []

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz. Shapes are read from the headers first, and pickled objects never."""
 
+import lzma
 import re
 import zipfile
 import zlib
@@ -14,25 +15,18 @@ import numpy as np
 
 from robofot.errors import DataError, RobofotError, listing
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.fields import Keys
 from robofot.readers.parsing.foreign import SAVE_ARRAYS
 from robofot.readers.parsing.limits import check_shape
 from robofot.readers.parsing.meanings import Role, meaning_of
 from robofot.readers.parsing.raw import Entry, NoJoints
+from robofot.readers.parsing.stores import Store
+from robofot.readers.parsing.text import read_head
 
 _MAGIC = b"\x93NUMPY"
-_DAMAGE = (
-    OSError,
-    ValueError,
-    EOFError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_OF_HEADERS = (ValueError, SyntaxError, TypeError, TokenError, RecursionError, OverflowError)
+_OF_ARCHIVES = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _MOST_COMPANIONS = 50
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -43,8 +37,12 @@ def _sound(path: Path) -> Iterator[None]:
         yield
     except RobofotError:
         raise
-    except _DAMAGE as error:
+    except (*_OF_HEADERS, *_OF_ARCHIVES) as error:
         raise DataError(f"{path}: this NumPy file is cut short or damaged ({error}). Copy it again.") from error
+
+
+def _whole(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 @contextmanager
@@ -83,20 +81,24 @@ def holds(path: Path, head: bytes) -> bool:
     return head.startswith(_MAGIC) or re.match(rb"(?s)PK\x03\x04.{26}[^\0]{1,200}?\.npy", head) is not None
 
 
+def _members(path: Path) -> Iterator[tuple[Keys, Opener]]:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return ((tuple(name.removesuffix(".npy").split("/")), partial(_member, path, name)) for name in names)
+
+
+def _with_companions(path: Path) -> Iterator[tuple[Keys, Opener]]:
+    """A file's name may tell what it holds, but is often about something else, like camera_demo."""
+    yield () if meaning_of(path.stem).role == Role.OTHER else (path.stem,), partial(_whole, path)
+    yield from (((other.stem,), partial(_whole, other)) for other in _companions(path) if other != path)
+
+
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     store, pickled = Store(str(path)), []
     with _sound(path):
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                members = [member for member in archive.namelist() if member.endswith(".npy")]
-            for key in members:
-                pickled += [key[:-4]] * (not _add(store, path, tuple(key[:-4].split("/")), partial(_member, path, key)))
-        else:
-            # A file's name may tell what it holds, but is often about something else, like camera_demo.
-            keys = () if meaning_of(path.stem).role == Role.OTHER else (path.stem,)
-            pickled += [path.stem] * (not _add(store, path, keys, partial(path.open, "rb")))
-            for other in set(_companions(path)) - {path}:
-                _add(store, other, (other.stem,), partial(other.open, "rb"))
+        for keys, opened in _with_companions(path) if read_head(path, 6) == _MAGIC else _members(path):
+            if not _add(store, path, keys, opened):
+                pickled.append("/".join(keys) or path.stem)
     matter = [key for key in pickled if meaning_of(key).evidence and meaning_of(key).role is None]
     if pickled and (matter or not store.arrays):
         raise NoJoints(f"{path}: {listing(matter or pickled, 5)} is a pickle of Python objects. {SAVE_ARRAYS}.")

@@ -30,6 +30,7 @@ _ARM = re.compile(r"(robot\d+_)?(joint\d+|(left|right)_(j\d|[sew]\d)|(?!.*(finge
 _BAXTER_LEFT, _BAXTER_RIGHT, _SAWYER, _PANDA = (arm.joints for arm in ARMS[:4])
 _GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos|gripper_states")
 _LIBERO = "joint_states"
+_SETTINGS = ("env", "env_args", "env_info")
 _RATE = 20.0  # robosuite's default control rate
 
 
@@ -168,7 +169,7 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
     place = f"{path}: data/{key}"
     with open_hdf5(path) as file:
         demo = file["data"][key]
-        setting = " ".join(text_of(file["data"].attrs.get(name, "")) for name in ("env", "env_args", "env_info"))
+        setting = " ".join(text_of(file["data"].attrs.get(name, "")) for name in _SETTINGS)
         raw = _from_observations(demo, setting, place, options)
         if raw is None and "states" not in demo:
             raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. {LEAVE_OUT}")
@@ -178,24 +179,21 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
         return raw
 
 
-def holds(path: Path, head: bytes) -> bool:
-    """Demos with MuJoCo's states, or with robomimic's or LIBERO's joints among their observations."""
-    if not head.startswith(HDF5_MARK):
+def _is_demo(demo: Any, described: bool) -> bool:
+    """With robomimic's or LIBERO's joints among its observations, or with MuJoCo's states."""
+    if not isinstance(demo, h5py.Group):
         return False
-    with suppress(DataError), open_hdf5(path) as file:
-        data = file.get("data")
-        demos = (
-            [it for it in islice(data.values(), 20) if isinstance(it, h5py.Group)] if hasattr(data, "values") else []
-        )
-        described = any(key in data.attrs for key in ("env", "env_args", "env_info")) if demos else False
-        return any(
-            any(f"obs/{key}" in demo for key in ("robot0_joint_pos", "robot0_joint_pos_sin", _LIBERO))
-            or (
-                isinstance(demo.get("states"), h5py.Dataset)
-                and (described or "model_file" in demo.attrs or len(demo) < 3)
-            )
-            for demo in demos
-        )
+    if any(f"obs/{key}" in demo for key in ("robot0_joint_pos", "robot0_joint_pos_sin", _LIBERO)):
+        return True
+    return isinstance(demo.get("states"), h5py.Dataset) and (described or "model_file" in demo.attrs or len(demo) < 3)
+
+
+def holds(path: Path, head: bytes) -> bool:
+    if head.startswith(HDF5_MARK):
+        with suppress(DataError), open_hdf5(path) as file:
+            if isinstance(data := file.get("data"), h5py.Group):
+                described = any(key in data.attrs for key in _SETTINGS)
+                return any(_is_demo(demo, described) for demo in islice(data.values(), 20))
     return False
 
 

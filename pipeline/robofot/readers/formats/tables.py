@@ -52,8 +52,8 @@ def _unnamed(wide: Wide, options: ReadOptions) -> Raw:
         if wide.width > 1 and 0 not in wide.lists:
             _find_unnamed_clock(table, raw, set(wide.lists))
         note = ("guess", "its one list on each line was taken for the joints; `columns` names the columns.")
-        facts = {"time": raw.time, "time_unit": raw.time_unit, "lines": raw.lines, "notes": [*raw.notes, note]}
-        return Raw(raw.place, len(wide.items), lambda at: wide.take([wide.width + it for it in at]), **facts)
+        items = Raw(raw.place, len(wide.items), lambda at: wide.take([wide.width + item for item in at]))
+        return replace(items, time=raw.time, time_unit=raw.time_unit, lines=raw.lines, notes=[*raw.notes, note])
     is_note = len(table.rows) < 3 or not is_value(table.rows[0][0][-1:] or "0")
     raise (NoJoints if is_note else DataError)(
         f"{table.place}: its {wide.width} columns have no names. Name them all in order with `columns` "

@@ -12,10 +12,11 @@ import numpy as np
 
 from robofot.errors import DataError, import_extra, listing
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.json_text import parse_json
 from robofot.readers.parsing.limits import MAX_FILES, check_depth, check_shape
 from robofot.readers.parsing.raw import Entry
+from robofot.readers.parsing.stores import Store
 from robofot.readers.parsing.text import read_text
 
 _DESCRIPTIONS = (".zarray", "zarr.json", ".zattrs")
@@ -41,9 +42,8 @@ def _descriptions(path: Path) -> Iterator[tuple[str, str]]:
         if count > MAX_FILES:
             raise DataError(f"{path}: has more than {MAX_FILES:,} arrays, the limit. Split it.")
         texts = {name: read_text(Path(folder, name), _MOST_BYTES) for name in _DESCRIPTIONS if name in files}
-        inner[:] = (
-            [] if any('"shape"' in text and "consolidated" not in text for text in texts.values()) else sorted(inner)
-        )
+        is_array = ".zarray" in texts or ("zarr.json" in texts and '"group"' not in texts["zarr.json"])
+        inner[:] = [] if is_array else sorted(inner)  # its folders hold chunks, perhaps millions
         yield from (((place / name).as_posix(), text) for name, text in texts.items())
 
 

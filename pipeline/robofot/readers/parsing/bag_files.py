@@ -1,6 +1,7 @@
 """One view of a bag's topics and messages, whichever library opens it."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -33,11 +34,8 @@ def _by_rosbags(path: Path, stack: ExitStack) -> Bag:
 
     def messages(topic: str) -> Iterator[Message]:
         for connection, arrival, data in reader.messages([it for it in reader.connections if it.topic == topic]):
-            yield (
-                getattr(connection.ext, "callerid", None) or connection.id,
-                arrival,
-                reader.deserialize(data, connection.msgtype),
-            )
+            publisher = getattr(connection.ext, "callerid", None) or connection.id
+            yield publisher, arrival, reader.deserialize(data, connection.msgtype)
 
     kinds = {it.topic: it.msgtype for it in reader.connections}
     counts = {topic: sum(it.msgcount for it in reader.connections if it.topic == topic) for topic in kinds}
@@ -58,12 +56,12 @@ def _mcap_records(path: Path, ends: list[Exception]) -> Iterator[tuple[Any, Any,
 def _by_mcap(path: Path) -> Bag:
     """For ROS 1 messages in MCAP, and for a recorder that was killed."""
     types, ends = _import("rosbags.typesys"), list[Exception]()
-    store, kinds, counts, times = types.get_typestore(types.Stores.EMPTY), {}, dict[str, int](), []
+    store, kinds, counts, times = types.get_typestore(types.Stores.EMPTY), {}, Counter[str](), list[int]()
     for schema, channel, message in _mcap_records(path, ends):
         if channel.topic not in kinds and schema and schema.encoding in ("ros1msg", "ros2msg"):
             kinds[channel.topic] = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", schema.name)
             store.register(types.get_types_from_msg(schema.data.decode(), kinds[channel.topic]))
-        counts[channel.topic] = counts.get(channel.topic, 0) + 1
+        counts[channel.topic] += 1
         times = [min([*times, message.log_time]), max([*times, message.log_time])]
     if not times:
         raise ends[0] if ends else ValueError("it has no messages")

@@ -64,9 +64,7 @@ class Table:
 def _split_lines(place: str, text: str, separator: str) -> tuple[list[list[str]], list[int], dict[int, str]]:
     """The rows that are not empty, their lines' numbers, and the comments by theirs."""
     rows, numbers, comments, hidden = [], [], {}, 0
-    plain = separator != " " and not any(
-        mark in text for mark in ('"', " ", "#", BREAK, "\t" * (separator != "\t") or " ")
-    )
+    plain = separator != " " and not any(mark in text for mark in {'"', " ", "\t", "#", BREAK} - {separator})
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > MAX_COLUMNS:
             count = len(line.split(None if separator == " " else separator, 100 * MAX_COLUMNS))

@@ -1,6 +1,7 @@
 """Which of a recording's columns is its clock."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -27,7 +28,8 @@ def _candidates(names: tuple[str, ...]) -> list[tuple[int, int, int | None]]:
         partner = fractions.get(stem) if stem != words or not stem else None
         key = time_key(names[at])
         found.append((key[0] if key else _UNRANKED, at, partner))
-    return sorted(found, key=lambda item: item[:2])[:_MOST_CLOCKS]
+    alone = [item for item in found if item[1] not in {partner for *_, partner in found[:_MOST_CLOCKS]}]
+    return sorted(alone, key=lambda item: item[:2])[:_MOST_CLOCKS]
 
 
 def whole_and_fraction(whole: Array, fraction: Array, per_second: float = 1e9) -> Array | None:
@@ -38,37 +40,49 @@ def whole_and_fraction(whole: Array, fraction: Array, per_second: float = 1e9) -
     return whole - whole[known][0] + fraction / per_second
 
 
-def _clocks(raw: Raw, names: Sequence[str]) -> Iterator[tuple[int, int, Array | DataError, str | None]]:
+@dataclass(frozen=True)
+class _Clock:
+    time: Array
+    unit: str | None
+    column: int
+    fraction_column: int | None = None
+
+    @property
+    def advances(self) -> bool:
+        steps = np.diff(self.time[np.abs(self.time) < 1e300])
+        return bool(len(steps) and np.mean(steps > 0) > 0.7)
+
+
+def _read_clock(raw: Raw, names: Sequence[str], column: int, partner: int | None) -> _Clock:
     read = raw.read_time or (lambda column: (raw.take([column])[:, 0], None))
+    time, unit = read(column)
+    if partner is not None and not unit:
+        per_second = say.FRACTIONS[meaning_of(names[partner]).words[-1]]
+        if (joined := whole_and_fraction(time, read(partner)[0], per_second)) is not None:
+            return _Clock(joined, "s", column, partner)
+    return _Clock(time, unit or UNIT_NAMES.get("".join(meaning_of(names[column]).words[-1:])), column)
+
+
+def _best_clock(raw: Raw, names: Sequence[str]) -> _Clock | DataError | None:
+    """The most plainly named one that advances. If none does, a plainly named one stays, to be reported."""
+    fallbacks: list[_Clock | DataError] = []
     for rank, column, partner in _candidates(tuple(names)):
         try:
-            time, unit = read(column)
-            if partner is not None and not unit:
-                per_second = say.FRACTIONS[meaning_of(names[partner]).words[-1]]
-                if (joined := whole_and_fraction(time, read(partner)[0], per_second)) is not None:
-                    time, unit = joined, "s"
+            clock = _read_clock(raw, names, column, partner)
         except DataError as error:
-            yield rank, column, error, None
+            fallbacks += [error] if rank < _UNRANKED else []
             continue
-        stated = (UNIT_NAMES.get(word) for word in meaning_of(names[column]).words[-1:])
-        yield rank, column, time, unit or next(stated, None)
-
-
-def _advances(time: Array) -> bool:
-    steps = np.diff(time[np.abs(time) < 1e300])
-    return bool(len(steps) and np.mean(steps > 0) > 0.7)
+        if clock.advances:
+            return clock
+        if rank < _UNRANKED or clock.time[-1] > clock.time[0]:
+            fallbacks.append(clock)
+    return fallbacks[0] if fallbacks else None
 
 
 def find_clock(raw: Raw, names: Sequence[str]) -> None:
-    """Take the most plainly named clock that advances. If none does, a plainly named one stays, to be reported."""
-    chosen = None
-    for rank, column, time, unit in _clocks(raw, names):
-        if not isinstance(time, DataError) and _advances(time):
-            chosen = column, time, unit
-            break
-        if chosen is None and (rank < _UNRANKED or (not isinstance(time, DataError) and time[-1] > time[0])):
-            chosen = column, time, unit
-    if chosen:
-        if isinstance(chosen[1], DataError):
-            raise chosen[1]
-        raw.time_column, raw.time, raw.time_unit = chosen[0], chosen[1], chosen[2]
+    """Give `raw` its times, if one of its columns has them."""
+    if isinstance(clock := _best_clock(raw, names), DataError):
+        raise clock
+    if clock:
+        raw.time, raw.time_unit = clock.time, clock.unit
+        raw.time_column, raw.fraction_column = clock.column, clock.fraction_column

@@ -108,7 +108,7 @@ def choose(raw: Raw, options: ReadOptions) -> tuple[list[int], list[str]]:
     if raw.time is None and columns is None and roles.of[0] == Role.TIME and 0 not in chosen:
         raw.time, raw.time_column = raw.take([0])[:, 0], 0
         raw.notes.append(("time", "column 0 only rises, so it was read as the time."))
-    read = {*chosen, raw.time_column}
+    read = {*chosen, raw.time_column, raw.fraction_column}
     labels = columns or [f"{raw.array or 'column'} {index}" for index in range(raw.width)]
     labels = [name * bool(clue) for name, clue in zip(labels, raw.clues or labels, strict=True)]
     own = [Use(name, role, at in read) for at, (name, role) in enumerate(zip(labels, roles.of, strict=True)) if name]

@@ -1,9 +1,11 @@
 """The columns that are read when the user names none, and the notice of what was left out."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import groupby
+
+import numpy as np
 
 from robofot.curves.trajectory import numbered_joints
 from robofot.errors import DataError, listing
@@ -44,12 +46,14 @@ def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
 
 def in_short(names: Iterable[str]) -> list[str]:
     """Runs of numbered names as `actual_q_0 to actual_q_5`."""
-    runs = [list(run) for _, run in groupby(sorted(names, key=_shape), _shape)]
-    return [name for run in runs for name in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else run)]
+    runs: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        runs[_starred(name)].append(name)
+    return [name for run in runs.values() for name in ([f"{run[0]} to {run[-1]}"] if len(run) > 2 else run)]
 
 
-def _shape(name: str) -> str:
-    return re.sub(r"\d+", "0", name)
+def _starred(name: str) -> str:
+    return re.sub(r"\d+", "*", name)
 
 
 def by_role(uses: Iterable[Use], most: int = _MOST_NAMED) -> dict[Role, str]:
@@ -63,7 +67,7 @@ def described(uses: Iterable[Use]) -> str:
 
 
 def _pattern(names: Sequence[str]) -> str:
-    shapes = {re.sub(r"\d+", "*", name) for name in names}
+    shapes = set(map(_starred, names))
     return repr(shapes.pop()) if len(shapes) == 1 else ",".join(names)
 
 
@@ -80,6 +84,16 @@ def _stand_in(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]:
     raw.notes.append(("no joints", f"{listing(in_short(names[at] for at in chosen), 8)} {text}."))
     raw.doubtful = True
     return chosen
+
+
+def _in_the_usual_messages(present: np.ndarray, chosen: list[int], published: bool) -> list[int]:
+    """Joints in small messages of their own are a gripper's or a head's. A second publisher may add passive ones."""
+    company = present[present.argmax(axis=0)][:, chosen].sum(axis=1)
+    chosen = [at for at in chosen if company[at] > company[chosen].max() / 2]
+    counts = present.sum(axis=0)
+    typical = sorted(chosen, key=counts.__getitem__)[len(chosen) // 2]
+    added = (counts < 0.8 * counts[typical]) & ~present[~present[:, typical]].any(axis=0)
+    return [at for at in chosen if not (published and added[at])]
 
 
 def default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) -> list[int]:
@@ -101,7 +115,4 @@ def default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) -
     if raw.default:
         return sorted({*chosen, *grippers} & {*raw.default})
     chosen = sorted({*chosen, *(at for at in grippers if not _KEPT_APART.search(names[at]))})
-    if raw.present is not None:  # joints that come in small messages of their own are a gripper's or a head's
-        company = raw.present[raw.present.argmax(axis=0)][:, chosen].sum(axis=1)
-        chosen = [at for at in chosen if company[at] > company[chosen].max() / 2]
-    return chosen
+    return chosen if raw.present is None else _in_the_usual_messages(raw.present, chosen, raw.senders is not None)

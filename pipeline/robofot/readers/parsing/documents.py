@@ -1,24 +1,36 @@
 """Finding the recordings in parsed JSON or YAML: by samples, by columns, or several of either."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robofot.errors import DataError, listing
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import Store, entries_of
+from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.clocks import parse_times
 from robofot.readers.parsing.fields import Keys
 from robofot.readers.parsing.limits import check_depth, check_width
 from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
 from robofot.readers.parsing.numerals import is_number
 from robofot.readers.parsing.raw import Entry, NoJoints, Raw
-from robofot.readers.parsing.samples import Samples, is_names, is_numeric, is_row, leaves
+from robofot.readers.parsing.samples import Samples, is_names, is_row, leaves
+from robofot.readers.parsing.stores import Store
 
 Notes = Sequence[tuple[str, str]]
-Series = tuple[Keys, list[Any], list[str] | None]  # where it lies, its records, and the joints' names above it
+
+
+class Series(NamedTuple):
+    """A list of samples."""
+
+    keys: Keys
+    records: list[Any]
+    names: list[str] | None  # of the joints, where they stand above it
+
+    @property
+    def path(self) -> str:
+        return ".".join(self.keys)
 
 
 def _listed(value: Any) -> Any:
@@ -32,12 +44,7 @@ def _listed(value: Any) -> Any:
 
 def _are_samples(value: Any) -> bool:
     """A list of objects, unless those are the joints of one sample."""
-    if (
-        not isinstance(value, list)
-        or len(value) < 2
-        or not isinstance(value[0], dict)
-        or not isinstance(value[1], dict)
-    ):
+    if not isinstance(value, list) or len(value) < 2 or not all(isinstance(item, dict) for item in value[:2]):
         return False
     names = [item.get("name", item.get("joint_name")) for item in value[:2]]
     timed = any(meaning_of(key).role == Role.TIME for key in value[0])
@@ -68,7 +75,7 @@ def _series(value: Any, place: str, keys: Keys = (), names: list[str] | None = N
             for index, item in enumerate(value):
                 yield from _series(item, place, (*keys, str(index)), names)
         elif _are_samples(value):
-            yield keys, value, names
+            yield Series(keys, value, names)
 
 
 def _is_motion(place: str, series: Series, outer: list[Any]) -> bool:
@@ -83,9 +90,8 @@ def _matrix(place: str, keys: Keys, rows: Any) -> np.ndarray:
     try:
         return np.array(rows, dtype=float)
     except (TypeError, ValueError, OverflowError):
-        raise DataError(
-            f"{place}: {'.'.join(keys) or 'it'} is not all numbers in rows of one length. Mend it."
-        ) from None
+        what = ".".join(keys) or "it"
+        raise DataError(f"{place}: {what} is not all numbers in rows of one length. Mend it.") from None
 
 
 def _gather(store: Store, value: Any, keys: Keys = ()) -> None:
@@ -121,58 +127,59 @@ def _holds_columns(place: str, record: Any) -> bool:
 
 
 def _by_samples(place: str, series: Series, lines: Sequence[int] | None, notes: Notes, options: ReadOptions) -> Raw:
-    keys, records, names = series
+    records, lines = series.records, None if series.keys else lines
     if odd := [index for index, record in enumerate(records) if not isinstance(record, dict)]:
         where = f"line {lines[odd[0]]}" if lines else f"record {odd[0]}"
         raise DataError(f"{place}, {where}: is not an object like the others. Mend it.")
-    topic = options.topic and options.topic.replace("/", ".").removeprefix(".".join(keys)).strip(".")
-    raw = Samples(place, records, lines).raw(options.model_copy(update={"topic": topic or None}), names)
+    topic = options.topic and options.topic.replace("/", ".").removeprefix(series.path).strip(".")
+    raw = Samples(place, records, lines).raw(options.model_copy(update={"topic": topic or None}), series.names)
     raw.notes += notes
     return raw
 
 
-def _as_found(read: Any) -> Raw:
+def _as_found(read: Callable[[], Raw]) -> Raw:
     """Settings and statistics have this form too, so it gives way to other recordings."""
     try:
-        raw: Raw = read()
+        raw = read()
     except DataError as error:
         raise NoJoints(str(error)) from error
     raw.doubtful = True
     return raw
 
 
+def _lists_of_samples(place: str, document: Any, topic: str | None) -> list[Series]:
+    """None where the document goes by columns."""
+    every = list(_series(document, place))
+    found = [it for it in every if _says_joints(place, it.records[0], it.keys)]
+    found = found or [it for it in every if len(it.keys) < 2]
+    if topic:
+        found = [it for it in found if f"{topic.replace('/', '.')}.".startswith(f"{it.path}.")] or found
+    if not found and isinstance(document, list) and len(document) == 1 and isinstance(document[0], dict):
+        found = [Series((), document, None)]
+    if any(_holds_columns(place, it.records[0]) for it in found):
+        return []
+    if len({tuple(key.rstrip("0123456789") for key in it.keys) for it in found}) > 1:
+        raise DataError(f"{place}: the samples may be any of {listing(it.path for it in found)}. Set `topic` to one.")
+    return found
+
+
+def _labels(found: Sequence[Series]) -> list[str]:
+    """The keys in which they differ."""
+    differing = [keys for keys in zip(*(it.keys for it in found), strict=True) if len(set(keys)) > 1]
+    return ["/".join(keys[index] for keys in differing) for index in range(len(found))]
+
+
 def entries_in(
     place: str, name: str, document: Any, options: ReadOptions, lines: Sequence[int] | None = None, notes: Notes = ()
 ) -> list[Entry]:
     """`lines` number the items of a `document` that had one on each line."""
-    found = list(_series(document, place))
-    found = [it for it in found if _says_joints(place, it[1][0], it[0])] or [it for it in found if len(it[0]) < 2]
-    if options.topic and len(found) > 1:
-        wanted = options.topic.replace("/", ".") + "."
-        found = [it for it in found if wanted.startswith(".".join(it[0]) + ".")] or found
-    if not found and isinstance(document, list) and len(document) == 1 and isinstance(document[0], dict):
-        found = [] if _holds_columns(place, document[0]) else [((), document, None)]
-    if found and not any(_holds_columns(place, records[0]) for _, records, _ in found):
-        shapes = {tuple(key.rstrip("0123456789") for key in keys) for keys, *_ in found}
-        if len(shapes) > 1:
-            paths = listing(".".join(keys) for keys, *_ in found)
-            raise DataError(f"{place}: the samples may be any of {paths}. Set `topic` to one.")
-        own = (
-            [
-                next(keys[at] for at in range(len(keys)) if len({it[0][at] for it in found[:99]}) > 1)
-                for keys, *_ in found
-            ]
-            if len(found) > 1
-            else [""]
-        )
+    if found := _lists_of_samples(place, document, options.topic):
         return [
-            Entry(
-                f"{name}/{label}".rstrip("/"), partial(_by_samples, place, it, None if it[0] else lines, notes, options)
-            )
-            for label, it in zip(own, found, strict=True)
+            Entry(f"{name}/{label}".rstrip("/"), partial(_by_samples, place, series, lines, notes, options))
+            for label, series in zip(_labels(found), found, strict=True)
         ]
     store = Store(place, notes=list(notes))
     _gather(store, document)
-    if not store.arrays or is_numeric(document):
+    if not store.arrays:
         raise NoJoints(f'{place}: is not a list of samples. Write it as [{{"time": 0.0, "joints": [...]}}, ...].')
     return [Entry(entry.name, partial(_as_found, entry.read)) for entry in entries_of(store, name, options)]

@@ -141,10 +141,10 @@ def add_company(raw: Raw, choice: Choice, inside: Sequence[Field]) -> Raw:
     clocks = Raw(raw.place, len(singles), partial(_take, raw.place, _columns(singles)))
     clocks.read_time = lambda at: (singles[at].read_time or (lambda: (singles[at].values[:, 0], None)))()
     find_clock(clocks, [field.path for field in singles])
-    clock = None if clocks.time_column is None else singles[clocks.time_column]
+    timing = [singles[at] for at in (clocks.time_column, clocks.fraction_column) if at is not None]
     raw.time, raw.time_unit = clocks.time, clocks.time_unit
     raw.grippers = _grippers(others)
-    raw.uses = [Use(it.path, role, it is clock) for it, role in choice.roles.items() if it not in own]
+    raw.uses = [Use(it.path, role, it in timing) for it, role in choice.roles.items() if it not in own]
     raw.notes += choice.notes
     raw.choosing = "`topic`" if raw.uses else raw.choosing
     if meaning_of(choice.fields[0].path).says(frozenset(("deg", "degree", "degrees"))) and choice.fields[0].width:
@@ -163,19 +163,15 @@ def home_of(choice: Choice) -> list[Field]:
 
 def _names(fields: Sequence[Field]) -> list[str] | None:
     if not fields[0].width:
-        return [
-            field.keys[-1] if len({it.keys[:-1] for it in (fields[0], fields[-1])}) == 1 else field.path
-            for field in fields
-        ]
+        side_by_side = len({field.keys[:-1] for field in fields}) == 1
+        return [field.keys[-1] if side_by_side else field.path for field in fields]
     if len(fields) == 1:
         return list(fields[0].names) if fields[0].names else None
-    shared = set.intersection(*(set(field.keys) for field in fields))
-    stems = ["_".join(key for key in field.keys if key not in shared) for field in fields]
-    return [
-        f"{stem}_{at}"
-        for stem, field in zip(stems, fields, strict=True)
-        for at in field.names or range(field.width or 0)
-    ]
+    shared, names = set.intersection(*(set(field.keys) for field in fields)), []
+    for field in fields:
+        stem = "_".join(key for key in field.keys if key not in shared)
+        names += [f"{stem}_{name}" for name in field.names or range(field.width or 0)]
+    return names
 
 
 def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
@@ -187,10 +183,8 @@ def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
         raw.holds = "joints" if choice.evidence >= Evidence.JOINT else "a state" if raw.columns else "anything"
         raw.array = listing(field.path for field in inside)
     if array and choice.evidence < Evidence.JOINT and not raw.columns:
-        what = raw.array or "its array"
-        raw.notes.append(
-            ("guess", f"{what} was taken for the joints, though nothing says so; `joints` chooses columns.")
-        )
+        what = f"the array {raw.array}".rstrip()
+        raw.notes.append(("guess", f"{what} was taken for the joints, though nothing says so; `joints` chooses."))
         raw.doubtful = True
     return add_company(raw, choice, inside)
 

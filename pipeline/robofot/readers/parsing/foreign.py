@@ -16,6 +16,7 @@ SAVE_ARRAYS = (
 )
 _JOINT_LOG = "Give the robot's joint log, which often lies beside it"
 _UNPACK, _SHEET = "Unpack it first", "Save the sheet as CSV"
+_PARQUET = "a parquet file", "Give the LeRobot folder, which holds meta/ and data/, or save the table as CSV"
 _STAND_INS = (  # which have the name of any format
     (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Run `git lfs pull` in its repository"),
     (rb"(\.\./)*(\.git)?/annex/objects/", "a git-annex pointer, not the data", "Run `git annex get` on it"),
@@ -27,7 +28,7 @@ _KINDS = (
     (rb"(?s)PK\x03\x04.{26}[^/]{1,100}/data\.pkl", "a PyTorch file, which is a pickle", SAVE_ARRAYS),
     (rb"(?s)....ftyp|RIFF....AVI |\x1aE\xdf\xa3", "a video", _JOINT_LOG),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|%PDF-", "a picture or a document", _JOINT_LOG),
-    (rb"PAR1", "a parquet file", "Give the LeRobot folder, which holds meta/ and data/, or save the table as CSV"),
+    (rb"PAR1", *_PARQUET),
     (rb"\xd0\xcf\x11\xe0", "a spreadsheet or another Office file", _SHEET),
     (rb"(?s)\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar", "an archive", _UNPACK),
     (rb"\s*<(\?xml|robot\b|mujoco\b)", "XML, such as a robot's model", "Give a URDF as `robot`, and a joint log here"),
@@ -37,7 +38,7 @@ _BY_SUFFIX = {
     **dict.fromkeys((".pkl", ".pickle", ".pt", ".pth", ".joblib"), ("a Python pickle", SAVE_ARRAYS)),
     **dict.fromkeys((".mp4", ".avi", ".mov", ".mkv", ".webm"), ("a video", _JOINT_LOG)),
     ".zip": ("an archive", _UNPACK),
-    ".parquet": _KINDS[7][1:],
+    ".parquet": _PARQUET,
     ".c3d": ("motion capture in C3D", "Work out the joint angles, and save them as CSV"),
     ".ulg": ("a PX4 log", "Convert it with ulog2csv"),
     ".safetensors": ("a model's weights", _JOINT_LOG),

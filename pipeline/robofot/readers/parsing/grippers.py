@@ -37,8 +37,8 @@ def find_grippers(raw: Raw, columns: Sequence[str], chosen: Sequence[int], joint
     """Each channel, with a value for every row. Measured ones come before commanded ones."""
     if all(map(is_gripper, joints)):
         return {}
-    read = set(chosen)
-    found_at = {name: at for at, name in enumerate(columns) if at not in read and is_gripper(name)}
+    taken = set(chosen)
+    found_at = {name: at for at, name in enumerate(columns) if at not in taken and is_gripper(name)}
     found_at = {name: at for name, at in found_at.items() if (not raw.clues or raw.clues[at]) and _is_position(name)}
     short = {short_name(name): at for name, at in found_at.items()}
     others = {

@@ -4,8 +4,8 @@ import csv
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import accumulate, pairwise, zip_longest
+from dataclasses import dataclass, replace
+from itertools import accumulate, dropwhile, pairwise, zip_longest
 from statistics import median
 
 from robofot.readers.parsing.lists import ITEM, is_list, items_of
@@ -19,6 +19,7 @@ _UNIT = re.compile(
 )
 _ELECTRIC = re.compile(r"[\[(]?(m?a|v|w)[\])]?")
 _TYPE = re.compile(r"(u?int|float|vector)\d*[a-z]?\d*|double|real|bool(ean)?|str(ing)?")
+_LOOKED_AT = 500  # cells of a row
 Row = list[str]
 
 
@@ -64,9 +65,10 @@ def _parted(cells: Row, separator: str, widths: set[int]) -> Row:
     """A header that was written as a list, or with another separator than the samples."""
     if len(trimmed(cells)) not in widths:
         line = separator.join(trimmed(cells))
-        for other in [items_of(line)] if line.startswith(ITEM) else (split(line, it) for it in SEPARATORS):
-            if len(trimmed(other)) in widths:
-                return other
+        with suppress(csv.Error):
+            for other in [items_of(line)] if line.startswith(ITEM) else (split(line, it) for it in SEPARATORS):
+                if len(trimmed(other)) in widths:
+                    return other
     return cells
 
 
@@ -79,7 +81,8 @@ def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
     repeats = len(set(named)) < len(named)
     if len(trimmed(upper)) > len(lower) + 1 or len(list(filter(None, upper))) < 2 or not (repeats or len(telling) > 1):
         return None
-    filled = accumulate([*upper, *[""] * (len(lower) - len(upper))], lambda before, cell: cell or before)
+    padded: Row = [*upper, *[""] * (len(lower) - len(upper))]
+    filled = list(accumulate(padded, lambda before, cell: cell or before))
     pairs = list(zip_longest(filled, lower, fillvalue=""))
     apart = repeats or any(map(str.isdecimal, named))
     names = [
@@ -89,28 +92,34 @@ def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
     return names, [] if apart else [group for group, _ in pairs]
 
 
-def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
-    counts = [count for row in rows[:SNIFFED_LINES][-5:] if (count := count_numbers(row[:500]))]
-    counts = counts or [count for row in rows[:SNIFFED_LINES] if (count := count_numbers(row[:500]))]
+def _first_sample(rows: list[Row]) -> int | None:
+    """By the count of numbers that the later rows have."""
+    heads = [row[:_LOOKED_AT] for row in rows[:SNIFFED_LINES]]
+    counts = list(filter(None, map(count_numbers, heads[-5:]))) or list(filter(None, map(count_numbers, heads)))
     typical = median(counts or [0])
-    first = next((index for index, row in enumerate(rows) if _is_data(row[:500], typical)), None)
-    if first is None:
+    return next((index for index, row in enumerate(rows) if _is_data(row[:_LOOKED_AT], typical)), None)
+
+
+def _numbered_heading(rows: list[Row], first: int) -> Heading | None:
+    """Where the first row of numbers only counts the columns off."""
+    if first + 1 == len(rows) or not _counts_off(row := rows[first]):
         return None
-    width = len(trimmed(rows[first]))
-    widths = {width, sum(len(items_of(cell)) if cell.startswith(ITEM) else 1 for cell in trimmed(rows[first]))}
-    if first + 1 < len(rows) and _counts_off(rows[first]):
-        numbers = [cell for cell in rows[first] if is_number(cell)]
-        if first == 0 and numbers == list(map(str, range(len(numbers)))):  # pandas writes it for unnamed columns
-            return Heading(1, trimmed([f"joint_{cell}" if is_number(cell) else cell for cell in rows[0]]))
-        above = rows[first - 1] if first else []
-        if len(set(above) - {""}) < width - 1 and (both := _with_upper_row(above, rows[first])):
-            return Heading(first + 1, both[0], titles=first - 1)
-    tops = []
-    for row in rows[:first][:SNIFFED_LINES]:
-        with suppress(csv.Error):
-            row = _parted(row, separator, widths)
-        tops.append(row)
-    # Rows with few numbers between the header and the first full row are data too, such as a gripper's.
+    numbers = list(filter(is_number, row))
+    if first == 0 and numbers == list(map(str, range(len(numbers)))):  # pandas writes it for unnamed columns
+        return Heading(1, trimmed([f"joint_{cell}" if is_number(cell) else cell for cell in row]))
+    above = rows[first - 1] if first else []
+    if len(set(above) - {""}) < len(trimmed(row)) - 1 and (both := _with_upper_row(above, row)):
+        return Heading(first + 1, both[0], titles=first - 1)
+    return None
+
+
+def _is_annotation(cells: Row) -> bool:
+    """A row of types, a rule, or the name of pandas' index."""
+    return not count_numbers(cells) and (len(trimmed(cells)) == 1 or bool(_TYPE.match(cells[0].casefold())))
+
+
+def _named_heading(tops: list[Row], width: int) -> Heading | None:
+    """Among the rows above the first full one. Those after the header are data too, such as a gripper's."""
     named = [
         index
         for index, row in enumerate(tops)
@@ -118,21 +127,25 @@ def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str],
         and not (index and (_are_units(row) or all(_TYPE.fullmatch(cell.casefold()) for cell in trimmed(row))))
     ]
     if not named:
-        return Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
-    at, start, units = named[-1], named[-1] + 1, []
-    if (len(named) > 1 and named[-2] == at - 1 and (both := _with_upper_row(tops[at - 1], tops[at]))) or (at and (both := _with_upper_row(tops[at - 1], tops[at])) and not both[1]):
-        names, groups, at = *both, at - 1
-    else:
-        names, groups = tops[at], []
-    if start < first and _are_units(rows[start]):
-        units, start = rows[start], start + 1
-    while (
-        start < first
-        and not count_numbers(rows[start])
-        and (len(trimmed(rows[start])) == 1 or _TYPE.match(rows[start][0].casefold()))
-    ):
-        start += 1  # a row of types, a rule, or the name of pandas' index
-    return Heading(start, trimmed(names), units, groups, at)
+        return None
+    at = named[-1]
+    heading = Heading(at + 1, trimmed(tops[at]), titles=at)
+    both = _with_upper_row(tops[at - 1], tops[at]) if at else None
+    if both and (at - 1 in named or not both[1]):
+        heading = Heading(at + 1, trimmed(both[0]), groups=both[1], titles=at - 1)
+    below = tops[at + 1 :]
+    units = below.pop(0) if below and _are_units(below[0]) else []
+    return replace(heading, start=len(tops) - len(list(dropwhile(_is_annotation, below))), units=units)
+
+
+def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
+    if (first := _first_sample(rows)) is None:
+        return None
+    sample = trimmed(rows[first])
+    widths = {len(sample), sum(len(items_of(cell)) if cell.startswith(ITEM) else 1 for cell in sample)}
+    tops = [_parted(row, separator, widths) for row in rows[: min(first, SNIFFED_LINES)]]
+    heading = _numbered_heading(rows, first) or _named_heading(tops, len(sample))
+    return heading or Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
 
 
 def _commented_header(comments: Mapping[int, str], before: int, separator: str, widths: set[int]) -> Row | None:

@@ -65,10 +65,10 @@ def parse_lines(
 
 def _end_to_end(text: str) -> list[Any] | None:
     """Objects that were dumped one after another, each over several lines."""
-    decoder, gap, found, at = json.JSONDecoder(), re.compile(r"[\s,]*"), [], 0
+    decoder, content, found, at = json.JSONDecoder(), re.compile(r"[^\s,]"), [], 0
     with suppress(ValueError, RecursionError):
-        while (at := gap.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-            record, at = decoder.raw_decode(text, at)
+        while start := content.search(text, at):
+            record, at = decoder.raw_decode(text, start.start())
             found.append(record)
         return found
     return None
@@ -77,11 +77,8 @@ def _end_to_end(text: str) -> list[Any] | None:
 def parse_documents(text: str, place: str, notes: list[tuple[str, str]]) -> tuple[Any, Sequence[int] | None]:
     """One document, or a list of those that follow each other, with their lines if each has one."""
     first, _, rest = text.lstrip().partition("\n")
-    if (
-        first.rstrip(", \t")[-1:] + rest.lstrip()[:1] in ("}{", "][")
-        and first[0] in "{["
-        and not first.startswith(("[[", "[{"))
-    ):
+    seam = first.rstrip(", \t")[-1:] + rest.lstrip()[:1]
+    if seam in ("}{", "][") and first[0] in "{[" and not first.startswith(("[[", "[{")):
         return _each_line(text, place, notes)
     try:
         return parse_json(text, place), None

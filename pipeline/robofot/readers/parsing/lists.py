@@ -15,7 +15,7 @@ _LIST = re.compile(
     r"(?P<call>\b(?:np\.)?(?:array|tensor|matrix|Array)\((?:'\w', ?)?)?(?:\bp(?=\[))?"
     r"(?P<items>\[[^\[\]]*(?:\[[^\[\]]*\][^\[\]]*)*\])(?(call)[^()\n]{0,80}\))"
 )
-_QUOTED_LINES = re.compile(r'"[-+.\deE ,;\t]*\d[ ,;]*\n[-+.\deE ,;\t\n]*"')
+_QUOTED = re.compile(r'"[^"\n]*"|"[-+.\deE ,;\t\n]*"')  # only numbers may run over several lines
 _WORD = re.compile(r"""u?'([^']*)'|"+([^"]*)"+|([^\s,;'"\[\]]+)""")
 _BARE = re.compile(rf"{NUMERAL}(?:(?: *[,;|] *| +){NUMERAL}){{2,}}[,;]?")
 
@@ -39,7 +39,7 @@ def fold_lists(text: str) -> str:
         text = _TUPLE.sub(r"[\1]", _SCALAR.sub(r"\1", text))
     if "[" in text:
         text = _LIST.sub(_folded, text)
-    return _QUOTED_LINES.sub(lambda found: found[0].replace("\n", BREAK + " "), text) if '"' in text else text
+    return _QUOTED.sub(lambda found: found[0].replace("\n", BREAK + " "), text) if '"' in text else text
 
 
 def is_bare_list(cell: str) -> bool:

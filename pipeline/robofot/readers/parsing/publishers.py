@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,9 +30,8 @@ def _by_stillness(values: Array) -> list[Hashable]:
     poses, which, counts = np.unique(values, axis=0, return_inverse=True, return_counts=True)
     same = which.ravel() == counts.argmax()
     others = np.abs(values[~same] - poses[counts.argmax()]).max(axis=1)
-    return (
-        same & (len(others) > 1 and np.median(others) > 0.1 and np.count_nonzero(np.diff(same)) > len(same) / 10)
-    ).tolist()
+    interleaved = len(others) > 1 and np.median(others) > 0.1 and np.count_nonzero(np.diff(same)) > len(same) / 10
+    return (same & interleaved).tolist()
 
 
 def _groups(labels: list[Hashable]) -> list[list[int]]:
@@ -39,7 +39,7 @@ def _groups(labels: list[Hashable]) -> list[list[int]]:
     groups: dict[Hashable, list[int]] = defaultdict(list)
     for index, label in enumerate(labels):
         groups[label].append(index)
-    switches = sum(before != after for before, after in zip(labels, labels[1:], strict=False))
+    switches = sum(before != after for before, after in pairwise(labels))
     return list(groups.values()) if switches >= max(_LEAST_SWITCHES, 2 * len(groups)) else []
 
 
@@ -53,8 +53,8 @@ def from_one_publisher(raw: Raw, rows: np.ndarray, values: Array) -> np.ndarray:
         groups = _groups(_by_delay((raw.arrivals - raw.time)[rows]))
     if groups:
         kept = max(groups, key=lambda own: (bool(np.ptp(values[rows[own]], axis=0).any()), len(own)))
-        text = f"{len(groups)} publishers give the same joints, so only one's {len(kept)} of {len(rows)} messages were read."
-        raw.notes.append(("publishers", text))
+        share = f"only one's {len(kept)} of {len(rows)} messages were read"
+        raw.notes.append(("publishers", f"{len(groups)} publishers give the same joints, so {share}."))
         rows = rows[kept]
     if clocks and raw.time is not None and _runs_backwards(raw.time[rows]):
         raw.time = raw.arrivals

@@ -40,6 +40,7 @@ class Raw:
     time: np.ndarray | None = None
     time_unit: str | None = None  # where the format says
     time_column: int | None = None
+    fraction_column: int | None = None  # the clock's nanoseconds, where they stand apart
     rate: float | None = None  # what the format suggests, where it has no times
     lines: Sequence[int] | None = None
     present: np.ndarray | None = None  # (T, width), where messages may lack some joints

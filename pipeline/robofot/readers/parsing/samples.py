@@ -10,7 +10,6 @@ import numpy as np
 from robofot.curves.trajectory import Array
 from robofot.errors import DataError
 from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.arrays import NAME_KEYS
 from robofot.readers.parsing.clocks import parse_times
 from robofot.readers.parsing.fields import (
     Choice,
@@ -26,6 +25,7 @@ from robofot.readers.parsing.limits import MAX_COLUMNS, check_depth, check_shape
 from robofot.readers.parsing.meanings import Evidence, Role, meaning_of
 from robofot.readers.parsing.numerals import is_number
 from robofot.readers.parsing.raw import NoJoints, Raw, from_messages, numbers
+from robofot.readers.parsing.stores import NAME_KEYS
 
 _SURVEYED = 20  # records whose keys are looked at
 _ITEM_NAMES = ("name", "joint_name", "joint", "id")

@@ -28,6 +28,7 @@ def _scalar(text: str) -> Any:
 def _build(text: str, place: str) -> list[Any]:
     stack: list[tuple[list[Any], Any, int]] = [([], None, 0)]
     anchors: dict[str, tuple[Any, int]] = {}
+    opening: yaml.Event | None
     count = 0
     for event in yaml.parse(text, _LOADER):
         opening, before = event, count
