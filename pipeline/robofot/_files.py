@@ -17,8 +17,8 @@ from robofot.errors import DataError, listing
 PathLike = str | os.PathLike[str]
 SIMULATED_MARK = "SIMULATED"  # a file of this name marks the recordings beside and below it
 UNCHECKED_MARK = "UNCHECKED"  # and this one, exports that no robot model has checked
-_MANIFEST = ".robofot-files"
-_UNOWNED = (_MANIFEST, ".DS_Store", "Thumbs.db")
+MANIFEST = ".robofot-files"
+_UNOWNED = (MANIFEST, ".DS_Store", "Thumbs.db")
 
 
 def _remove(path: Path) -> None:
@@ -81,7 +81,7 @@ def check_owned(path: PathLike) -> None:
         return
     if not folder.is_dir():
         raise DataError(f"{folder}: is a file, and a folder is to be written there. Choose another name.")
-    listed = (folder / _MANIFEST).read_text("utf-8", "replace").split("\n") if (folder / _MANIFEST).is_file() else []
+    listed = (folder / MANIFEST).read_text("utf-8", "replace").split("\n") if (folder / MANIFEST).is_file() else []
     if foreign := sorted(_contents(folder) - set(listed)):
         raise DataError(
             f"{folder}: holds files that robofot did not write ({listing(foreign, 3)}), and would be replaced. "
@@ -97,7 +97,7 @@ def owned_folder(path: PathLike) -> Iterator[Path]:
         raise DataError(f"{path}: is the working folder, which cannot be replaced. Name a folder inside it.")
     with atomic_folder(path) as folder:
         yield folder
-        (folder / _MANIFEST).write_text("\n".join(sorted(_contents(folder))), encoding="utf-8")
+        (folder / MANIFEST).write_text("\n".join(sorted(_contents(folder))), encoding="utf-8")
 
 
 def write_text(path: PathLike, text: str) -> None:
