@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from robofot._progress import show_progress
-from robofot._startup import collect_garbage_rarely
+from robofot._startup import collect_garbage_rarely, outlast_closed_pipes
 from robofot.cli.arguments import build_parser
 from robofot.errors import RobofotError, RobofotWarning, printable
 
@@ -19,9 +19,10 @@ def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
     if argv is None:  # otherwise the process is the caller's
+        outlast_closed_pipes()
         collect_garbage_rarely()
+    arguments = build_parser().parse_args(argv)
     os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")  # saves seconds; we give POT only arrays
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -13,7 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wai
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
-from robofot._startup import collect_garbage_rarely
+from robofot._startup import collect_garbage_rarely, outlast_closed_pipes
 from robofot.errors import RobofotError, SettingError, import_extra, notify
 
 Item = TypeVar("Item")
@@ -32,6 +32,7 @@ def _serve_parent() -> None:
             parent.join()
             os._exit(1)
 
+    outlast_closed_pipes()
     collect_garbage_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
