@@ -1,58 +1,60 @@
-"""Writing that a kill cannot leave half done, and content hashes."""
+"""Writing that a kill cannot leave half done and that loses nobody's work, and content hashes."""
 
-import glob
+import filecmp
 import hashlib
 import json
 import os
 import re
 import shutil
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from robofot.errors import DataError, listing
+from robofot._manifest import MANIFEST, differences, write_manifest
+from robofot._scratch import Scratch, clear_leftovers, free_name, scratch_beside
+from robofot._stamps import is_as_written, stamp
+from robofot.errors import DataError, listing, notify
 
 PathLike = str | os.PathLike[str]
 SIMULATED_MARK = "SIMULATED"  # a file of this name marks the recordings beside and below it
 UNCHECKED_MARK = "UNCHECKED"  # and this one, exports that no robot model has checked
-MANIFEST = ".robofot-files"
-_UNOWNED = (MANIFEST, ".DS_Store", "Thumbs.db")
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        with suppress(OSError):
-            path.unlink()
+MAP_FILE = "map.h5"  # in the folder of `robofot map`
 
 
 @contextmanager
-def _scratch(path: Path) -> Iterator[Path]:
-    """A hidden name beside `path`, with its suffix, since writers pick their format by suffix."""
-    scratch = path.with_name(f".{path.stem}.partial{os.getpid()}{path.suffix}")
+def _scratch(path: Path) -> Iterator[Scratch]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for stale in path.parent.glob(f".{glob.escape(path.stem)}.partial*"):
-            # What a killed run left goes once it is too old to belong to a live one.
-            with suppress(OSError):
-                if stale == scratch or time.time() - stale.stat().st_mtime > 86400:
-                    _remove(stale)
-        yield scratch
+        with scratch_beside(path) as scratch:
+            yield scratch
     except OSError as error:
         raise DataError(f"{path}: cannot be written ({error}). Choose another place or make room.") from error
-    finally:
-        _remove(scratch)
+
+
+def _keep_if_theirs(path: Path, new: Path, kind: str) -> None:
+    if not stamp(new, kind) or path.is_symlink() or not path.is_file() or not path.stat().st_size:
+        return
+    as_written = is_as_written(path, kind)
+    if as_written or (as_written is None and not kind) or filecmp.cmp(path, new, shallow=False):
+        return
+    kept = free_name(path, "bak")
+    try:
+        kept.hardlink_to(path)  # and no renaming, after which a kill would leave nothing under its own name
+    except OSError:
+        shutil.copy2(path, kept)
+    notify(f"{path}: may have held your own work, so what it held is now {kept.name}.")
 
 
 @contextmanager
-def atomic_file(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name that becomes `path` only if the block succeeds."""
+def atomic_file(path: PathLike, kind: str = "") -> Iterator[Path]:
+    """Yield a temporary name that becomes `path` only if the block succeeds. An edited file is kept as NAME.bak.
+
+    A `kind` is given where the user chose the name. Then any file is kept that is not known for ours of that kind.
+    """
     with _scratch(Path(path)) as scratch:
-        yield scratch
-        scratch.replace(path)
+        yield scratch.new
+        _keep_if_theirs(Path(path), scratch.new, kind)
+        scratch.new.replace(path)
 
 
 @contextmanager
@@ -60,44 +62,77 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
     """Yield an empty folder that replaces `path`, and all in it, only if the block succeeds."""
     final = Path(path).resolve()
     with _scratch(final) as scratch:
-        scratch.mkdir()
-        yield scratch
-        old = scratch.with_name(scratch.name + "-old")
+        scratch.new.mkdir()
+        yield scratch.new
         if final.exists():
-            final.rename(old)
-        scratch.rename(final)
-        _remove(old)
+            final.rename(scratch.old)
+        scratch.new.rename(final)
 
 
-def _contents(folder: Path) -> set[str]:
-    files = (path for path in folder.rglob("*") if not path.is_dir() and path.name not in _UNOWNED)
-    return {path.relative_to(folder).as_posix() for path in files}
-
-
-def check_owned(path: PathLike) -> None:
-    """Refuse a folder that holds anything which an earlier `owned_folder` did not put there."""
-    folder = Path(path)
-    if not folder.exists():
-        return
+def _loss(folder: Path, unlisted_is_ours: bool) -> str:
+    """What replacing the folder would lose, in words. Empty if nothing."""
     if not folder.is_dir():
-        raise DataError(f"{folder}: is a file, and a folder is to be written there. Choose another name.")
-    listed = (folder / MANIFEST).read_text("utf-8", "replace").split("\n") if (folder / MANIFEST).is_file() else []
-    if foreign := sorted(_contents(folder) - set(listed)):
-        raise DataError(
-            f"{folder}: holds files that robofot did not write ({listing(foreign, 3)}), and would be replaced. "
-            "Choose a new or empty folder."
-        )
+        return "is a file, and a folder is to be written there"
+    if unlisted_is_ours and not (folder / MANIFEST).exists():
+        return ""
+    try:
+        foreign, changed = differences(folder)
+    except OSError as error:
+        return f"cannot be read through ({error.strerror}), so it may hold your own work"
+    kinds = {"that robofot did not write": foreign, "that were changed since robofot wrote them": changed}
+    found = [f"files {kind} ({listing(names, 3)})" for kind, names in kinds.items() if names]
+    return f"holds {' and '.join(found)}, and would be replaced" if found else ""
+
+
+def check_owned(path: PathLike, unlisted_is_ours: bool = False) -> None:
+    """Refuse a folder that holds anything but what an earlier `owned_folder` put there.
+
+    `unlisted_is_ours` is for the stages' folders, in which earlier releases wrote no manifest.
+    """
+    folder = Path(path)
+    clear_leftovers(folder.resolve().parent)
+    if folder.exists() and (loss := _loss(folder, unlisted_is_ours)):
+        remedy = "Move" if unlisted_is_ours else "Choose a new or empty folder, or move"
+        raise DataError(f"{folder}: {loss}. {remedy} what is yours elsewhere.")
+    if folder.resolve() == Path.cwd():
+        raise DataError(f"{path}: is the working folder, which cannot be replaced. Name a folder inside it.")
+
+
+def check_unedited_within(folder: Path) -> None:
+    """For a folder with no manifest of its own: check those within it that have one."""
+    for manifest in () if (folder / MANIFEST).exists() else sorted(folder.rglob(MANIFEST)):
+        check_owned(manifest.parent, unlisted_is_ours=True)
+
+
+def _keep_map(path: PathLike, new: Path) -> None:
+    """A newer output stands for the older one's motions and pictures, but only another map stands for a map."""
+    old = Path(path, MAP_FILE)
+    if old.is_file() and not (new / MAP_FILE).exists():
+        shutil.copy2(old, new / MAP_FILE)
+        notify(f"{old}: is kept from an earlier `robofot map`, whose other files are replaced.")
 
 
 @contextmanager
-def owned_folder(path: PathLike) -> Iterator[Path]:
-    """As `atomic_folder`, for a place that the user names: their own files are never replaced."""
-    check_owned(path)
-    if Path(path).resolve() == Path.cwd():
-        raise DataError(f"{path}: is the working folder, which cannot be replaced. Name a folder inside it.")
-    with atomic_folder(path) as folder:
-        yield folder
-        (folder / MANIFEST).write_text("\n".join(sorted(_contents(folder))), encoding="utf-8")
+def owned_folder(path: PathLike, unlisted_is_ours: bool = False) -> Iterator[Path]:
+    """As `atomic_folder`, for a place where people keep things: what they added or changed is never replaced."""
+    check_owned(path, unlisted_is_ours)
+    final = Path(path).resolve()
+    with _scratch(final) as scratch:
+        scratch.new.mkdir()
+        yield scratch.new
+        _keep_map(path, scratch.new)
+        write_manifest(scratch.new)
+        if final.exists():
+            final.rename(scratch.old)  # first, so that no edit can fall between this look and the replacing
+            if loss := _loss(scratch.old, unlisted_is_ours):
+                scratch.old.rename(final)
+                beside = scratch.new.rename(free_name(final, "new"))
+                raise DataError(f"{path}: by now {loss}. So it is left as it is, and the new output is in {beside}.")
+        scratch.new.rename(final)
+
+
+def stage_folder(path: PathLike) -> AbstractContextManager[Path]:
+    return owned_folder(path, unlisted_is_ours=True)
 
 
 def write_text(path: PathLike, text: str) -> None:

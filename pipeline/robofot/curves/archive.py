@@ -59,7 +59,7 @@ def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) ->
 
 
 def write_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    with atomic_file(path) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_file(path, kind) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["robofot"] = kind
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["facts"] = json.dumps(facts, default=lambda value: value.tolist())

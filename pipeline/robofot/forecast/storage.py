@@ -33,7 +33,7 @@ def _from_version_1(facts: dict[str, Any], weights: dict[str, Tensor]) -> None:
 def write_weights(path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
     # One header entry, since the order of several would differ from run to run.
     header = {"robofot": json.dumps({"kind": "forecaster", "format_version": FORMAT_VERSION, **facts})}
-    with atomic_file(path) as scratch:
+    with atomic_file(path, "forecaster") as scratch:
         scratch.write_bytes(save({name: value.cpu().contiguous().clone() for name, value in weights.items()}, header))
 
 

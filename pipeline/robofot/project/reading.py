@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from robofot._scratch import bring_back
 from robofot.kinematics.matching import rig_for
 from robofot.project.cards import DatasetCard
 from robofot.readers.loading import Recordings, read_recordings
@@ -9,6 +10,7 @@ from robofot.readers.loading import Recordings, read_recordings
 
 def read_card(card: DatasetCard, path: Path) -> Recordings:
     """As `read_recordings`. A joint that the card's robot slides is not converted from degrees with the others."""
+    bring_back(path)
     found = read_recordings(path, card.options)
     if card.units != "deg" or not card.robot or not (layout := found[0].layout):
         return found

@@ -100,7 +100,7 @@ def replay(panels: Sequence[Panel], paths: Sequence[Path], frames: int = 30, spe
     film = _film(panels, np.linspace(0, 1, frames if animated else _STRIP_FRAMES))
     seconds = max(panel.duration for panel in panels) / speed
     for path in paths:
-        with atomic_file(path) as scratch:
+        with atomic_file(path, "replay") as scratch:
             if path.suffix.casefold() == ".png":
                 _write_strip(scratch, panels, film)
                 continue

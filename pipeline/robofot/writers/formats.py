@@ -25,10 +25,10 @@ def write_export(
     if format == "csv" and path.suffix.casefold() == ".csv":
         if len(batch) > 1:
             raise SettingError(f"{path}: a CSV file holds one trajectory, not {len(batch)}. Give a folder.")
-        with atomic_file(path) as scratch:
+        with atomic_file(path, format) as scratch:
             playback.write_file(scratch, sheets, sheets.curves[0])
     elif Path(export.place).suffix:
-        with atomic_file(path) as scratch:
+        with atomic_file(path, format) as scratch:
             write(scratch, sheets)
     else:
         with owned_folder(path) as folder:
@@ -48,7 +48,7 @@ def save(
 
     `format` is "robofot" (a .h5 file), "robomimic" (a .hdf5 file), "csv" (a folder, or a .csv file for one
     trajectory), or a folder of "lerobot-v3", "lerobot" (v2.1) or "rethink". An existing folder is replaced only if
-    robofot wrote all of it.
+    all of it is as robofot wrote it. An existing file that may hold your own work is kept as NAME.bak.
 
     `convention` "robot" writes radians under the trajectories' joint names, which `load` reads back unchanged. "own"
     writes the names, units and order of the files that they, or their target, came from; it is lerobot-v3's default.
