@@ -8,6 +8,7 @@ from robofot.cli.inputs import card_for, is_card, name_of
 from robofot.errors import DataError, check_choice, printable
 from robofot.forecast.settings import BASELINES, canonical_name
 from robofot.project.cards import DatasetCard, PredictorCard, read_predictor_card
+from robofot.project.guards import check_inputs, check_stages
 from robofot.project.params import Params
 from robofot.project.plan import Plan, templates
 from robofot.project.stages import run_stage, stages_between
@@ -56,9 +57,13 @@ def run_compare(arguments: Namespace) -> None:
     plan, output = _plan(arguments), arguments.output
     if output.exists() and not (output / _MARK).exists() and (not output.is_dir() or any(output.iterdir())):
         raise DataError(f"{output}: holds other things than an earlier comparison. Choose a new folder with -o.")
+    stages = stages_between("load", "track" if arguments.track else "report")
+    cards = filter(is_card, (Path(word.strip()) for word in (arguments.predictors or "").split(",")))
+    check_inputs(plan, [*arguments.source, arguments.target, *cards])
+    check_stages(plan, stages)
     write_text(output / _MARK, "")
     failed = None
-    for stage in stages_between("load", "track" if arguments.track else "report"):
+    for stage in stages:
         try:
             run_stage(stage, plan)
         except JobsFailed as error:

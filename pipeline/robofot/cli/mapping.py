@@ -1,11 +1,13 @@
 """`robofot map`, `augment` and `export`: motions in, checked motions and a report out."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot._files import UNCHECKED_MARK, check_owned, owned_folder
-from robofot.cli.inputs import card_for, name_of, read
+from robofot._files import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
+from robofot.cli.guarding import check_apart, read_apart
+from robofot.cli.inputs import card_for, name_of
 from robofot.curves.batch import Batch, as_batch
 from robofot.curves.distances import spread
 from robofot.errors import DataError, SettingError, printable
@@ -83,10 +85,17 @@ def _map_settings(arguments: Namespace) -> dict[str, Any]:
     return settings
 
 
+def _check_output(arguments: Namespace, sources: Sequence[Path], others: Sequence[Path] = ()) -> None:
+    cards = [card_for(path, arguments, "source") for path in sources]
+    cards.append(card_for(arguments.target, arguments, "target"))
+    check_apart([*sources, arguments.target, *others], cards, [arguments.output])
+    check_owned(arguments.output)
+
+
 def _side(path: Path, arguments: Namespace, role: str) -> Side:
     """Its robot is settled here, before any long work."""
     card = card_for(path, arguments, role)
-    curves = as_batch(read(card), role)
+    curves = as_batch(read_apart(card, [arguments.output]), role)
     rig = None if arguments.no_export else fitting_rig(curves.trajectories, card.robot)[0]
     if rig and card.robot and role == "target":
         rig_for(curves.joints, card.robot, whole=True)
@@ -103,7 +112,8 @@ def _known_pairs(chosen: str, source: Side, target: Side) -> list[tuple[int, int
 
 
 def run_map(arguments: Namespace) -> None:
-    check_owned(arguments.output)
+    pairs_files = [] if arguments.pairs in (None, "", "names") else [Path(arguments.pairs)]
+    _check_output(arguments, [arguments.source], pairs_files)
     method = arguments.method or ("motion-fot" if arguments.pairs else "fot")
     unfitted = make_map(method, **_map_settings(arguments))
     if arguments.pairs and (method != "motion-fot" or arguments.cross_validate):
@@ -117,16 +127,16 @@ def run_map(arguments: Namespace) -> None:
         unfitted.set_params(**best.best_params)
     title = f"{source.name} → {target.name}, {method}"
     with owned_folder(arguments.output) as folder:
-        fitted = fit_map(unfitted, source.curves, target.curves, folder / "map.h5", title, **known)
+        fitted = fit_map(unfitted, source.curves, target.curves, folder / MAP_FILE, title, **known)
         pushed = push(fitted, source.curves, target.curves, folder / "pushed.h5", title)
         lines = _deliver(arguments, folder, title, source, pushed, target)
     used = [f"Used {len(known['pairs'])} known pair(s)."] if known else []
     hint = [] if arguments.method or known else ["Plain FOT only mixes the target's motions: try --method motion-fot."]
-    print(printable("\n".join([*used, *lines, f"Map: {arguments.output / 'map.h5'}", *hint])))
+    print(printable("\n".join([*used, *lines, f"Map: {arguments.output / MAP_FILE}", *hint])))
 
 
 def run_augment(arguments: Namespace) -> None:
-    check_owned(arguments.output)
+    _check_output(arguments, arguments.source)
     sides = [_side(path, arguments, "source") for path in arguments.source]
     target, robot = _side(arguments.target, arguments, "target"), _robot(arguments.target, arguments, "target")
     names = [side.name for side in sides]
@@ -141,10 +151,12 @@ def run_augment(arguments: Namespace) -> None:
 
 
 def run_export(arguments: Namespace) -> None:
-    check_owned(arguments.output)
     card = card_for(arguments.path, arguments)
+    check_apart([arguments.path], [card], [arguments.output])
+    check_owned(arguments.output)
+    curves = read_apart(card, [arguments.output])
     with owned_folder(arguments.output) as folder:
-        record = export_motions(read(card), None, card.robot, _export_params(arguments), folder)
+        record = export_motions(curves, None, card.robot, _export_params(arguments), folder)
         if not record["kept"]:
             first = record["verdicts"][0]
             raise DataError(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from robofot.errors import DataError, listing
 from robofot.project import stages
+from robofot.project.guards import OUTPUTS
 from robofot.project.plan import Plan, templates
 
 _TEMPLATES = ("dvc.yaml", "params.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
@@ -18,13 +19,18 @@ def _git(folder: Path, *arguments: str) -> bool:
     return subprocess.run(["git", *arguments], cwd=folder, capture_output=True).returncode == 0
 
 
+def _is_taken(path: Path) -> bool:
+    return any(path.iterdir()) if path.is_dir() else os.path.lexists(path)
+
+
 def run_init(arguments: Namespace) -> None:
     folder, origin = arguments.folder, templates()
     cards = [
         path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))
     ]
     names = [*map(Path, _TEMPLATES), *cards]
-    if clashes := [name for name in names if (folder / name).exists()]:
+    # The first `dvc repro` would take anything under an output's name for its own.
+    if clashes := [name for name in (*names, *OUTPUTS) if _is_taken(folder / name)]:
         raise DataError(
             f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder."
         )

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.cli.inputs import card_for, read
+from robofot.cli.guarding import check_apart, read_apart
+from robofot.cli.inputs import card_for
 from robofot.curves.batch import as_batch
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import SettingError, printable, suggestion
@@ -18,9 +19,9 @@ from robofot.robots.window import check_display, watch
 _MOST_FRAMES = 2000
 
 
-def _panel(path: Path, arguments: Namespace) -> Panel:
+def _panel(path: Path, arguments: Namespace, outputs: list[Path]) -> Panel:
     card = card_for(path, arguments)
-    curves = {curve.name: curve for curve in read(card)}
+    curves = {curve.name: curve for curve in read_apart(card, outputs)}
     which = arguments.recording
     if which not in curves and which.isdecimal() and int(which) < len(curves):
         which = list(curves)[int(which)]
@@ -52,7 +53,7 @@ def _with_forecast(panel: Panel, weights: Path) -> list[Panel]:
 
 
 def run_replay(arguments: Namespace) -> None:
-    outputs = arguments.output or [Path("replay.gif")]
+    outputs = arguments.output or ([] if arguments.gui else [Path("replay.gif")])
     check_outputs(outputs)
     if arguments.frames > _MOST_FRAMES:
         raise SettingError(f"--frames {arguments.frames} is past the limit of {_MOST_FRAMES}. Lower it.")
@@ -60,7 +61,9 @@ def run_replay(arguments: Namespace) -> None:
         if arguments.output or len(arguments.path) > 1:
             raise SettingError("--gui shows one path and writes no file. Leave out -o and the other paths.")
         check_display()
-    panels = [_panel(path, arguments) for path in arguments.path]
+    weights = [arguments.predictor] if arguments.predictor else []
+    check_apart([*arguments.path, *weights], [card_for(path, arguments) for path in arguments.path], outputs)
+    panels = [_panel(path, arguments, outputs) for path in arguments.path]
     if arguments.predictor:
         panels = [*_with_forecast(panels[0], arguments.predictor), *panels[1:]]
     if arguments.gui:

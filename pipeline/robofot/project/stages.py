@@ -25,6 +25,10 @@ SHOW = "show"  # prints the results; `robofot stage` takes it too
 
 
 def run_stage(name: str, plan: "Plan") -> None:
+    from robofot.project.guards import check_stages  # not above, since the command's help imports this module
+
+    if name != SHOW:
+        check_stages(plan, [name])
     importlib.import_module(f"robofot.stages.{name}").run(plan)
 
 

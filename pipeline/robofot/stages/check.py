@@ -10,6 +10,7 @@ from typing import Any
 from robofot._files import code_digest, digest, write_json
 from robofot.errors import DataError, SettingError
 from robofot.kinematics.robots import get_robot
+from robofot.project.guards import check_inputs, reached_from
 from robofot.project.plan import Plan
 from robofot.transport.maps.registry import make_map
 
@@ -43,6 +44,7 @@ def _data(plan: Plan, name: str) -> dict[str, Any]:
     if card.path and not Path(card.path).exists():
         fetch = f", or run `robofot download datasets/{name}.yaml`" if card.url else ""
         raise DataError(f"datasets/{name}.yaml: its path {card.path} does not exist. Correct it{fetch}.")
+    check_inputs(plan, reached_from(card))
     return {"options": card.options.model_dump(), "files": card.path and _files_digest(Path(card.path))}
 
 

@@ -1,6 +1,6 @@
 """Write the verdicts, the metrics, the tables and their plots."""
 
-from robofot._files import atomic_folder, write_json, write_text
+from robofot._files import stage_folder, write_json, write_text
 from robofot.project.plan import Plan
 from robofot.reporting.charts import pair_figure
 from robofot.reporting.figures import save_figure
@@ -18,7 +18,7 @@ _LABELS = ("label", "map", "same_as", "steps")
 def run(plan: Plan) -> None:
     runs = read_runs(plan.trained)
     summary, verdicts = Summary.of(runs, plan.seeds), Verdicts.of(runs, plan.judge)
-    with atomic_folder(plan.results / "plots") as folder:
+    with stage_folder(plan.results / "plots") as folder:
         for pair in summary.pairs:
             save_figure(pair_figure(summary, pair), folder / f"{pair.folder}.png")
     rows = [[getattr(r.scores if key in _SCORES else r, key) for key in (*_COLUMNS, *_SCORES, *_LABELS)] for r in runs]

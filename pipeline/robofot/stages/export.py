@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robofot._files import atomic_folder, write_json, write_text
+from robofot._files import stage_folder, write_json, write_text
 from robofot._progress import progress
 from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
@@ -136,7 +136,7 @@ def motions_to_export(store: Store, pair: Pair) -> Batch:
 def run(plan: Plan) -> None:
     store, params, lines = Store(plan), plan.params.export, []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
-    with atomic_folder(plan.results / "exports") as folder:
+    with stage_folder(plan.results / "exports") as folder:
         for pair in progress(plan.pairs if params.count else [], "Checking and exporting", len(plan.pairs)):
             curves = motions_to_export(store, pair).thinned(params.count).trajectories
             target, robot = store.part(pair.target, 0, "train"), plan.datasets[pair.target].robot

@@ -1,11 +1,12 @@
 """Read each card's recordings into datasets/prepared."""
 
-from robofot._files import atomic_folder, digest, write_json
+from robofot._files import digest, stage_folder, write_json
 from robofot.curves.archive import write_trajectories
 from robofot.errors import DataError, RobofotError, notify
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.ranges import fitting_rig, refuse_misfit
 from robofot.project.copies import origin
+from robofot.project.guards import check_inputs, reached_from
 from robofot.project.plan import Plan
 from robofot.project.reading import read_card
 from robofot.project.store import DataFacts
@@ -28,10 +29,11 @@ def _facts(found: Recordings) -> DataFacts:
 
 
 def run(plan: Plan) -> None:
-    with atomic_folder(plan.prepared) as folder:
+    with stage_folder(plan.prepared) as folder:
         for name, card in plan.datasets.items():
             try:
                 found = read_card(card, plan.data_path(name))
+                check_inputs(plan, reached_from(card, found))
                 if card.robot:
                     refuse_misfit(found, rig_for(found[0].joints, card.robot))
             except RobofotError as error:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from robofot._files import atomic_folder
+from robofot._files import stage_folder
 from robofot._progress import progress
 from robofot.curves.batch import Batch
 from robofot.project.plan import Plan
@@ -25,7 +25,7 @@ def fit_map(
 
 def run(plan: Plan) -> None:
     store = Store(plan)
-    with atomic_folder(plan.maps) as folder:
+    with stage_folder(plan.maps) as folder:
         for pair, seed, paper in progress(plan.map_runs, "Fitting maps", len(plan.map_runs)):
             sides = store.curves(pair.source), store.part(pair.target, seed, "train")
             title = None if seed or paper else f"{pair}, {plan.params.map.method}"

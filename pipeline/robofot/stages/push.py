@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot._files import atomic_folder, read_json, write_json, write_text
+from robofot._files import read_json, stage_folder, write_json, write_text
 from robofot._progress import progress
 from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
@@ -66,7 +66,7 @@ def push(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str 
 
 def run(plan: Plan) -> None:
     store = Store(plan)
-    with atomic_folder(plan.pushed) as folder:
+    with stage_folder(plan.pushed) as folder:
         for pair, seed, paper in progress(plan.map_runs, "Pushing", len(plan.map_runs)):
             name = map_file(pair, seed, paper)
             sides = store.curves(pair.source), store.part(pair.target, seed, "train")

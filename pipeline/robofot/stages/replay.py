@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot._files import atomic_folder
+from robofot._files import stage_folder
 from robofot._progress import progress
 from robofot.curves.batch import Batch
 from robofot.curves.trajectory import Trajectory
@@ -65,7 +65,7 @@ def replay_motion(
 def run(plan: Plan) -> None:
     store, params = Store(plan), plan.params.replay
     pairs = plan.pairs[: params.pairs]
-    with atomic_folder(plan.results / "replays") as folder:
+    with stage_folder(plan.results / "replays") as folder:
         for pair in progress(pairs, "Rendering replays", len(pairs)):
             source = Side(pair.source, store.curves(pair.source), store.rig(pair.source), store.setup(pair.source))
             shown = store.part(pair.target, 0, "train")

@@ -1,6 +1,6 @@
 """Make the stand-ins for cards that have no path, in the real data sets' layouts."""
 
-from robofot._files import atomic_folder
+from robofot._files import stage_folder
 from robofot.project.plan import Plan
 from robofot.robots.setups import get_setup, mark_scene
 from robofot.robots.stand_ins import simulate
@@ -9,7 +9,7 @@ from robofot.writers.stand_ins import write_mime, write_pilot
 
 
 def run(plan: Plan) -> None:
-    with atomic_folder(plan.simulated) as folder:
+    with stage_folder(plan.simulated) as folder:
         mark_simulated(folder)
         for name, card in plan.datasets.items():
             if (wanted := card.simulate) and not card.path:

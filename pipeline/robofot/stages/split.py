@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from robofot._files import atomic_folder, write_json
+from robofot._files import stage_folder, write_json
 from robofot.errors import DataError, listing, notify
 from robofot.project.copies import copies
 from robofot.project.plan import Plan
@@ -38,7 +38,7 @@ def _groups(plan: Plan, store: Store, target: str) -> list[str]:
 def run(plan: Plan) -> None:
     store, params = Store(plan), plan.params.split
     _check_no_leak(plan, store)
-    with atomic_folder(plan.splits) as folder:
+    with stage_folder(plan.splits) as folder:
         for target in plan.targets:
             names, labels = store.facts(target).names, _groups(plan, store, target)
             train = params.train or max(min(_USUAL_TRAIN, len(labels) - max(Counter(labels).values())), 1)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from robofot._files import atomic_folder, code_digest, digest, write_text
+from robofot._files import code_digest, digest, stage_folder, write_text
 from robofot._progress import progress
 from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
@@ -49,7 +49,7 @@ def _inputs(plan: Plan, store: Store) -> str:
 def run(plan: Plan) -> None:
     store = Store(plan)
     runs = {varied_file(*item): item for item in plan.vary_runs}
-    with atomic_folder(plan.varied) as folder:
+    with stage_folder(plan.varied) as folder:
         for name, (pair, seed, transfer) in progress(runs.items(), "Varying", len(runs)):
             given = None if transfer == "noise" else {pair.source: store.curves(pair.source)}
             robots, count = store.robots(pair), plan.params.push.count

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from robofot._files import atomic_folder, digest, read_json, write_json
+from robofot._files import atomic_folder, digest, read_json, stage_folder, write_json
 from robofot._progress import progress
 from robofot.errors import RobofotError, listing
 from robofot.generate.sources import SOURCELESS
@@ -94,6 +94,6 @@ def gather(plan: Plan, jobs: list[Job]) -> None:
     originals: dict[str, Job] = {}
     for job in sorted(jobs, key=lambda job: job.computed != job.transfer):
         originals.setdefault(job.key, job)
-    with atomic_folder(plan.trained) as folder:
+    with stage_folder(plan.trained) as folder:
         runs = (run for job in jobs for run in _runs(plan, job, originals[job.key], folder))
         write_json(folder / RUNS_FILE, [run.to_json() for run in runs])
