@@ -91,8 +91,8 @@ def study(project, folders):
     ("path", "stage"),
     [("datasets/simulated/mine", "simulate"), ("links", "check"), ("datasets", "load")],
 )
-def test_a_card_that_leads_into_a_stages_output_is_refused(study, cli, path, stage):
-    shutil.copytree(yaml.safe_load((study / "datasets/a.yaml").read_text())["path"], "datasets/simulated/mine")
+def test_a_card_that_leads_into_a_stages_output_is_refused(study, folders, cli, path, stage):
+    shutil.copytree(folders[0], "datasets/simulated/mine")
     Path("datasets/simulated/mine", MANIFEST).unlink()
     Path("links").mkdir(), Path("links/mine").symlink_to("../datasets/simulated/mine")
     (study / "datasets/a.yaml").write_text(f"path: {path}")

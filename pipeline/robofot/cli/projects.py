@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from robofot.errors import DataError, listing
+from robofot.errors import DataError, SettingError, listing, notify
 from robofot.project import stages
 from robofot.project.guards import OUTPUTS
 from robofot.project.plan import Plan, templates
@@ -56,13 +56,17 @@ def run_stage(arguments: Namespace) -> None:
 
 
 def run_ui(arguments: Namespace) -> None:
-    from robofot.reporting.tracking import tracking_uri
+    from robofot.reporting.stores import mend_store, tracking_uri
 
     uri = tracking_uri(Path())
     if uri.startswith("http"):
         raise DataError("MLFLOW_TRACKING_URI names a server, which has its own pages. Open it in a browser.")
     if not os.environ.get("MLFLOW_TRACKING_URI") and not Path("mlflow.db").is_file():
         raise DataError(f"{Path.cwd()}: has no mlflow.db yet. Run `dvc repro` here first.")
+    try:
+        mend_store(Path())
+    except SettingError as error:  # a store that cannot be written may still be looked at
+        notify(str(error))
     print(f"MLflow: http://127.0.0.1:{arguments.port} (Ctrl-C ends it)", flush=True)
     server = ["server", "--app-name", "robofot", "--backend-store-uri", uri, "--workers", "1"]
     server += ["--host", "127.0.0.1", "--port", str(arguments.port)]

@@ -111,10 +111,11 @@ def read_predictor_card(path: Path) -> PredictorCard:
     return card
 
 
-def find_card(folder: Path, name: str) -> Path:
-    known = sorted(path.stem for path in folder.glob("*.yaml"))
+def find_card(name: str, *folders: Path) -> Path:
+    """In the first of the folders that has it."""
+    known = {path.stem: path for folder in reversed(folders) for path in folder.glob("*.yaml")}
     if name not in known:
         raise SettingError(
-            f"params.yaml names {name!r}, but {folder / name}.yaml is missing. {suggestion(name, known)}"
+            f"params.yaml names {name!r}, but {folders[-1] / name}.yaml is missing. {suggestion(name, sorted(known))}"
         )
-    return folder / f"{name}.yaml"
+    return known[name]

@@ -10,10 +10,10 @@ from robofot.project.cards import (
     DatasetCard,
     PredictorCard,
     find_card,
-    read_dataset_card,
     read_predictor_card,
 )
 from robofot.project.params import PAPER_MAP, MapParams, Params, Profile
+from robofot.project.workspace import read_project_card, workspace_of
 from robofot.project.yaml_text import read_yaml
 
 VERDICT_TRANSFERS = ("target", "noise", "augment")
@@ -46,8 +46,13 @@ class Plan:
             raise SettingError(f"{root.resolve()}: has no params.yaml. Make a project with `robofot init FOLDER`.")
         params = Params.checked(read_yaml(path), str(path))
         names = dict.fromkeys(name for pair in _pairs(params) for name in pair)
-        datasets = {name: read_dataset_card(find_card(root / "datasets", name)) for name in names}
-        predictors = {name: read_predictor_card(find_card(root / "models", name)) for name in params.train.predictors}
+        workspace = workspace_of(root)
+
+        def card(folder: str, name: str) -> Path:
+            return find_card(name, root / folder, workspace / folder)
+
+        datasets = {name: read_project_card(card("datasets", name), root, workspace) for name in names}
+        predictors = {name: read_predictor_card(card("models", name)) for name in params.train.predictors}
         return cls(root, params, datasets, predictors)
 
     @property

@@ -1,21 +1,18 @@
 """Publishing results to MLflow. Files are the record, so this can be repeated, and adds only what is missing."""
 
 import json
-import logging
 import os
 import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from robofot._files import atomic_file
 from robofot._progress import progress
-from robofot.errors import SettingError
+from robofot.reporting.stores import artifacts_uri, open_store
 
 ERROR = "error_1e-3_rad2"  # `mse` times 1,000, since MLflow's charts show two decimals
 _KEY = "robofot.key"
@@ -50,10 +47,6 @@ class Entry:
     seconds: float = 0.0
 
 
-def tracking_uri(root: Path) -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{(root / 'mlflow.db').resolve()}"
-
-
 def _git_tags(root: Path) -> dict[str, str]:
     def git(*arguments: str) -> str:
         try:
@@ -66,35 +59,10 @@ def _git_tags(root: Path) -> dict[str, str]:
     return {"mlflow.source.git.commit": git("rev-parse", "HEAD") or "none", "git_dirty": str(dirty).lower()}
 
 
-@contextmanager
-def _client(root: Path) -> Iterator[Any]:
-    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
-    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
-    from mlflow import MlflowClient
-    from mlflow.exceptions import MlflowException
-    from sqlalchemy.exc import SQLAlchemyError
-
-    for name in ("mlflow", "alembic"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    uri, store = tracking_uri(root), root / "mlflow.db"
-    try:
-        if not os.environ.get("MLFLOW_TRACKING_URI") and not store.exists():
-            with atomic_file(store) as scratch:  # a kill among the schema's migrations would ruin it
-                MlflowClient(f"sqlite:///{scratch.resolve()}").search_experiments()
-        yield MlflowClient(uri)
-    except (MlflowException, SQLAlchemyError) as error:
-        raise SettingError(
-            f"MLflow at {re.sub(r'//[^/]*@', '//', uri)} failed: {str(error)[:300]} Check MLFLOW_TRACKING_URI, or "
-            "delete a damaged mlflow.db. The results are kept, and the next run publishes them."
-        ) from error
-
-
 def _experiment(client: Any, root: Path, name: str, tags: Mapping[str, str]) -> str:
     found = client.get_experiment_by_name(name)
     if found is None:
-        served = tracking_uri(root).startswith(("http", "databricks"))
-        client.create_experiment(name, None if served else (root / "mlflow-artifacts").resolve().as_uri())
+        client.create_experiment(name, artifacts_uri(root))
         found = client.get_experiment_by_name(name)
     if found.lifecycle_stage != "active":
         client.restore_experiment(found.experiment_id)
@@ -171,7 +139,9 @@ def publish(
 ) -> int:
     """Log each experiment's entries that the store lacks, and return how many that were. `tags` are by experiment."""
     added, common = 0, _git_tags(root) | {"mlflow.source.name": "robofot", "mlflow.source.type": "LOCAL"}
-    with _client(root) as client:
+    if experiment_name := os.environ.get("DVC_EXP_NAME"):
+        common["dvc_experiment"] = experiment_name
+    with open_store(root) as client:
         for name, entries in experiments.items():
             experiment = _experiment(client, root, name, (tags or {}).get(name, {}))
             known = _finished_keys(client, experiment)

@@ -4,6 +4,7 @@ DVC cannot follow a path that a card names, or code in an installed package. The
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from robofot.errors import DataError, SettingError
 from robofot.kinematics.robots import get_robot
 from robofot.project.guards import check_inputs, reached_from
 from robofot.project.plan import Plan
+from robofot.reporting.stores import mend_store
 from robofot.transport.maps.registry import make_map
 
 _PICTURES = ("reporting/figures.py", "reporting/hand_paths.py")
@@ -49,6 +51,8 @@ def _data(plan: Plan, name: str) -> dict[str, Any]:
 
 
 def run(plan: Plan) -> None:
+    with suppress(SettingError):  # a run that stops before `track` mends too; only `track` fails for the store's sake
+        mend_store(plan.root)
     try:
         make_map(plan.params.map.method, **plan.params.map.arguments)
     except SettingError as error:
