@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -99,3 +100,11 @@ def test_the_wheel_carries_the_templates_and_works_outside_the_checkout(tmp_path
     assert all(
         (tmp_path / "site/robofot" / name).is_file() for name in ("kinematics/sawyer.urdf", "reporting/page.html")
     )
+
+
+def test_a_temporary_experiment_reads_recordings_that_git_ignores(project, folders):
+    for name, folder in zip("ab", folders, strict=True):
+        shutil.copytree(folder, project / "datasets/downloads" / name)
+        (project / f"datasets/{name}.yaml").write_text(f"path: datasets/downloads/{name}")
+    shrink(project, "a", "b", ["linear"])
+    assert "Ran experiment(s): tried" in shell("dvc", "exp", "run", "--temp", "--name", "tried", "load")
