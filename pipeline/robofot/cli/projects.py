@@ -7,8 +7,9 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from robofot.errors import DataError, listing
+from robofot.errors import DataError, SettingError, listing, notify
 from robofot.project import stages
+from robofot.project.guards import OUTPUTS
 from robofot.project.plan import Plan, templates
 
 _TEMPLATES = ("dvc.yaml", "params.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
@@ -18,13 +19,18 @@ def _git(folder: Path, *arguments: str) -> bool:
     return subprocess.run(["git", *arguments], cwd=folder, capture_output=True).returncode == 0
 
 
+def _is_taken(path: Path) -> bool:
+    return any(path.iterdir()) if path.is_dir() else os.path.lexists(path)
+
+
 def run_init(arguments: Namespace) -> None:
     folder, origin = arguments.folder, templates()
     cards = [
         path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))
     ]
     names = [*map(Path, _TEMPLATES), *cards]
-    if clashes := [name for name in names if (folder / name).exists()]:
+    # The first `dvc repro` would take anything under an output's name for its own.
+    if clashes := [name for name in (*names, *OUTPUTS) if _is_taken(folder / name)]:
         raise DataError(
             f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder."
         )
@@ -50,13 +56,17 @@ def run_stage(arguments: Namespace) -> None:
 
 
 def run_ui(arguments: Namespace) -> None:
-    from robofot.reporting.tracking import tracking_uri
+    from robofot.reporting.stores import mend_store, tracking_uri
 
     uri = tracking_uri(Path())
     if uri.startswith("http"):
         raise DataError("MLFLOW_TRACKING_URI names a server, which has its own pages. Open it in a browser.")
     if not os.environ.get("MLFLOW_TRACKING_URI") and not Path("mlflow.db").is_file():
         raise DataError(f"{Path.cwd()}: has no mlflow.db yet. Run `dvc repro` here first.")
+    try:
+        mend_store(Path())
+    except SettingError as error:  # a store that cannot be written may still be looked at
+        notify(str(error))
     print(f"MLflow: http://127.0.0.1:{arguments.port} (Ctrl-C ends it)", flush=True)
     server = ["server", "--app-name", "robofot", "--backend-store-uri", uri, "--workers", "1"]
     server += ["--host", "127.0.0.1", "--port", str(arguments.port)]

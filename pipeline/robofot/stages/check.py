@@ -4,13 +4,16 @@ DVC cannot follow a path that a card names, or code in an installed package. The
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from robofot._files import code_digest, digest, write_json
 from robofot.errors import DataError, SettingError
 from robofot.kinematics.robots import get_robot
+from robofot.project.guards import check_inputs, reached_from
 from robofot.project.plan import Plan
+from robofot.reporting.stores import mend_store
 from robofot.transport.maps.registry import make_map
 
 _PICTURES = ("reporting/figures.py", "reporting/hand_paths.py")
@@ -43,10 +46,13 @@ def _data(plan: Plan, name: str) -> dict[str, Any]:
     if card.path and not Path(card.path).exists():
         fetch = f", or run `robofot download datasets/{name}.yaml`" if card.url else ""
         raise DataError(f"datasets/{name}.yaml: its path {card.path} does not exist. Correct it{fetch}.")
+    check_inputs(plan, reached_from(card))
     return {"options": card.options.model_dump(), "files": card.path and _files_digest(Path(card.path))}
 
 
 def run(plan: Plan) -> None:
+    with suppress(SettingError):  # a run that stops before `track` mends too; only `track` fails for the store's sake
+        mend_store(plan.root)
     try:
         make_map(plan.params.map.method, **plan.params.map.arguments)
     except SettingError as error:
