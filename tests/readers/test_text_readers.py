@@ -87,7 +87,7 @@ def test_files_as_people_save_them_read_like_the_clean_one(tmp_path, form):
         (CLEAN.replace("0.14", "1_4"), "line 4: '1_4'"),
         (CLEAN.replace("0.14", '"1,400"'), "line 4.*decimals or thousands"),
         (CLEAN.replace("0.14", "0,14"), "line 4: has 4 cells"),
-        (CLEAN + "9,0.5", "line 8.*lacks knee"),
+        (CLEAN + "9,0.5\n10,0.5,0.6", "line 8.*lacks knee"),
         (CLEAN + CLEAN, "line 8"),
         (CLEAN + "\n".join(ROWS), "line 8: the time runs backwards"),
         (CLEAN.replace("knee", "hip"), "two columns named 'hip'"),

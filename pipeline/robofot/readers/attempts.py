@@ -97,7 +97,7 @@ class Attempt:
         """A file with no joints is a bad recording only among numbered ones that have them, or with none found."""
         paths = self.paths
         series = {shape_of(path) for path in paths if re.search(r"\d", path.name)}
-        bad, other = [], []
+        bad, other = list[Failure](), list[Failure]()
         for failure in self.failures:
             among_recordings = failure.source.path in paths or shape_of(failure.source.path) in series
             (other if paths and failure.is_other_thing and not among_recordings else bad).append(failure)

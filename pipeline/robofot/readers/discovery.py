@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from pathlib import Path
 
-from robofot._files import MANIFEST, SIMULATED_MARK
+from robofot._files import SIMULATED_MARK
+from robofot._manifest import MANIFEST
 from robofot.errors import DataError, listing
 from robofot.readers.formats import FORMATS, mime, native, tables
 from robofot.readers.options import ReadOptions

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
 
-from robofot._files import MANIFEST, SIMULATED_MARK, UNCHECKED_MARK
+from robofot._files import SIMULATED_MARK, UNCHECKED_MARK
+from robofot._manifest import MANIFEST
 from robofot.errors import DataError
 from robofot.readers.formats import FORMATS
 from robofot.readers.parsing.limits import MAX_FILES, MAX_NESTING

@@ -9,9 +9,11 @@ import numpy as np
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.episodes import by_keys, by_rows
 from robofot.readers.parsing.fields import Field, Keys, choose_fields, from_choice, named_by
-from robofot.readers.parsing.meanings import Role
+from robofot.readers.parsing.meanings import Role, meaning_of
 from robofot.readers.parsing.raw import Entry, NoJoints, Raw
 from robofot.readers.parsing.stores import WIDEST, Store, Stored
+
+_MOST_IN_A_POSE = 32  # joints
 
 
 def _is_sideways(array: Stored, counts: set[int], widths: set[int]) -> bool:
@@ -46,13 +48,22 @@ def _fields(store: Store, arrays: Sequence[Stored], prefix: Keys) -> tuple[list[
     return [it for it in fields if (it.width or 0) <= WIDEST and it not in settings], turned
 
 
+def _are_poses(fields: Sequence[Field]) -> bool:
+    """Short lists like home/angles and pick/angles, whose keys name no joints."""
+    unnamed = all(not (it := meaning_of("/".join(field.keys[:-1]))).evidence and not it.identity for field in fields)
+    return unnamed and len({field.keys[-1:] for field in fields}) == 1 and fields[0].length <= _MOST_IN_A_POSE
+
+
 def _raw(store: Store, arrays: Sequence[Stored], prefix: Keys, label: str, options: ReadOptions) -> Raw:
     place = f"{store.place}: {label}" if label else store.place
     fields, turned = _fields(store, arrays, prefix)
     choice = choose_fields(place, fields, options.topic)
     raw = from_choice(place, choice, notes=list(store.notes))
-    if raw.time is None and len(choice.fields) == 1 and not choice.fields[0].width and not options.topic:
-        raise NoJoints(f"{place}: has one row of numbers, and no times. Give an array (samples, joints).")
+    if raw.time is None and not choice.fields[0].width and not options.topic:
+        if len(choice.fields) == 1:
+            raise NoJoints(f"{place}: has one row of numbers, and no times. Give an array (samples, joints).")
+        if _are_poses(choice.fields):
+            raise NoJoints(f"{place}: holds single poses under names, and no motion. Give a list of samples.")
     if choice.fields[0] in turned:
         raw.notes.append(("sideways", "its samples lie in columns, so the array was turned."))
     if raw.time is None and not options.rate and (rate := store.rate((*prefix, *choice.fields[0].keys))):

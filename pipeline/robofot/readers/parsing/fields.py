@@ -108,7 +108,9 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
     if not chosen:
         found = described(Use(field.path, role) for field, role in roles.items()) or "no numbers over time"
         raise NoJoints(f"{place}: holds no joint positions, only {found}. If one of these has them, set `topic` to it.")
-    chosen = [field for field in chosen if field.width] or chosen
+    if arrays := [field for field in chosen if field.width]:
+        roles |= {it: Role.OTHER for it in chosen if not it.width and meaning_of(it.path).evidence < Evidence.JOINT}
+        chosen = arrays
     tied = [columns[at][0] for group in judged.doubt for at in group] or chosen * (not _are_limbs(chosen))
     if len(tied := list(dict.fromkeys(tied))) > 1 and tied[0].width:
         paths = listing(".".join(field.keys) for field in tied)

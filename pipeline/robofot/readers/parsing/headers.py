@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import accumulate, dropwhile, pairwise, zip_longest
+from itertools import dropwhile, pairwise, zip_longest
 from statistics import median
 
 from robofot.readers.parsing.lists import ITEM, is_list, items_of
@@ -81,8 +81,9 @@ def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
     repeats = len(set(named)) < len(named)
     if len(trimmed(upper)) > len(lower) + 1 or len(list(filter(None, upper))) < 2 or not (repeats or len(telling) > 1):
         return None
-    padded: Row = [*upper, *[""] * (len(lower) - len(upper))]
-    filled = list(accumulate(padded, lambda before, cell: cell or before))
+    filled: Row = []
+    for cell in [*upper, *[""] * (len(lower) - len(upper))]:
+        filled.append(cell or "".join(filled[-1:]))
     pairs = list(zip_longest(filled, lower, fillvalue=""))
     apart = repeats or any(map(str.isdecimal, named))
     names = [

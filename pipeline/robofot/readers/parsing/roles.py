@@ -37,6 +37,8 @@ class Family:
         sides = [{word for it in side.identities for word in it} & say.SIDES for side in (self, other)]
         if fewer < 2 or (all(sides) and sides[0].isdisjoint(sides[1])):
             return False
+        if self.meaning.measured != other.meaning.measured and min(map(len, numbers)) > 2:
+            return True  # a simulation's beside the robot's, which need not be as many
         shared = len(self.identities & other.identities)
         return 2 * max(shared, len(numbers[0] & numbers[1]) * (len(self.columns) == len(other.columns))) >= fewer
 
@@ -112,10 +114,10 @@ class _Judge:
             ours, theirs = self.values(family, rival)
             if is_rate_of(ours, theirs):
                 self.give(Role.VELOCITY, family.columns)
-            elif family.meaning.merit < rival.meaning.merit:
+            elif family.meaning.merit < rival.meaning.merit or (theirs.any() and not ours.any()):
                 self.give(Role.OTHER, family.columns)
-            elif is_rate_of(theirs, ours):
-                self.give(Role.VELOCITY, rival.columns)
+            elif (is_rate := is_rate_of(theirs, ours)) or (ours.any() and not theirs.any()):
+                self.give(Role.VELOCITY if is_rate else Role.OTHER, rival.columns)
                 kept[kept.index(rival)] = family
             elif family.meaning.evidence < Evidence.JOINT or are_alike(ours, theirs):
                 tied += [rival, family]

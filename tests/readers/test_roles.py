@@ -1,0 +1,138 @@
+"""Which columns are taken for the joints."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from swing import (
+    ANGLES,
+    NAMES,
+    NANOSECONDS,
+    PLACE,
+    POSE,
+    QUATERNION,
+    SECONDS,
+    SENT,
+    SPEEDS,
+    TIME,
+    assert_is_the_motion,
+    load,
+    numbered,
+    said,
+    table,
+)
+
+from robofot import RobofotError
+
+CLOCK = "time", TIME
+HEAT = 30 + ANGLES / 10
+# The joints' names, and other columns by their role.
+BESIDE = {
+    "rtde": (
+        numbered("actual_q_{}"),
+        {
+            "commanded joint": (numbered("target_q_{}"), SENT),
+            "velocity": (numbered("actual_qd_{}"), SPEEDS),
+            "effort": (numbered("actual_current_{}"), 3 * ANGLES),
+            "tool pose": (numbered("actual_TCP_pose_{}", 6), POSE),
+            "other": (numbered("joint_temperatures_{}"), HEAT),
+        },
+    ),
+    "franka": (
+        numbered("q_{}"),
+        {"commanded joint": (numbered("q_d_{}"), SENT), "effort": (numbered("tau_J_{}"), 3 * ANGLES)},
+    ),
+    "a quaternion": (numbered("joint_{}"), {"tool pose": ("x y z qw qx qy qz", np.c_[PLACE, QUATERNION])}),
+    "a numbered quaternion": (numbered("J{}"), {"tool pose": (numbered("q{}", 4, 1), QUATERNION)}),
+    "euler angles": (numbered("joint{}", first=1), {"tool pose": ("x y z roll pitch yaw", POSE)}),
+    "kuka": (numbered("A{}", first=1), {"tool pose": ("X Y Z A B C", POSE)}),
+    "glued words": (numbered("jointpos{}"), {"velocity": (numbered("jointvel{}"), SPEEDS)}),
+    "camel case": (numbered("currentJointAngle{}"), {"effort": (numbered("motorCurrent{}"), 3 * ANGLES)}),
+    "speeds told by their values": (numbered("joint_a{}"), {"velocity": (numbered("joint_b{}"), SPEEDS)}),
+    "speeds told by their unit": (numbered("a{}"), {"velocity": (numbered("b{} (rad/s)"), SPEEDS)}),
+    "unused external axes": (numbered("robax_{}"), {"other": (numbered("extax_{}"), 0 * ANGLES)}),
+    "a simulation's joints": (numbered("real_joint_pos_{}"), {"other": (numbered("joint_angle_{}", 5), SENT[:, :5])}),
+    "body parts": (
+        ["waist", "shoulder_pan", "shoulder_lift", "elbow", "wrist_roll", "wrist_pitch", "wrist_yaw"],
+        {"other": ("frame reward", np.c_[np.arange(30), TIME**2]), "tool pose": ("ee_x ee_y ee_z", PLACE)},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", BESIDE)
+def test_measured_joints_are_read_and_the_rest_is_named_with_its_role(tmp_path, cli, case):
+    joints, others = BESIDE[case]
+    found = load(tmp_path, table(CLOCK, *others.values(), (joints, ANGLES)))
+    assert_is_the_motion(found, joints=joints)
+    rows = [row.split("|") for row in cli("inspect", tmp_path / "demo.csv")[1].splitlines() if row.startswith("|")]
+    shown = {row[1].strip(): (row[2], row[3].strip()) for row in rows}
+    assert joints[0] in shown["measured joint"][0] and shown["measured joint"][1] == "read"
+    for role, (names, _) in others.items():
+        first = (names.split() if isinstance(names, str) else names)[0].split()[0]
+        assert first in shown[role][0] and shown[role][1] == "left out" and first in said(found)
+
+
+@given(st.sampled_from(sorted(BESIDE)), st.randoms(use_true_random=False), st.sampled_from(",;\t"))
+def test_neither_the_order_of_the_other_columns_nor_the_separator_matters(tmp_path_factory, case, random, separator):
+    joints, others = BESIDE[case]
+    blocks = [CLOCK, (joints, ANGLES), *others.values()]
+    random.shuffle(blocks)
+    assert_is_the_motion(load(tmp_path_factory.mktemp("order"), table(*blocks, separator=separator)), joints=joints)
+
+
+def test_names_and_numbers_choose_any_column_and_a_star_many(tmp_path):
+    text = table(CLOCK, ("x y z", PLACE), (numbered("q{}"), ANGLES), (numbered("cmd_q{}"), SENT))
+    for joints, values in (("z,x", PLACE[:, [2, 0]]), ("1-3", PLACE), ("cmd_q*", SENT)):
+        found = load(tmp_path, text, joints=joints)
+        np.testing.assert_array_equal(found[0].positions, values)
+        assert "left out" not in said(found)
+
+
+def test_real_doubt_lists_the_candidates_and_an_option_that_settles_it(tmp_path):
+    text = table(CLOCK, (numbered("joint_a{}"), ANGLES), (numbered("joint_b{}"), SENT))
+    with pytest.raises(RobofotError, match=r"joint_a0 to joint_a6 or joint_b0 to joint_b6.*--joints 'joint_a\*'"):
+        load(tmp_path, text)
+    assert_is_the_motion(load(tmp_path, text, joints="joint_a*"))
+
+
+@pytest.mark.parametrize(
+    ("names", "values", "notice"),
+    [
+        (numbered("actual_TCP_pose_{}", 6), POSE, "a tool's pose, not joint angles"),
+        ("x y z roll pitch yaw", POSE, "a tool's pose, not joint angles"),
+        (numbered("target_q_{}"), SENT, "commanded, and no measured joints"),
+        ("alpha bravo", ANGLES[:, :2], "which their names do not say"),
+    ],
+)
+def test_what_stands_in_for_joints_is_never_read_silently(tmp_path, names, values, notice):
+    assert notice in said(load(tmp_path, table(CLOCK, (names, values))))
+
+
+def test_a_table_of_forces_is_refused_for_what_it_is(tmp_path):
+    with pytest.raises(RobofotError, match=r"force_0 to force_5 \(effort\).*`joints`"):
+        load(tmp_path, table(CLOCK, (numbered("force_{}", 6), POSE)))
+
+
+def test_degrees_convert_the_joints_and_not_the_pose(tmp_path):
+    text = table(CLOCK, ("x y z roll pitch yaw", 1000 * POSE), (numbered("joint{}"), np.degrees(ANGLES)))
+    assert_is_the_motion(load(tmp_path, text, units="deg"))
+
+
+@pytest.mark.parametrize("clock", ["sec nanosec", "header.stamp.secs header.stamp.nsecs", "time_sec time_nsec"])
+def test_seconds_and_nanoseconds_are_one_clock(tmp_path, clock):
+    text = table(("header.seq", np.arange(30)), (clock, np.c_[SECONDS, NANOSECONDS]), (numbered("joint{}"), ANGLES))
+    assert_is_the_motion(load(tmp_path, text))
+
+
+def test_a_clock_of_whole_seconds_gives_way_to_a_rate(tmp_path):
+    text = table(("time", SECONDS), (NAMES, ANGLES))
+    with pytest.raises(RobofotError, match=r"set `rate` \(about 8 Hz\)"):
+        load(tmp_path, text)
+    assert_is_the_motion(load(tmp_path, text, rate=8))
+
+
+@pytest.mark.parametrize("degrees", [np.linspace(10, -170, 30), np.linspace(300, 400, 30)])
+def test_degrees_are_unwrapped_by_whole_turns(tmp_path, degrees):
+    recorded = degrees % 360 if degrees.min() > 0 else degrees
+    (curve,) = load(tmp_path, table(CLOCK, ("hip", recorded)), unwrap=True)
+    np.testing.assert_allclose(curve.positions[:, 0], degrees)
