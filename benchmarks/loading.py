@@ -1,14 +1,19 @@
-"""Time and memory of loading a simulated tree the size of MIME: python benchmarks/loading.py
+"""Time and memory of loading simulated recordings: python benchmarks/loading.py [PART ...]
 
-It writes about 5 GB to a temporary folder. Each load has its own process.
+The parts are `mime`, which writes about 5 GB to a temporary folder, `small`, `wide`, and `crowded`, which makes
+2 million empty files. Each load has its own process.
 """
 
 import multiprocessing
+import os
 import resource
+import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,23 +40,49 @@ def write_tree(root: Path, count: int) -> None:
             (demo / f"{side}_gripper.txt").write_text("100.0\n" * 300)
 
 
+def write_tables(root: Path, count: int, rows: int, joints: int) -> None:
+    rng, header = np.random.default_rng(0), ",".join(["time", *(f"joint{index}" for index in range(joints))])
+    for index in range(count):
+        values = np.c_[np.arange(rows) / 20, rng.normal(0, 0.01, (rows, joints)).cumsum(axis=0)]
+        np.savetxt(root / f"demo{index}.csv", values, "%.6f", ",", header=header, comments="")
+
+
+def write_crowd(root: Path) -> None:
+    for group in range(2001):
+        (folder := root / str(group)).mkdir()
+        for index in range(1000):
+            os.close(os.open(f"{folder}/{index}.csv", os.O_CREAT))
+
+
+CASES: list[tuple[str, str, Callable[[Path], None]]] = [
+    ("mime", f"800 MIME recordings of {LINES:,} lines", partial(write_tree, count=800)),
+    ("mime", "8,000 of them", partial(write_tree, count=8000)),
+    ("small", "3,000 CSV files of 50 rows", partial(write_tables, count=3000, rows=50, joints=7)),
+    ("wide", "A table of 10,001 columns", partial(write_tables, count=1, rows=5, joints=10_000)),
+    ("crowded", "A tree of 2,001,000 files", write_crowd),
+]
+
+
 def measure(root: Path) -> list[object]:
     warnings.simplefilter("ignore", robofot.RobofotWarning)
-    began = time.perf_counter()
-    count = len(robofot.load(root))
-    return [count, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
+    load, began = robofot.load, time.perf_counter()
+    try:
+        outcome = f"{len(load(root)):,} recordings"
+    except robofot.RobofotError:
+        outcome = "refused"
+    return [outcome, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
 
 
-def main() -> None:
+def main(parts: list[str]) -> None:
     rows = []
-    for count in (800, 8000):
-        with tempfile.TemporaryDirectory() as folder:
-            write_tree(Path(folder), count)
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows.append(pool.submit(measure, Path(folder)).result())
-    title = f"Loading both arms of simulated MIME recordings, {LINES:,} lines each"
-    print(Table(title, ["recordings", "seconds", "peak GB"], rows).markdown())
+    for part, title, write in CASES:
+        if part in parts or not parts:
+            with tempfile.TemporaryDirectory() as folder:
+                write(Path(folder))
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    rows.append([title, *pool.submit(measure, Path(folder)).result()])
+    print(Table("Loading simulated recordings", ["input", "outcome", "seconds", "peak GB"], rows).markdown())
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -19,6 +19,7 @@ from robofot.errors import DataError, listing, notify
 PathLike = str | os.PathLike[str]
 SIMULATED_MARK = "SIMULATED"  # a file of this name marks the recordings beside and below it
 UNCHECKED_MARK = "UNCHECKED"  # and this one, exports that no robot model has checked
+COMPARISON_MARK = ".robofot/comparison"  # and this one, the folder of `robofot compare`
 MAP_FILE = "map.h5"  # in the folder of `robofot map`
 
 

@@ -3,9 +3,9 @@
 import hashlib
 import json
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 MANIFEST = ".robofot-files"
 _UNOWNED = (MANIFEST, ".DS_Store", "Thumbs.db", "desktop.ini")
@@ -57,6 +57,12 @@ def _listed(folder: Path) -> dict[str, str | None]:
         return dict(json.loads(text)["files"])
     except (ValueError, TypeError, KeyError, RecursionError):
         return dict.fromkeys(map(_portable, text.split("\n")))
+
+
+def is_listed(folder: Path) -> Callable[[str], bool]:
+    """Tells whether robofot wrote a file of this relative name, or any file in a folder of it."""
+    names = {str(place) for name in map(PurePosixPath, _listed(folder)) for place in (name, *name.parents)}
+    return lambda name: _portable(name) in names
 
 
 def _changed_by_time(folder: Path, files: dict[str, Path]) -> list[str]:

@@ -86,7 +86,8 @@ def test_each_layout_reads_alike_in_each_format(tmp_path, suffix, layout):
     if (layout, suffix) == ("stacked", "mat"):
         contents = {"qpos": np.dstack([ANGLES] * 3)}
     for path in (written(tmp_path, suffix, contents), tmp_path):
-        assert_is_the_motion(robofot.load(path), count, timed)
+        assert_is_the_motion(robofot.load(path, rate=None if timed else 8), count)
+    assert timed or "Hz was assumed" in said(robofot.load(path))
 
 
 @pytest.mark.parametrize("suffix", WRITERS)

@@ -26,7 +26,7 @@ POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12
         ("a.dat", b"\x80\x04\x95\x05\x00K\x01.", r"pickle.*numpy\.savez"),
         ("a.mp4", b"\0\0\0\x20ftypisom", "video.*joint log"),
         ("a.xlsx", b"PK\x03\x04\0\0", "spreadsheet.*as CSV"),
-        ("a.bin", b"\x01\0\x02\0\0\0\0\x07", "binary data.*Export it"),
+        ("a.csv", b"\x01\0\x02\0\0\0\0\x07", "binary data.*Export it"),
         ("a.csv", b"time,hip\n0,1\n", "needs 2.*skip_bad"),
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",
@@ -82,7 +82,8 @@ def test_a_tree_past_the_limit_is_refused_before_any_file_is_opened(tmp_path, mo
 def write_lerobot(folder, episodes, names=NAMES, listed=None):
     (folder / "meta").mkdir(), (folder / "data/chunk-000").mkdir(parents=True)
     features = {"observation.state": {"dtype": "float32", "shape": [len(names)], "names": names}}
-    (folder / "meta/info.json").write_text(json.dumps({"codebase_version": "v2.1", "fps": 8, "features": features}))
+    info = {"codebase_version": "v2.1", "fps": 8, "features": features, "total_episodes": len(listed or episodes)}
+    (folder / "meta/info.json").write_text(json.dumps(info))
     rows = [json.dumps({"episode_index": index, "tasks": ["x"]}) for index in listed or range(len(episodes))]
     (folder / "meta/episodes.jsonl").write_text("\n".join(rows))
     for index, values in enumerate(episodes):
@@ -98,7 +99,7 @@ def test_a_lerobot_state_that_is_a_pose_says_so(tmp_path):
 
 
 def test_an_episode_that_lerobot_no_longer_lists_is_reported(tmp_path):
-    assert re.search("episode_000001.*meta/", said(write_lerobot(tmp_path, [ANGLES, SENT, -ANGLES], listed=[0, 2])))
+    assert "meta/ lists (episode 1)" in said(write_lerobot(tmp_path, [ANGLES, SENT, -ANGLES], listed=[0, 2]))
 
 
 def test_recordings_run_together_are_reported(tmp_path):

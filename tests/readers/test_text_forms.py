@@ -13,7 +13,6 @@ from swing import (
     NAMES,
     ROWS,
     SENT,
-    SPEEDS,
     TIME,
     assert_is_the_motion,
     joined,
@@ -127,7 +126,7 @@ def test_a_cut_last_line_is_dropped_aloud(tmp_path, name):
     [
         ("a.csv", lines("t,q", lambda t, s, ns, q, dq: f"{t},{q[: 6 + (t != 1)]}"), "line 10: the list"),
         ("a.csv", lines("t,q", lambda t, s, ns, q, dq: f"{t},[{q[0]} {q[1]} ... {q[6]}]"), "Print arrays whole"),
-        ("a.csv", FORMS["ros2 echo.csv"].replace(f",{SPEEDS[2, 6]}\n", ",...\n"), "line 3"),
+        ("a.csv", FORMS["ros2 echo.csv"].replace(f"{ANGLES[2, 6]},", ""), "line 3"),
         ("a.yaml", FORMS["ros2 echo.yaml"].replace("name:", "name: {", 1), r"line \d+: is not valid YAML"),
         ("a.yaml", "position: " + "[" * 99 + "1" + "]" * 99, "limit of 32"),
         ("a.yaml", "q: &0 [1, 2]\n" + "".join(f"a{n}: &{n + 1} [*{n}, *{n}]\n" for n in range(30)), "aliases"),

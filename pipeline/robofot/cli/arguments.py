@@ -7,26 +7,27 @@ from typing import Any
 
 from robofot import __version__
 from robofot.project.stages import SHOW, STAGES
+from robofot.readers.formats import FORMATS
 from robofot.writers.exports import CONVENTIONS, EXPORTS
 
 _DATA = "a file, a folder, or a data set card"
 _ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: told by the recordings)"
 _READING: dict[str, dict[str, Any]] = {
-    "joints": {"help": "names or column numbers (a,b or 7-13), or the arm: left, right or moving"},
-    "format": {"help": "csv, json, mime, robosuite, roboturk-real, lerobot, rosbag or robofot (default: detected)"},
+    "joints": {"help": "names or column numbers (a,b or 'q_*' or 7-13), or the arm: left, right or moving"},
+    "format": {"help": f"{', '.join(sorted(FORMATS))} (default: detected)"},
     "columns": {"help": "names for all columns, where the file has none"},
     "rate": {"type": float, "metavar": "HZ", "help": "the sample rate, where the file has no times"},
     "time-unit": {"metavar": "UNIT", "help": "s, ms, us or ns"},
     "units": {"help": "deg converts all angles; or by column, like joint3=deg,rail=m"},
     "pattern": {"metavar": "GLOB", "help": "read only the files whose paths match"},
     "task": {"help": "LeRobot: only this task"},
-    "topic": {"help": "the ROS topic, JSON key or LeRobot feature that holds the joints"},
+    "topic": {"help": "the ROS topic, array, key or LeRobot feature that holds the joints"},
     "mask": {"help": "robomimic: only the demos in this mask"},
     "unwrap": {"action": "store_true", "default": None, "help": "undo angle wrap-around"},
     "trim": {"action": "store_true", "default": None, "help": "trim idle starts and ends"},
     "skip-bad": {"action": "store_true", "default": None, "help": "name bad recordings and go on without them"},
 }
-SIDED = ("joints", "format", "columns", "rate", "units")
+SIDED = ("joints", "format", "columns", "rate", "units", "topic")
 
 
 def _above(kind: type, least: float) -> Callable[[str], Any]:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from robofot._files import write_text
+from robofot._files import COMPARISON_MARK, write_text
 from robofot.cli.inputs import card_for, is_card, name_of
 from robofot.errors import DataError, check_choice, printable
 from robofot.forecast.settings import BASELINES, canonical_name
@@ -15,8 +15,6 @@ from robofot.project.stages import run_stage, stages_between
 from robofot.project.yaml_text import read_yaml
 from robofot.sweep.running import JobsFailed, gather
 from robofot.transport.maps.registry import make_map
-
-_MARK = ".robofot/comparison"
 
 
 def _predictors(chosen: str | None) -> dict[str, PredictorCard]:
@@ -55,13 +53,13 @@ def _plan(arguments: Namespace) -> Plan:
 
 def run_compare(arguments: Namespace) -> None:
     plan, output = _plan(arguments), arguments.output
-    if output.exists() and not (output / _MARK).exists() and (not output.is_dir() or any(output.iterdir())):
+    if output.exists() and not (output / COMPARISON_MARK).exists() and (not output.is_dir() or any(output.iterdir())):
         raise DataError(f"{output}: holds other things than an earlier comparison. Choose a new folder with -o.")
     stages = stages_between("load", "track" if arguments.track else "report")
     cards = filter(is_card, (Path(word.strip()) for word in (arguments.predictors or "").split(",")))
     check_inputs(plan, [*arguments.source, arguments.target, *cards])
     check_stages(plan, stages)
-    write_text(output / _MARK, "")
+    write_text(output / COMPARISON_MARK, "")
     failed = None
     for stage in stages:
         try:

@@ -99,7 +99,8 @@ def load(
     """Read a file or a folder as trajectories, sorted by name, in seconds from 0, with angles in radians.
 
     Args:
-        joints: Names, column numbers counted from 0, or "left", "right" or "moving" for an arm.
+        joints: Names (`*` matches any text), column numbers counted from 0, or "left", "right" or "moving" for
+            an arm. By default, the measured joints.
         format: Detected unless given.
         **options: columns, rate, time_unit, units, unwrap, trim, skip_bad, pattern, task, topic and mask;
             docs/your-data.md explains them.

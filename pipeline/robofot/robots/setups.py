@@ -147,4 +147,4 @@ def scene_of(path: Path) -> Setup | None:
     try:
         return get_setup(**read_json(file))
     except (TypeError, SettingError) as error:
-        raise DataError(f"{file}: names no simulated task and robot. Delete it, or run `dvc repro`.") from error
+        raise DataError(f"{file}: names no simulated task and robot. Mend it, or run `dvc repro`.") from error

@@ -100,7 +100,7 @@ class Wide:
     def _wordy(self, column: int) -> bool:
         if column >= self.width:
             cells = [cell for cell in self.cells(column)[:_LOOKED_AT] if cell]
-            return not any(map(is_value, cells))
+            return not any(is_value(cell) or cell == "..." for cell in cells)
         return not any(is_number(row[column]) for row in self.table.rows if column < len(row))
 
     def _describe(self, raw: Raw, header: Sequence[str]) -> list[str]:
