@@ -8,6 +8,7 @@ from robofot.curves.grippers import arm_columns
 from robofot.curves.layout import ANGLES
 from robofot.curves.trajectory import Array, Trajectory
 from robofot.errors import listing
+from robofot.readers.parsing.clocks import usual_step
 from robofot.readers.parsing.columns import arms_in, is_of
 from robofot.readers.parsing.units import apparent_units, unit_advice
 
@@ -63,5 +64,5 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
     ]
     yield from _steps_oddities(joints, time, positions * scales)
     intervals = np.diff(time)
-    if intervals.max() > max(_GAP_SECONDS, _GAP_STEPS * float(np.median(intervals))):
+    if intervals.max() > max(_GAP_SECONDS, _GAP_STEPS * usual_step(time)):
         yield "gap", f"has a gap of {intervals.max():.2f} s at {time[intervals.argmax()]:.2f} s."

@@ -18,6 +18,7 @@ from robofot.readers.parsing.text import read_head
 from robofot.readers.walking import Item, Maker, walk
 
 _BY_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
+_SNIFFED = [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]
 _OTHER_SUFFIXES = re.compile(
     r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|toml|ini|py|m|sh|ipynb|html"
     r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|pkl|pickle|pth?|xlsx?|ods|docx?|parquet)|.*~"
@@ -54,14 +55,10 @@ def sniff(path: Path) -> str | None:
         return "mime" if mime.holds(path, b"") else "csv"  # whose reader reports why it cannot be read
     if native.holds_another_kind(path, head):
         return None
-    for name in ("json", "yaml") if suffix in _YAML else _sniffed_formats():
+    for name in ("json", "yaml") if suffix in _YAML else _SNIFFED:
         if FORMATS[name].module.holds(path, head):
             return "yaml" if suffix in _YAML else name
     return _BY_SUFFIX.get(suffix)
-
-
-def _sniffed_formats() -> list[str]:
-    return [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]
 
 
 def shape_of(path: Path) -> str:

@@ -23,7 +23,8 @@ def _check_no_leak(plan: Plan, store: Store) -> None:
             names = store.facts(pair.target).names
             raise DataError(
                 f"{pair}: the source holds the target's own {listing((names[index] for index in shared), 3)}, whole, "
-                "trimmed or with other joints, so test recordings would reach training. Leave them out of one side, with `pattern`."
+                "trimmed or with other joints, so test recordings would reach training. "
+                "Leave them out of one side, with `pattern`."
             )
 
 

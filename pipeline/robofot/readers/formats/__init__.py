@@ -8,6 +8,7 @@ import importlib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 
@@ -21,7 +22,7 @@ class Format:
     holds_folder: Callable[[str, set[str]], bool] | None = None  # given the names in it
     gives_way: bool = False  # in a folder, to the formats that do not: calibrations and settings have this one too
 
-    @property
+    @cached_property
     def module(self) -> ModuleType:
         return importlib.import_module(f"{__name__}.{self.module_name}")
 

@@ -33,7 +33,7 @@ class _Group:
 
 
 def is_export(header: Sequence[str]) -> bool:
-    return any(re.fullmatch(r"field\.(.*\.)?(name|names|joint_names)0", cell.casefold()) for cell in header)
+    return re.search(r"(?im)^field\.(.*\.)?(name|names|joint_names)0$", "\n".join(header)) is not None
 
 
 def _groups(header: Sequence[str]) -> list[_Group]:

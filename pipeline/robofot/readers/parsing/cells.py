@@ -63,9 +63,12 @@ class Table:
 
 def _split_lines(place: str, text: str, separator: str) -> tuple[list[list[str]], list[int], dict[int, str]]:
     """The rows that are not empty, their lines' numbers, and the comments by theirs."""
-    rows, numbers, comments, hidden = [], [], {}, 0
     plain = separator != " " and not any(mark in text for mark in {'"', " ", "\t", "#", BREAK} - {separator})
-    for number, line in enumerate(text.split("\n"), 1):
+    lines = text.removesuffix("\n").split("\n")
+    if plain and max(map(len, lines)) <= MAX_COLUMNS and all(map(any, rows := [it.split(separator) for it in lines])):
+        return rows, list(range(1, len(rows) + 1)), {}
+    rows, numbers, comments, hidden = [], [], {}, 0
+    for number, line in enumerate(lines, 1):
         if len(line) > MAX_COLUMNS:
             count = len(line.split(None if separator == " " else separator, 100 * MAX_COLUMNS))
             check_width(f"{place}, line {number + hidden}", count - line.endswith(separator))

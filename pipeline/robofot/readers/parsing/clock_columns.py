@@ -50,7 +50,7 @@ class _Clock:
     @property
     def advances(self) -> bool:
         steps = np.diff(self.time[np.abs(self.time) < 1e300])
-        return bool(len(steps) and np.mean(steps > 0) > 0.7)
+        return np.count_nonzero(steps > 0) > 0.7 * len(steps)
 
 
 def _read_clock(raw: Raw, names: Sequence[str], column: int, partner: int | None) -> _Clock:

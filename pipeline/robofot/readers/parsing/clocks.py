@@ -99,10 +99,16 @@ def parse_times(
     return np.array(values), "s" if clocks else None
 
 
+def usual_step(time: Array) -> float:
+    """The median of the steps forward. NumPy's own takes five times as long on a short recording."""
+    steps = time[1:] - time[:-1]
+    steps = np.sort(steps[steps > 0])
+    return float(steps[len(steps) // 2] + steps[(len(steps) - 1) // 2]) / 2 if len(steps) else 0.0
+
+
 def guess_unit(time: Array) -> tuple[str, bool]:
     """The unit under which a robot could have been sampled so, and whether that is beyond doubt."""
-    steps = np.diff(time)
-    step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+    step = usual_step(time)
     for unit, scale in PER_SECOND.items():
         if 1e9 * scale < abs(time[0]) < 4e9 * scale and 1e-5 < step / scale < 10:  # a date between 2001 and 2096
             return unit, unit == "s"

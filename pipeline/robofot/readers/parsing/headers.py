@@ -5,12 +5,13 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import dropwhile, pairwise, zip_longest
 from statistics import median
 
 from robofot.readers.parsing.lists import ITEM, is_list, items_of
 from robofot.readers.parsing.meanings import meaning_of
-from robofot.readers.parsing.numerals import is_number, is_value
+from robofot.readers.parsing.numerals import are_plain, is_number, is_value
 from robofot.readers.parsing.separators import SEPARATORS, SNIFFED_LINES, count_numbers, split
 
 _UNIT = re.compile(
@@ -139,7 +140,20 @@ def _named_heading(tops: list[Row], width: int) -> Heading | None:
     return replace(heading, start=len(tops) - len(list(dropwhile(_is_annotation, below))), units=units)
 
 
+@lru_cache(maxsize=16)
+def _is_plain_header(cells: tuple[str, ...]) -> bool:
+    return all(cells) and not any(map(is_value, cells)) and _count_names(list(cells)) > len(cells) / 2
+
+
+def _is_plain(rows: list[Row]) -> bool:
+    """A name for each column, and then numbers, as most tables are."""
+    alike = len(rows) > 2 and len(rows[0]) == len(rows[1]) == len(rows[-1]) and are_plain(rows[1] + rows[-1])
+    return alike and not rows[1][-1].isdecimal() and _is_plain_header(tuple(rows[0]))
+
+
 def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
+    if _is_plain(rows):
+        return Heading(1, rows[0])
     if (first := _first_sample(rows)) is None:
         return None
     sample = trimmed(rows[first])

@@ -3,10 +3,11 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import islice
 from statistics import median
 
 from robofot.readers.parsing.lists import is_list
-from robofot.readers.parsing.numerals import NUMERAL, is_number
+from robofot.readers.parsing.numerals import NUMERAL, are_plain, is_number
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 SNIFFED_LINES = 200
@@ -25,7 +26,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def count_numbers(cells: Sequence[str]) -> int:
     """Of the cells that hold a number or a list."""
-    return sum(is_number(cell) or is_list(cell) for cell in cells)
+    return len(cells) if are_plain(cells) else sum(is_number(cell) or is_list(cell) for cell in cells)
 
 
 def _merit(sample: Sequence[str], separator: str) -> tuple[float, float]:
@@ -47,8 +48,8 @@ def _merit(sample: Sequence[str], separator: str) -> tuple[float, float]:
 
 def find_separator(lines: Sequence[str]) -> str | None:
     """The separator under which the lines are rows of numbers, or None if they are under none."""
-    sample = [line[:_SAMPLE_LENGTH] for line in lines[:SNIFFED_LINES] if line.strip() and line.lstrip()[0] != "#"]
-    sample = sample[-_SAMPLE:]
+    filled = (line for line in reversed(lines[:SNIFFED_LINES]) if line.lstrip()[:1] not in "#")
+    sample = [line[:_SAMPLE_LENGTH] for line in islice(filled, _SAMPLE)][::-1]
     plain = [_PLAIN.fullmatch(line) if "." in line else None for line in sample[-3:]]
     if len(sample) > 3 and all(plain) and plain[-1] and plain[-1][1] in sample[len(sample) // 2]:
         return plain[-1][1]

@@ -1,6 +1,7 @@
 """Each column's unit. Only angles are ever converted."""
 
 from collections.abc import Sequence
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -24,19 +25,20 @@ UNIT_WORDS = {
 _WIDEST_RADIANS, _WIDEST_DEGREES = 7.0, 750.0  # a little over one full turn, and two
 
 
-def _own_unit(raw: Raw, column: int, name: str) -> str:
-    """What the file says. A joint that is named for sliding is no angle either."""
+@lru_cache(maxsize=4096)
+def _named_unit(name: str) -> str:
+    """A joint that is named for sliding is no angle either."""
     words = words_of(name)
     last = "%" if "%" in name else words[-1] if len(words) > 1 else ""
     named = UNIT_WORDS.get(last, "")
     named = named if named not in ANGLES else ""
     inner = "deg" * bool({"deg", "degrees"} & set(words[:-1] if name[-1:].isalpha() else words))  # joint_deg_1
-    return raw.units.get(column) or named or inner or "m" * bool(SLIDING & set(words))
+    return named or inner or "m" * bool(SLIDING & set(words))
 
 
 def units_of(raw: Raw, columns: Sequence[int], names: Sequence[str], options: ReadOptions) -> list[str]:
     """The chosen columns' units in the file; empty where nobody said. A gripper's is never an angle's."""
-    units = [_own_unit(raw, column, name) for column, name in zip(columns, names, strict=True)]
+    units = [raw.units.get(column) or _named_unit(name) for column, name in zip(columns, names, strict=True)]
     grippers = gripper_columns(names)
     arm = [index for index in range(len(names)) if index not in grippers]
     if isinstance(options.units, str):
@@ -65,7 +67,7 @@ def whole_turns(values: np.ndarray, names: Sequence[str], units: Sequence[str]) 
 def apparent_units(curves: Sequence[Trajectory]) -> dict[str, str]:
     """For each arm joint of no stated unit whose values are too large for radians: "deg", or else "counts"."""
     first, grippers = curves[0], gripper_columns(curves[0].joints)
-    largest = np.max([np.abs(curve.positions).max(axis=0) for curve in curves], axis=0)
+    largest = reduce(np.maximum, (np.abs(curve.positions).max(axis=0) for curve in curves)).tolist()
     wide = {
         name: size
         for index, (name, size) in enumerate(zip(first.joints, largest, strict=True))

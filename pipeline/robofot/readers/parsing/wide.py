@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from operator import itemgetter
 
 from robofot.curves.layout import ANGLES
 from robofot.curves.trajectory import Array
@@ -13,7 +14,7 @@ from robofot.readers.parsing.clock_columns import find_clock
 from robofot.readers.parsing.clocks import UNIT_NAMES, parse_times
 from robofot.readers.parsing.limits import check_shape, check_width
 from robofot.readers.parsing.lists import is_list, items_of
-from robofot.readers.parsing.numerals import is_number, is_value
+from robofot.readers.parsing.numerals import are_plain, is_number, is_value
 from robofot.readers.parsing.raw import Raw
 from robofot.readers.parsing.units import UNIT_WORDS
 
@@ -46,10 +47,15 @@ class Wide:
     table: Table
     header: Sequence[str] | None
     width: int
-    ragged: bool = False  # whether rows may be shorter or longer than the header
+
+    @cached_property
+    def _starts_plainly(self) -> bool:
+        return len(self.table.rows[0]) >= self.width and are_plain(self.table.rows[0])
 
     @cached_property
     def lists(self) -> dict[int, list[list[str]]]:
+        if self._starts_plainly:
+            return {}
         rows = self.table.rows[:_LOOKED_AT]
         first = (next((row[at] for row in rows if at < len(row) and row[at]), "") for at in range(self.width))
         return {at: list(map(items_of, self.table.cells(at))) for at, cell in enumerate(first) if is_list(cell)}
@@ -93,9 +99,10 @@ class Wide:
                 )
 
     def take(self, columns: list[int]) -> Array:
-        if not self.ragged:
-            self._check_rows(columns)
-        return self.table.numbers(list(zip(*map(self.cells, columns), strict=True)), self.table.lines)
+        self._check_rows(columns)
+        own = len(columns) > 1 and max(columns) < self.width
+        rows = map(itemgetter(*columns), self.table.rows) if own else zip(*map(self.cells, columns), strict=True)
+        return self.table.numbers(list(rows), self.table.lines)
 
     def _wordy(self, column: int) -> bool:
         if column >= self.width:
@@ -135,7 +142,7 @@ class Wide:
         raw.own_width, raw.sparse = self.width, True
         if self.header:
             units = self._describe(raw, self.header)
-            raw.text_columns = frozenset(filter(self._wordy, range(raw.width)))
+            raw.text_columns = frozenset(() if self._starts_plainly else filter(self._wordy, range(raw.width)))
             find_clock(raw, raw.columns or ())
             if raw.time_column is not None:
                 raw.time_unit = raw.time_unit or UNIT_NAMES.get(units[raw.time_column])
