@@ -33,7 +33,8 @@ def _scratch(path: Path) -> Iterator[Scratch]:
 
 
 def _keep_if_theirs(path: Path, new: Path, kind: str) -> None:
-    if not stamp(new, kind) or path.is_symlink() or not path.is_file() or not path.stat().st_size:
+    stamp(new, kind)
+    if path.is_symlink() or not path.is_file() or not path.stat().st_size:
         return
     as_written = is_as_written(path, kind)
     if as_written or (as_written is None and not kind) or filecmp.cmp(path, new, shallow=False):

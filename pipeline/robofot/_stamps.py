@@ -4,6 +4,7 @@ The stamp is an extended attribute, since a list beside the file would be in the
 """
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from robofot._manifest import content_hash
@@ -15,13 +16,9 @@ def _stamp_for(path: Path, kind: str) -> bytes:
     return f"{kind} {content_hash(path)}".encode()
 
 
-def stamp(path: Path, kind: str) -> bool:
-    """Whether the system could keep it."""
-    try:
+def stamp(path: Path, kind: str) -> None:
+    with suppress(OSError, AttributeError):  # only Linux has them, and not on every file system
         os.setxattr(path, _ATTRIBUTE, _stamp_for(path, kind))
-    except (OSError, AttributeError):
-        return False
-    return True
 
 
 def is_as_written(path: Path, kind: str) -> bool | None:

@@ -98,6 +98,15 @@ def test_a_lone_export_is_replaced_and_any_edit_of_it_kept(tmp_path, stamps):
         assert (tmp_path / kept).read_text() == text and len(robofot.load(path)) == 1
 
 
+def test_an_edit_is_kept_where_files_cannot_be_stamped(tmp_path, monkeypatch):
+    for name in ("setxattr", "getxattr"):
+        monkeypatch.delattr(os, name, raising=False)
+    robofot.save(CURVES[:1], tmp_path / "motion.csv")
+    (tmp_path / "motion.csv").write_text("mine")
+    robofot.save(CURVES[:1], tmp_path / "motion.csv")
+    assert (tmp_path / "motion.csv.bak").read_text() == "mine"
+
+
 @pytest.mark.parametrize("name", ["trajectories", "robomimic", "map", "forecaster"])
 def test_saving_over_another_file_keeps_it(tmp_path, stamps, name):
     path, curves = tmp_path / "target.h5", smooth_curves(4)
