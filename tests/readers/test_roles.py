@@ -50,6 +50,8 @@ BESIDE = {
     "camel case": (numbered("currentJointAngle{}"), {"effort": (numbered("motorCurrent{}"), 3 * ANGLES)}),
     "speeds told by their values": (numbered("joint_a{}"), {"velocity": (numbered("joint_b{}"), SPEEDS)}),
     "speeds told by their unit": (numbered("a{}"), {"velocity": (numbered("b{} (rad/s)"), SPEEDS)}),
+    "letters": (numbered("P{}"), {"other": (numbered("I{}"), 3 * ANGLES)}),
+    "currents": (numbered("Position_J{}"), {"other": (numbered("Current_J{}"), 3 * ANGLES)}),
     "unused external axes": (numbered("robax_{}"), {"other": (numbered("extax_{}"), 0 * ANGLES)}),
     "a simulation's joints": (numbered("real_joint_pos_{}"), {"other": (numbered("joint_angle_{}", 5), SENT[:, :5])}),
     "body parts": (
@@ -95,12 +97,18 @@ def test_real_doubt_lists_the_candidates_and_an_option_that_settles_it(tmp_path)
     assert_is_the_motion(load(tmp_path, text, joints="joint_a*"))
 
 
+def test_sets_whose_names_say_nothing_are_in_doubt(tmp_path):
+    with pytest.raises(RobofotError, match=r"may be I0 to I6 or U0 to U6"):
+        load(tmp_path, table(CLOCK, (numbered("U{}"), ANGLES), (numbered("I{}"), HEAT)))
+
+
 @pytest.mark.parametrize(
     ("names", "values", "notice"),
     [
         (numbered("actual_TCP_pose_{}", 6), POSE, "a tool's pose, not joint angles"),
         ("x y z roll pitch yaw", POSE, "a tool's pose, not joint angles"),
         (numbered("target_q_{}"), SENT, "commanded, and no measured joints"),
+        (numbered("Current_J{}"), ANGLES, "which their names do not say"),
         ("alpha bravo", ANGLES[:, :2], "which their names do not say"),
     ],
 )
@@ -113,6 +121,11 @@ def test_a_table_of_forces_is_refused_for_what_it_is(tmp_path):
         load(tmp_path, table(CLOCK, (numbered("force_{}", 6), POSE)))
 
 
+def test_currents_beside_temperatures_are_no_joints(tmp_path):
+    with pytest.raises(RobofotError, match=r"Current_J0 to Current_J6 \(effort\)"):
+        load(tmp_path, table(CLOCK, (numbered("Current_J{}"), ANGLES), (numbered("Temperature_J{}"), HEAT)))
+
+
 def test_degrees_convert_the_joints_and_not_the_pose(tmp_path):
     text = table(CLOCK, ("x y z roll pitch yaw", 1000 * POSE), (numbered("joint{}"), np.degrees(ANGLES)))
     assert_is_the_motion(load(tmp_path, text, units="deg"))
@@ -122,6 +135,12 @@ def test_degrees_convert_the_joints_and_not_the_pose(tmp_path):
 def test_seconds_and_nanoseconds_are_one_clock(tmp_path, clock):
     text = table(("header.seq", np.arange(30)), (clock, np.c_[SECONDS, NANOSECONDS]), (numbered("joint{}"), ANGLES))
     assert_is_the_motion(load(tmp_path, text))
+
+
+@pytest.mark.parametrize(("times", "seconds"), [([0, 2, 5, 9], 9), ([0, 8, 16, 24], 0.024)])
+def test_a_few_uneven_waypoints_are_timed_in_seconds(tmp_path, times, seconds):
+    found = load(tmp_path, "time,q0,q1\n" + "".join(f"{time},0.1,0.2\n" for time in times))
+    assert found[0].duration == pytest.approx(seconds) and "`time_unit` sets it" in said(found)
 
 
 def test_a_clock_of_whole_seconds_gives_way_to_a_rate(tmp_path):

@@ -92,11 +92,20 @@ WITH_TIMES = {
     "scalars.csv": lines("time,q", lambda t, s, ns, q, dq: f'{t},"{list(np.array(q))}"'),
     "lines.jsonl": lines("", lambda t, s, ns, q, dq: json.dumps({"t": t, "action": dq, "obs": {"qpos": q}})),
     "dumps.json": lines("", lambda t, s, ns, q, dq: json.dumps({"time": t, "q": q}, indent=2)),
+    "times apart.json": json.dumps({"times": TIME.tolist(), "waypoints": [{"q": q} for q in ANGLES.tolist()]}),
+    "on one line.log": lines("Connected to port: 30002", lambda t, s, ns, q, dq: f"t={t}s, q={q}, target q={dq}"),
+    "on several.txt": lines("", lambda t, s, ns, q, dq: f"Time: {t}\nJoint angles: {printed(q)}\nTCP: {dq[:6]}\n"),
+    "ros log.txt": lines("", lambda t, s, ns, q, dq: f"[INFO] [{s}.{ns:09}] [arm]: Joints: {tuple(q)}"),
+    "time of day.txt": lines("", lambda t, s, ns, q, dq: f"2024-05-31 14:02:{t:06.3f} - joints: {q}"),
+    "assigned.txt": f"times = {TIME.tolist()}\njoint_states = [\n" + lines("", lambda *row: f"  {row[3]},") + "]\n",
+    "titled.txt": f"start q: {[0.5] * 7}\nstart q: {[0.6] * 7}\n" + table(("t", TIME), (numbered("q{}"), ANGLES)),
     "by time.json": json.dumps({str(t): {"q": q} for t, _, _, q, _ in ROWS}),
 }
 WITH_NEITHER = {
     "rtde.txt": table(*RTDE, separator=" "),
     "matrix.json": json.dumps(ANGLES.tolist()),
+    "labelled.txt": lines("", lambda t, s, ns, q, dq: f"Joint Positions: {q}\n"),
+    "bare.txt": lines("", lambda t, s, ns, q, dq: f"level: info, angles: {joined(q, separator=', ')}"),
     "lists.txt": lines("", lambda t, s, ns, q, dq: q),
 }
 FORMS = WITH_NAMES | WITH_TIMES | WITH_NEITHER
@@ -113,7 +122,9 @@ def test_each_form_gives_the_motion_alone_or_in_a_folder(tmp_path, cli, name):
         assert code == 0 and printed.startswith("1 recording(s)") and ("baxter" in printed) == (name in WITH_NAMES)
 
 
-@pytest.mark.parametrize("name", ["joint_angles.txt", "lines.jsonl", "a list.csv", "ros1 echo.txt", "ros2 echo.yaml"])
+@pytest.mark.parametrize(
+    "name", ["joint_angles.txt", "lines.jsonl", "a list.csv", "ros1 echo.txt", "ros2 echo.yaml", "on one line.log"]
+)
 def test_a_cut_last_line_is_dropped_aloud(tmp_path, name):
     cut = FORMS[name][: FORMS[name].rindex(str(ANGLES[-1, 3]))]
     found = load(tmp_path, cut, name)
@@ -128,6 +139,9 @@ def test_a_cut_last_line_is_dropped_aloud(tmp_path, name):
         ("a.csv", lines("t,q", lambda t, s, ns, q, dq: f"{t},[{q[0]} {q[1]} ... {q[6]}]"), "Print arrays whole"),
         ("a.csv", FORMS["ros2 echo.csv"].replace(f"{ANGLES[2, 6]},", ""), "line 3"),
         ("a.yaml", FORMS["ros2 echo.yaml"].replace("name:", "name: {", 1), r"line \d+: is not valid YAML"),
+        ("a.txt", FORMS["labelled.txt"].replace(f"{ANGLES[2, 6]}]", ""), "line 5: a list is not closed"),
+        ("a.json", json.dumps([{"index": 0, "pose": q} for q in ANGLES.tolist()]), "set `topic`"),
+        ("a.csv", lines("t,temp,grip_lost", lambda t, *_: f"{t},30.5,FALSE"), "looks like a joint"),
         ("a.yaml", "position: " + "[" * 99 + "1" + "]" * 99, "limit of 32"),
         ("a.yaml", "q: &0 [1, 2]\n" + "".join(f"a{n}: &{n + 1} [*{n}, *{n}]\n" for n in range(30)), "aliases"),
         ("a.json", json.dumps({key: {"angles": ANGLES[0].tolist()} for key in ("rest", "pick")}), "single poses"),
@@ -151,6 +165,7 @@ WRITERS = [
     lambda rows: "time,q\n" + "".join(f'{t},"{q}"\n' for t, q in rows),
     lambda rows: "time\tq\n" + "".join(f"{t}\t{np.array2string(np.array(q), 30, 17)}\n" for t, q in rows),
     lambda rows: "".join(json.dumps({"time": t, "q": q}) + "\n" for t, q in rows),
+    lambda rows: "".join(f"time: {t}, joint angles: {q}\n" for t, q in rows),
     lambda rows: json.dumps({"time": [t for t, _ in rows], "q": [q for _, q in rows]}),
     lambda rows: "".join(yaml.safe_dump({"time": t, "position": q}) + "---\n" for t, q in rows),
 ]

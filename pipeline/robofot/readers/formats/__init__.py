@@ -52,6 +52,7 @@ FORMATS = {
     "rosbag": Format("bags", (".bag", ".mcap", ".db3"), holds_folder=_is_ros2_bag),
     "json": Format("records", (".json", ".jsonl", ".ndjson")),
     "yaml": Format("echoes", gives_way=True),
+    "printout": Format("printouts", gives_way=True),
     "csv": Format("tables", (".csv", ".tsv"), ("rostopic",)),
     "lerobot": Format("lerobot", names_recordings=True, holds_folder=_is_lerobot),
 }

@@ -61,7 +61,7 @@ def _raw(store: Store, arrays: Sequence[Stored], prefix: Keys, label: str, optio
     raw = from_choice(place, choice, notes=list(store.notes))
     if raw.time is None and not choice.fields[0].width and not options.topic:
         if len(choice.fields) == 1:
-            raise NoJoints(f"{place}: has one row of numbers, and no times. Give an array (samples, joints).")
+            raise NoJoints(f"{place}: has one row of numbers, and no motion. Give several samples, a row for each.")
         if _are_poses(choice.fields):
             raise NoJoints(f"{place}: holds single poses under names, and no motion. Give a list of samples.")
     if choice.fields[0] in turned:

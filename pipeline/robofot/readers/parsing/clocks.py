@@ -114,4 +114,6 @@ def guess_unit(time: Array) -> tuple[str, bool]:
             return unit, unit == "s"
     if step < 2:
         return "s", step < 0.9
+    if 0 <= time[0] < time[-1] < 100 and np.diff(time).max() >= 2 * np.diff(time).min():
+        return "s", False  # waypoints; in milliseconds, all would be over at once
     return ("ms" if step < 900 else "us" if step < 9e5 else "ns"), False

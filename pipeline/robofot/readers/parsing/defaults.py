@@ -71,6 +71,10 @@ def _pattern(names: Sequence[str]) -> str:
     return repr(shapes.pop()) if len(shapes) == 1 else ",".join(names)
 
 
+def _grippers(raw: Raw, roles: Roles) -> list[int]:
+    return [at for at in roles.columns(Role.GRIPPER) if at not in raw.text_columns]
+
+
 def _stand_in(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]:
     """With no measured joints: the commanded ones, or else the pose, since curves need not be a robot's."""
     commanded = [at for at in roles.columns(Role.COMMANDED) if meaning_of(names[at]).evidence]
@@ -80,7 +84,7 @@ def _stand_in(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]:
     elif chosen := [at for at in poses if not meaning_of(names[at]).commanded] or poses:
         text = "are a tool's pose, not joint angles. They were read as plain curves, which no robot can check or play"
     else:
-        return roles.columns(Role.GRIPPER)  # a hand with no arm
+        return _grippers(raw, roles)  # a hand with no arm
     raw.notes.append(("no joints", f"{listing(in_short(names[at] for at in chosen), 8)} {text}."))
     raw.doubtful = True
     return chosen
@@ -111,7 +115,7 @@ def default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) -
         guessed = listing(in_short(names[at] for at in roles.guessed), 8)
         raw.notes.append(("guess", f"{guessed}: taken for joints, which their names do not say; `joints` chooses."))
         raw.doubtful |= len(roles.guessed) == len(chosen)
-    grippers = roles.columns(Role.GRIPPER)
+    grippers = _grippers(raw, roles)
     if raw.default:
         return sorted({*chosen, *grippers} & {*raw.default})
     chosen = sorted({*chosen, *(at for at in grippers if not _KEPT_APART.search(names[at]))})

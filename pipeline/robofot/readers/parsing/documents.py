@@ -60,15 +60,24 @@ def _says_joints(place: str, record: Any, keys: Keys = ()) -> bool:
     return any(meaning.evidence and meaning.role is None for meaning in meanings)
 
 
+def _with_times(value: Any, clocks: dict[str, list[Any]]) -> Any:
+    """Samples may have their times in a list beside them."""
+    if not _are_samples(samples := _listed(value)) or not all(isinstance(it, dict) for it in samples):
+        return value
+    fitting = {key: times for key, times in clocks.items() if len(times) == len(samples)}
+    return [{key: times[at] for key, times in fitting.items()} | sample for at, sample in enumerate(samples)]
+
+
 def _series(value: Any, place: str, keys: Keys = (), names: list[str] | None = None) -> Iterator[Series]:
     """The innermost lists of samples."""
     check_depth(place, len(keys))
     value = _listed(value)
     if isinstance(value, dict):
         names = next((inner for key, inner in value.items() if is_names(key, inner)), names)
+        clocks = {key: inner for key, inner in value.items() if is_row(inner) and meaning_of(key).role == Role.TIME}
         for key, inner in value.items():
             if isinstance(inner, list | dict):
-                yield from _series(inner, place, (*keys, key), names)
+                yield from _series(_with_times(inner, clocks) if clocks else inner, place, (*keys, key), names)
     elif isinstance(value, list) and value and isinstance(value[0], list | dict):
         inner = [it for it in _series(value[0], place, (*keys, "0"), names) if _is_motion(place, it, value)]
         if inner:

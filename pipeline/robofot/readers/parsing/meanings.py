@@ -20,6 +20,7 @@ _SPELLINGS = (
     (re.compile(r"(?i)end[_ ]?(?=pos|eff)"), "ee_"),
     (re.compile(r"(?i)(left|right)_(?=[sew]\d)"), r"\1_joint_"),  # Baxter's
 )
+_NOW_OR_ELECTRIC = re.compile(r"(?i)cur(r|rent)?[\W_]?(j|joint|axis)[\W_]?\d+")
 _LONGEST = 300  # characters of a name that are looked at
 _NAMES_A_JOINT = say.JOINTS | say.ARM_PARTS | say.TRUNK_PARTS
 _IDENTIFYING = say.ARM_PARTS | say.TRUNK_PARTS | say.SIDES | say.LIMBS | say.TURNS
@@ -70,6 +71,10 @@ class Meaning:
         strange = sum(word not in say.KNOWN for word in self.style)
         second_best = self.says(frozenset(("deg", "degree", "degrees", "theta", *say.DRIVES)))
         return min(self.evidence, Evidence.JOINT), self.measured, self.evidence, -strange, not second_best
+
+    def yields_to(self, other: "Meaning") -> bool:
+        """Between names that say nothing of joints, a familiar word is no reason to choose."""
+        return self.merit < other.merit and bool(other.evidence or other.measured)
 
 
 def _unglued(word: str) -> Iterator[str]:
@@ -129,7 +134,8 @@ def _evidence(words: Sequence[str]) -> Evidence:
         return Evidence.ANGLE
     if joint or (drive and position):
         return Evidence.JOINT
-    return Evidence(position or drive or not say.STATES.isdisjoint(words))
+    lettered = len(words) == 2 and words[0] == "p" and words[1].isdigit()  # p1 beside v1
+    return Evidence(position or drive or lettered or not say.STATES.isdisjoint(words))
 
 
 def _role(name: str, segments: list[list[str]], words: Sequence[str], evidence: Evidence) -> Role | None:
@@ -161,6 +167,8 @@ def meaning_of(name: str) -> Meaning:
     segments = list(map(_as_now, _segments(name)))
     words = tuple(word for segment in segments for word in segment)
     evidence = _evidence(words)
+    if _NOW_OR_ELECTRIC.fullmatch(name):
+        words, evidence = ("current", *words[1:]), Evidence.WEAK
     own = [word.isdigit() or word in _IDENTIFYING for word in words]
     commanded = not say.COMMANDED.isdisjoint(words) and not say.MEASURED & {*words[-3:]}
     return Meaning(

@@ -61,9 +61,12 @@ def _by_names(names: tuple[str, ...], wordy: frozenset[int]) -> tuple[list[Role 
     meanings = list(map(meaning_of, names))
     spatial = spatial_roles(meanings)
     roles = [meaning.role or spatial.get(column) for column, meaning in enumerate(meanings)]
+    of_drives = any(meaning.says(say.OF_DRIVES) and meaning.numbered for meaning in meanings)
     members: dict[tuple[str, ...], list[int]] = defaultdict(list)
     for column, meaning in enumerate(meanings):
-        if column in wordy and roles[column] not in (Role.TIME, Role.GRIPPER):
+        if of_drives and roles[column] is None and meaning.says(say.CURRENT):
+            roles[column] = Role.EFFORT  # Current_J0 beside Temperature_J0
+        elif column in wordy and roles[column] not in (Role.TIME, Role.GRIPPER):
             roles[column] = Role.OTHER
         elif roles[column] is None:
             members[meaning.style].append(column)
@@ -114,7 +117,7 @@ class _Judge:
             ours, theirs = self.values(family, rival)
             if is_rate_of(ours, theirs):
                 self.give(Role.VELOCITY, family.columns)
-            elif family.meaning.merit < rival.meaning.merit or (theirs.any() and not ours.any()):
+            elif family.meaning.yields_to(rival.meaning) or (theirs.any() and not ours.any()):
                 self.give(Role.OTHER, family.columns)
             elif (is_rate := is_rate_of(theirs, ours)) or (ours.any() and not theirs.any()):
                 self.give(Role.VELOCITY if is_rate else Role.OTHER, rival.columns)

@@ -157,7 +157,8 @@ class Samples:
         try:
             choice = choose_fields(self.place, fields, options.topic)
         except NoJoints:
-            if options.topic or all(meaning_of(field.path).role == Role.TIME for field in flat):
+            hopeless = (Role.TIME,) if options.joints else (Role.TIME, Role.OTHER)
+            if options.topic or all(meaning_of(field.path).role in hopeless for field in flat):
                 raise
             choice = Choice(flat, {it: meaning_of(it.path).role or Role.OTHER for it in fields}, [], Evidence.NONE)
         first, inside = choice.fields[0], home_of(choice)

@@ -20,6 +20,7 @@ EFFORTS = _words(
     "current currents curr cur amp amps pwm drehmoment 力矩 电流"
 )
 CURRENT = _words("current curr cur")  # before a position, these mean "now"
+OF_DRIVES = _words("temp temperature temperatures volt voltage voltages")
 OTHERS = _words(
     "acc accel acceleration accelerations qacc qdd ddq qddot ddot jerk temp temps temperature temperatures volt "
     "voltage voltages power energy mode modes error errors err diff delta deviation offset offsets limit limits min "

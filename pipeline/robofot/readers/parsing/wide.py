@@ -12,6 +12,7 @@ from robofot.errors import DataError, listing
 from robofot.readers.parsing.cells import Table
 from robofot.readers.parsing.clock_columns import find_clock
 from robofot.readers.parsing.clocks import UNIT_NAMES, parse_times
+from robofot.readers.parsing.headers import trimmed
 from robofot.readers.parsing.limits import check_shape, check_width
 from robofot.readers.parsing.lists import is_list, items_of
 from robofot.readers.parsing.numerals import are_plain, is_number, is_value
@@ -86,7 +87,7 @@ class Wide:
                 )
             if len(row) > width and any(row[width:]):
                 raise DataError(
-                    f"{table.place}, line {line}: has {len(row)} cells, but there are {width} columns. "
+                    f"{table.place}, line {line}: has {len(trimmed(row))} cells, but there are {width} columns. "
                     "Mend the line; with decimal commas, separate the cells by semicolons."
                 )
         for home in {self.items[column - width][0] for column in columns if column >= width}:
