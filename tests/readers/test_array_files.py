@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import zarr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from swing import ANGLES, NAMES, PLACE, POSE, SENT, SPEEDS, TIME, assert_is_the_motion, said
@@ -104,6 +104,18 @@ def test_a_cut_file_is_refused_or_read_rightly(tmp_path_factory, suffix, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     try:
         assert_is_the_motion(robofot.load(path))
+    except RobofotError as error:
+        assert path.name in str(error)
+
+
+@given(st.integers(128, 300), st.integers(0, 255))
+@example(176, 216)  # an unknown type of number, on which SciPy crashes
+@example(145, 8)  # complex, with no imaginary part
+def test_a_damaged_matlab_file_ends_in_a_result_or_our_error(tmp_path_factory, at, byte):
+    scipy.io.savemat(path := tmp_path_factory.mktemp("damaged") / "demo.mat", {"q": ANGLES[:3, :4], "t": TIME[:3]})
+    path.write_bytes(path.read_bytes()[:at] + bytes([byte]) + path.read_bytes()[at + 1 :])
+    try:
+        assert np.isfinite(robofot.load(path)[0].positions).all()
     except RobofotError as error:
         assert path.name in str(error)
 

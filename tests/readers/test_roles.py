@@ -143,6 +143,12 @@ def test_a_few_uneven_waypoints_are_timed_in_seconds(tmp_path, times, seconds):
     assert found[0].duration == pytest.approx(seconds) and "`time_unit` sets it" in said(found)
 
 
+def test_the_largest_float_is_a_missing_value(tmp_path):
+    found = load(tmp_path, table(CLOCK, (NAMES, ANGLES)).replace(str(ANGLES[4, 2]), "1.7976931348623157e308"))
+    np.testing.assert_array_equal(found[0].positions, np.delete(ANGLES, 4, axis=0))
+    assert "line 6" in said(found)
+
+
 def test_a_clock_of_whole_seconds_gives_way_to_a_rate(tmp_path):
     text = table(("time", SECONDS), (NAMES, ANGLES))
     with pytest.raises(RobofotError, match=r"set `rate` \(about 8 Hz\)"):

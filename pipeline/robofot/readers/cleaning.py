@@ -21,6 +21,7 @@ from robofot.readers.parsing.units import units_of, whole_turns
 
 _ASSUMED_RATE = 100.0
 _MOST_MISSING = 0.5
+_NO_VALUE = 1e100  # some loggers write the largest float for a missing one
 _OTHER_TOPICS = 0.2  # of the rows
 _IDLE_SHARE = 0.02  # of the whole motion's reach
 _ACTING_SHARE = 0.1  # of a gripper's size or range; less is noise
@@ -65,6 +66,7 @@ def _seconds(raw: Raw, rows: np.ndarray, options: ReadOptions) -> Array:
             raw.notes.append(("rate", f"there are no times, so a rate of {rate:g} Hz was assumed; `rate` sets it."))
         return np.arange(len(rows)) / rate
     time = np.asarray(raw.time, dtype=float)[rows]
+    time = np.where(np.abs(time) < _NO_VALUE, time, np.nan)
     known = time[np.isfinite(time)]
     if not len(known):
         return time
@@ -91,7 +93,7 @@ def _likely_rate(time: Array) -> str:
 
 def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarray:
     """A mask of the samples that are finite and later than all before them."""
-    finite = np.isfinite(values).all(axis=1) & np.isfinite(time)
+    finite = (np.abs(values) < _NO_VALUE).all(axis=1) & np.isfinite(time)
     if missing := np.count_nonzero(~finite):
         first = raw.where(rows[finite.argmin()])
         if missing > _MOST_MISSING * len(time):

@@ -1,8 +1,6 @@
 """MATLAB's .mat: matrices, structs, cells, and what Simulink logs as a structure with time."""
 
-import struct
 import warnings
-import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,26 +12,10 @@ from robofot.readers.formats import hdf5
 from robofot.readers.options import ReadOptions
 from robofot.readers.parsing.arrays import entries_of
 from robofot.readers.parsing.fields import Keys
-from robofot.readers.parsing.limits import MAX_FILE_BYTES, check_depth, check_shape
+from robofot.readers.parsing.limits import check_depth, check_shape
+from robofot.readers.parsing.mat_elements import check_elements
 from robofot.readers.parsing.raw import Entry, NoJoints
 from robofot.readers.parsing.stores import Store
-
-_HEADER, _COMPRESSED, _CHUNK = 128, 15, 2**16
-
-
-def _check_size(path: Path) -> None:
-    """Structs do not declare their size, so count what the variables unpack to."""
-    total = stored = path.stat().st_size
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
-        while order and total <= MAX_FILE_BYTES and len(tag := file.read(8)) == 8:
-            (kind, size), unpacker = struct.unpack(f"{order}II", tag), zlib.decompressobj()
-            end = file.tell() + size
-            while kind == _COMPRESSED and total <= MAX_FILE_BYTES and file.tell() < min(end, stored):
-                total += len(unpacker.decompress(file.read(min(_CHUNK, end - file.tell()))))
-            file.seek(end)
-    if total > MAX_FILE_BYTES:
-        raise DataError(f"{path}: unpacks to more than the limit of 1 GiB. Save fewer variables, or with -v7.3.")
 
 
 def _gather(store: Store, value: Any, keys: Keys, objects: list[str]) -> None:
@@ -69,7 +51,7 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")
-            _check_size(path)
+            check_elements(path)
             with suppress(TypeError):  # for objects, which have no shape
                 for key, shape, _ in whosmat(file):
                     check_shape(f"{path}: {key}", shape)
