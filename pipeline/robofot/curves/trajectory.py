@@ -101,7 +101,7 @@ class Trajectory:
         finite = np.isfinite(self.positions).all(axis=1) & np.isfinite(self.time)
         if not finite.all():
             return f"has a NaN or infinite value at sample {finite.argmin()}. Drop or fill that sample."
-        rising = np.diff(self.time) > 0
+        rising = self.time[1:] > self.time[:-1]
         if not rising.all():
             return f"has a time that does not advance at sample {rising.argmin() + 1}. Drop that sample."
         return None

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _OTHER_TOPICS = 0.2  # of the rows
 _IDLE_SHARE = 0.02  # of the whole motion's reach
 _ACTING_SHARE = 0.1  # of a gripper's size or range; less is noise
 _IDLE_NOISE = 0.005  # rad
+_shared_column = lru_cache(maxsize=1024)(Column)  # a folder's recordings mostly have the same ones
 
 
 def _without_other_messages(raw: Raw, values: Array, columns: list[int], names: list[str]) -> np.ndarray:
@@ -94,6 +96,8 @@ def _likely_rate(time: Array) -> str:
 def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarray:
     """A mask of the samples that are finite and later than all before them."""
     finite = (np.abs(values) < _NO_VALUE).all(axis=1) & np.isfinite(time)
+    if finite.all() and (time[1:] > time[:-1]).all():
+        return finite
     if missing := np.count_nonzero(~finite):
         first = raw.where(rows[finite.argmin()])
         if missing > _MOST_MISSING * len(time):
@@ -150,7 +154,7 @@ def _layout(raw: Raw, options: ReadOptions, read: dict[int, tuple[str, str]], gr
     for at, name in enumerate(names or [""] * raw.width):
         label = raw.labels[at] if raw.labels else name
         if at in read:
-            columns.append(Column(read[at][0], label or read[at][0], read[at][1]))
+            columns.append(_shared_column(read[at][0], label or read[at][0], read[at][1]))
         elif name in grippers:
             columns.append(Column(name, label))
         elif raw.layout.lerobot or (side_of(name) and is_gripper(name)):

@@ -25,7 +25,7 @@ def _resets(positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
 
 
 def _steps_oddities(joints: Sequence[str], time: Array, angles: Array) -> Iterator[tuple[str, str]]:
-    steps = np.abs(np.diff(angles, axis=0))
+    steps = np.abs(angles[1:] - angles[:-1])
     if steps.max() <= _JUMP_ANGLE:
         return
     wraps = np.abs(steps - 2 * np.pi) < 0.7
@@ -63,6 +63,6 @@ def diagnose(curve: Trajectory) -> Iterator[tuple[str, str]]:
         for name, unit in zip(joints, units, strict=True)
     ]
     yield from _steps_oddities(joints, time, positions * scales)
-    intervals = np.diff(time)
-    if intervals.max() > max(_GAP_SECONDS, _GAP_STEPS * usual_step(time)):
+    intervals = time[1:] - time[:-1]
+    if intervals.max() > _GAP_SECONDS and intervals.max() > _GAP_STEPS * usual_step(time):
         yield "gap", f"has a gap of {intervals.max():.2f} s at {time[intervals.argmax()]:.2f} s."

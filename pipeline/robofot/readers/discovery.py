@@ -53,6 +53,8 @@ def sniff(path: Path) -> str | None:
         head = read_head(path, 600 if suffix in tables.SUFFIXES else 2**16)
     except DataError:
         return "mime" if mime.holds(path, b"") else "csv"  # whose reader reports why it cannot be read
+    if suffix in tables.SUFFIXES and tables.starts_plainly(head):
+        return "csv"
     if native.holds_another_kind(path, head):
         return None
     for name in ("json", "yaml") if suffix in _YAML else _SNIFFED:

@@ -1,5 +1,6 @@
 """CSV and other delimited text, with one sample on each line."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from robofot.readers.parsing.text import head_text, read_text
 from robofot.readers.parsing.wide import Wide
 
 SUFFIXES = (".csv", ".tsv")
+_PLAIN_START = re.compile(rb"[\w ,;\t./()-]+\r?\n-?\d")
 _EPISODE_COLUMNS = ("episode", "episode_index", "episode_id", "demo", "demo_id", "trial", "trajectory", "recording")
 
 
@@ -75,6 +77,11 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
     if header[0] == "__time" and raw.sparse and raw.width == wide.width:  # PlotJuggler gives each message a row
         raw.present = np.array([list(map(bool, wide.cells(column))) for column in range(raw.width)]).T
     return raw
+
+
+def starts_plainly(head: bytes) -> bool:
+    """A line of names and then a number, as no other format begins."""
+    return _PLAIN_START.match(head) is not None
 
 
 def holds(path: Path, head: bytes) -> bool:

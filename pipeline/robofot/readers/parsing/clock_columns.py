@@ -49,8 +49,8 @@ class _Clock:
 
     @property
     def advances(self) -> bool:
-        steps = np.diff(self.time[np.abs(self.time) < 1e300])
-        return np.count_nonzero(steps > 0) > 0.7 * len(steps)
+        known = self.time[np.isfinite(self.time)]
+        return np.count_nonzero(known[1:] > known[:-1]) > 0.7 * max(len(known) - 1, 0)
 
 
 def _read_clock(raw: Raw, names: Sequence[str], column: int, partner: int | None) -> _Clock:

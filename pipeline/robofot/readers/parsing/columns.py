@@ -32,6 +32,8 @@ def short_name(name: str) -> str:
 
 
 def _find(columns: Sequence[str], name: str, place: str, roles: Roles | None = None) -> int | None:
+    if columns.count(name) == 1:
+        return columns.index(name)
     matches = [index for index, column in enumerate(columns) if column == name]
     matches = matches or [index for index, column in enumerate(columns) if column and _key(column) == _key(name)]
     if roles and len(matches) != 1:
@@ -44,9 +46,14 @@ def _find(columns: Sequence[str], name: str, place: str, roles: Roles | None = N
     return matches[0] if matches else None
 
 
-def arms_in(columns: Sequence[str]) -> list[Arm]:
+@lru_cache(maxsize=64)
+def _arms_among(columns: tuple[str, ...]) -> tuple[Arm, ...]:
     keys = set(map(_key, columns))
-    return [arm for arm in ARMS if keys.issuperset(map(_key, arm.joints))]
+    return tuple(arm for arm in ARMS if keys.issuperset(map(_key, arm.joints)))
+
+
+def arms_in(columns: Sequence[str]) -> list[Arm]:
+    return list(_arms_among(tuple(columns)))
 
 
 def is_of(name: str, arm: Arm) -> bool:

@@ -66,8 +66,10 @@ def whole_turns(values: np.ndarray, names: Sequence[str], units: Sequence[str]) 
 
 def apparent_units(curves: Sequence[Trajectory]) -> dict[str, str]:
     """For each arm joint of no stated unit whose values are too large for radians: "deg", or else "counts"."""
-    first, grippers = curves[0], gripper_columns(curves[0].joints)
     largest = reduce(np.maximum, (np.abs(curve.positions).max(axis=0) for curve in curves)).tolist()
+    if max(largest) <= _WIDEST_RADIANS:
+        return {}
+    first, grippers = curves[0], gripper_columns(curves[0].joints)
     wide = {
         name: size
         for index, (name, size) in enumerate(zip(first.joints, largest, strict=True))

@@ -13,7 +13,7 @@ from robofot.readers.parsing.cells import Table
 from robofot.readers.parsing.clock_columns import find_clock
 from robofot.readers.parsing.clocks import UNIT_NAMES, parse_times
 from robofot.readers.parsing.headers import trimmed
-from robofot.readers.parsing.limits import check_shape, check_width
+from robofot.readers.parsing.limits import MAX_COLUMNS, check_shape, check_width
 from robofot.readers.parsing.lists import is_list, items_of
 from robofot.readers.parsing.numerals import are_plain, is_number, is_value
 from robofot.readers.parsing.raw import Raw
@@ -25,6 +25,7 @@ _RESCALED = {
     *(word for word, unit in UNIT_NAMES.items() if unit != "s"),
 }
 _LOOKED_AT = 50  # rows
+Cells = tuple[str, ...]
 
 
 def _as_written(cell: str) -> str:
@@ -32,13 +33,28 @@ def _as_written(cell: str) -> str:
     return cell[1:] if re.match(r"'+[-=+@]", cell) else cell
 
 
-@lru_cache(maxsize=4096)
 def _name_and_unit(cell: str) -> tuple[str, str]:
     cell = _as_written(cell)
     found = _UNIT.search(cell[-40:])
     unit = (found[1] or found[2]).casefold() if found else ""
     known = found and (UNIT_WORDS.get(unit) in ANGLES or unit in UNIT_NAMES)
     return (cell[: -len(found[0])], unit) if found and known else (cell, "")
+
+
+@lru_cache(maxsize=16)
+def _own_columns(header: Cells, unit_row: Cells, group_row: Cells) -> tuple[Sequence[str], ...]:
+    """Their names, units, labels and clues."""
+    names, units = map(list, zip(*map(_name_and_unit, header), strict=True))
+    for index, unit in enumerate(unit_row[: len(header)]):
+        units[index] = units[index] or unit.strip("[]()（）［］ ").casefold()
+    # A unit from a row of its own joins the label, so that what is written under that label reads back right.
+    labels = [
+        f"{label} ({unit})" if label == name and unit in _RESCALED else label
+        for label, name, unit in zip(map(_as_written, header), names, units, strict=True)
+    ]
+    groups = [*group_row, *[""] * len(header)]
+    clues = [f"{groups[at]}/{name}".lstrip("/") + f" ({units[at]})" * bool(units[at]) for at, name in enumerate(names)]
+    return names, units, labels, clues
 
 
 @dataclass(eq=False)
@@ -64,6 +80,8 @@ class Wide:
     @cached_property
     def items(self) -> list[tuple[int, int]]:
         """For each further column, the list's column and the place in it."""
+        if not self.lists and self.width <= MAX_COLUMNS:
+            return []
         lengths = {column: max(map(len, lists)) for column, lists in self.lists.items()}
         check_width(self.table.place, self.width + sum(lengths.values()))
         check_shape(self.table.place, (len(self.table.rows), sum(lengths.values())))
@@ -114,25 +132,15 @@ class Wide:
     def _describe(self, raw: Raw, header: Sequence[str]) -> list[str]:
         """Give `raw` its names, labels, clues and units, and return the units as they were written."""
         heading = self.table.heading
-        names, units = map(list, zip(*map(_name_and_unit, header), strict=True))
-        for index, unit in enumerate(heading.units[: self.width]):
-            units[index] = units[index] or unit.strip("[]()（）［］ ").casefold()
-        # A unit from a row of its own joins the label, so that what is written under that label reads back right.
-        labels = [
-            f"{label} ({unit})" if label == name and unit in _RESCALED else label
-            for label, name, unit in zip(map(_as_written, header), names, units, strict=True)
-        ]
+        names, units, labels, clues = _own_columns(tuple(header), tuple(heading.units), tuple(heading.groups))
         groups = [*heading.groups, *[""] * self.width]
-        clues = [
-            f"{groups[at]}/{name}".lstrip("/") + f" ({units[at]})" * bool(units[at]) for at, name in enumerate(names)
-        ]
         homes = [home for home, _ in self.items]
         raw.columns = [*names, *(f"{names[home]}_{index}" for home, index in self.items)]
         raw.labels = [*labels, *raw.columns[self.width :]]
         raw.clues = [*clues, *(f"{groups[home]}/{names[home]}/{index}" for home, index in self.items)]
         for home in self.lists:
             raw.clues[home] = ""  # its items speak for it
-        units += [units[home] for home in homes]
+        units = [*units, *(units[home] for home in homes)]
         raw.units = {index: UNIT_WORDS[unit] for index, unit in enumerate(units) if unit in UNIT_WORDS}
         return units
 
