@@ -1,18 +1,23 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: repro test ui studies interop install
+.PHONY: repro test lint pytest ui studies interop install
 
 repro: install
 	.venv/bin/dvc repro
 	@.venv/bin/robofot stage show
 
 test: install
+	@$(MAKE) --no-print-directory -j 2 lint pytest
+
+lint: install
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports
-	.venv/bin/pytest -n 2 --dist loadgroup
+
+pytest: install
+	.venv/bin/pytest -n 2 --dist loadgroup --durations 10
 
 ui: install
 	.venv/bin/robofot ui
