@@ -1,4 +1,3 @@
-import gc
 import os
 import subprocess
 import sys
@@ -17,11 +16,12 @@ from helpers import ROOT, arm_motions
 from hypothesis import settings
 
 import robofot
+from robofot._startup import collect_garbage_rarely
 from robofot.cli import main
 
 IDENTITY = {f"GIT_{role}_{key}": "test" for role in ("AUTHOR", "COMMITTER") for key in ("NAME", "EMAIL")}
 
-gc.set_threshold(50_000)  # each full collection walks all of torch and MLflow
+collect_garbage_rarely()
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
 

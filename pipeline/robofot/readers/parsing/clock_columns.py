@@ -50,7 +50,7 @@ class _Clock:
     @property
     def advances(self) -> bool:
         known = self.time[np.isfinite(self.time)]
-        return np.count_nonzero(known[1:] > known[:-1]) > 0.7 * max(len(known) - 1, 0)
+        return bool(np.count_nonzero(known[1:] > known[:-1]) > 0.7 * max(len(known) - 1, 0))
 
 
 def _read_clock(raw: Raw, names: Sequence[str], column: int, partner: int | None) -> _Clock:
