@@ -4,7 +4,7 @@ import hashlib
 import json
 import unicodedata
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 
 MANIFEST = ".robofot-files"
@@ -63,6 +63,21 @@ def is_listed(folder: Path) -> Callable[[str], bool]:
     """Tells whether robofot wrote a file of this relative name, or any file in a folder of it."""
     names = {str(place) for name in map(PurePosixPath, _listed(folder)) for place in (name, *name.parents)}
     return lambda name: _portable(name) in names
+
+
+@lru_cache(maxsize=4)
+def _listed_at(folder: Path, _written: int) -> dict[str, str | None]:
+    return _listed(folder)
+
+
+def is_as_written(path: Path) -> bool:
+    """Whether robofot wrote this file, and nobody is known to have changed it."""
+    path = path.absolute()
+    if not (folder := next((folder for folder in path.parents if (folder / MANIFEST).is_file()), None)):
+        return False
+    hashes = _listed_at(folder, (folder / MANIFEST).stat().st_mtime_ns)
+    name = _portable(path.relative_to(folder).as_posix())
+    return name in hashes and hashes[name] in (None, content_hash(path))
 
 
 def _changed_by_time(folder: Path, files: dict[str, Path]) -> list[str]:

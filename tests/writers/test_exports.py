@@ -37,6 +37,19 @@ def test_exports_read_back_unchanged(format, seed, step, joints, simulated):
         np.testing.assert_array_equal(curve.positions, given_curve.positions)
 
 
+@pytest.mark.parametrize("joints", ["x y z elbow", "speed q1 q2", "a1 a2 b1 b2", "step trial", "q1 q2 q1_cmd q2_cmd"])
+def test_an_exported_folder_reads_back_whatever_its_joints_are_called(tmp_path, joints):
+    names = tuple(joints.split())
+    robofot.save([Trajectory("a/b", [0, 0.1, 0.2], np.eye(3, len(names)), names)], tmp_path / "out", "csv")
+    assert robofot.load(tmp_path / "out")[0].joints == robofot.load(tmp_path / "out/a/b.csv")[0].joints == names
+
+
+def test_an_edited_export_is_judged_as_any_table(tmp_path):
+    robofot.save([Trajectory("a", [0, 0.1], np.eye(2), ["q1", "q2"])], tmp_path / "out", "csv")
+    (tmp_path / "out/a.csv").write_text("time,q1,q2,temperature\n0,1,0,30\n0.1,0,1,31\n")
+    assert robofot.load(tmp_path / "out")[0].joints == ("q1", "q2")
+
+
 def test_playback_csv_is_a_header_and_plain_rows(tmp_path):
     robofot.save(arm_motions("baxter", 1), tmp_path / "motion.csv")
     header, *lines = (tmp_path / "motion.csv").read_text().splitlines()

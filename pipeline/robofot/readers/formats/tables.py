@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from robofot._manifest import is_as_written
 from robofot.errors import DataError
 from robofot.readers.formats import rostopic
 from robofot.readers.options import ReadOptions
@@ -72,6 +73,7 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
     if not header:
         return ros2_echo(table) if is_ros2_echo(table) and not by_number else _unnamed(wide, options)
     raw = wide.raw()
+    raw.is_our_export = lambda: is_as_written(Path(table.place))
     if raw.text_columns and not by_number and set(options.joints or ()).isdisjoint(raw.columns or ()):
         raw = with_names_in_cells(wide, raw) or raw
     if header[0] == "__time" and raw.sparse and raw.width == wide.width:  # PlotJuggler gives each message a row
@@ -98,7 +100,7 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
         return [Entry(name, partial(rostopic.read, table, options))]
     header = [cell.casefold() for cell in options.columns or table.header or ()]
     column = next((header.index(word) for word in _EPISODE_COLUMNS if word in header), None)
-    if column is None or not table.rows:
+    if column is None or not table.rows or is_as_written(path):
         return [Entry(name, partial(_raw, table, options))]
     episodes: dict[str, Table] = {}
     for row, label, line in zip(table.rows, table.cells(column), table.lines, strict=True):

@@ -16,6 +16,7 @@ from robofot.readers.parsing.signals import unnamed_roles
 
 _KEPT_APART = re.compile(r"(^|[\W_])(gripper|cmd|command)([\W_\d]|$)", re.IGNORECASE)
 _MOST_NAMED = 12
+_EXPORTED = {Role.TIME, Role.JOINT, Role.GRIPPER}  # all that our own tables hold, whatever the names
 
 
 def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
@@ -38,6 +39,8 @@ def roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
             raw.text_columns,
             raw.holds == "a state",
         )
+        if (roles.doubt or roles.guessed or {*roles.of} - _EXPORTED) and raw.is_our_export and raw.is_our_export():
+            roles = Roles(tuple(Role.GRIPPER if role == Role.GRIPPER else Role.JOINT for role in roles.of))
         if raw.time_column is None or roles.of[raw.time_column] == Role.TIME:
             return roles
         found = list(roles.of)

@@ -51,6 +51,7 @@ class Raw:
     text_columns: frozenset[int] = frozenset()
     clues: Sequence[str] | None = None  # all that the file says of each column, where that is more than its name
     holds: Literal["anything", "a state", "joints"] = "anything"  # as far as the format tells
+    is_our_export: Callable[[], bool] | None = None  # asked only where it matters, since it takes time
     read_time: Callable[[int], tuple[Array, str | None]] | None = None  # a column that may hold dates, and its unit
     uses: list[Use] = field(default_factory=list)  # at first, of what lies beside the columns
     own_width: int | None = None  # where further columns were made from lists

@@ -191,5 +191,6 @@ def assign_roles(
                 columns = [column for column, own in zip(columns, values, strict=True) if not is_bookkeeping(own)]
             judge.give(Role.JOINT, columns)
             guessed += columns * (family.meaning.evidence < Evidence.JOINT)
-    doubt = tuple(it.columns for it in tied) if any(judge.roles[it.columns[0]] == Role.JOINT for it in tied) else ()
+    in_doubt = any(judge.roles[it.columns[0]] == Role.JOINT for it in tied)
+    doubt = tuple(sorted(it.columns for it in tied)) if in_doubt else ()
     return Roles(tuple(role or Role.OTHER for role in judge.roles), doubt, tuple(sorted(guessed)))

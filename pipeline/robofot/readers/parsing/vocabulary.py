@@ -32,7 +32,7 @@ OTHERS = _words(
 COUNTERS = _words(
     "index idx id seq sequence frame frames step steps timestep sample row line date episode demo trial trajectory "
     "recording count counter iter iteration tick cycle no number num status label phase flag valid unnamed point "
-    "waypoint n i k"
+    "waypoint"
 )
 ANGLES = _words(
     "q qs qpos angle angles ang theta thetas th θ deg degree degrees rad radian radians jp jpos winkel angulo 角度"
