@@ -98,7 +98,7 @@ def test_real_doubt_lists_the_candidates_and_an_option_that_settles_it(tmp_path)
 
 
 def test_sets_whose_names_say_nothing_are_in_doubt(tmp_path):
-    with pytest.raises(RobofotError, match=r"may be I0 to I6 or U0 to U6"):
+    with pytest.raises(RobofotError, match=r"may be U0 to U6 or I0 to I6"):
         load(tmp_path, table(CLOCK, (numbered("U{}"), ANGLES), (numbered("I{}"), HEAT)))
 
 
@@ -119,6 +119,12 @@ def test_what_stands_in_for_joints_is_never_read_silently(tmp_path, names, value
 def test_a_table_of_forces_is_refused_for_what_it_is(tmp_path):
     with pytest.raises(RobofotError, match=r"force_0 to force_5 \(effort\).*`joints`"):
         load(tmp_path, table(CLOCK, (numbered("force_{}", 6), POSE)))
+
+
+def test_current_may_mean_now_and_one_column_is_no_pose(tmp_path):
+    assert_is_the_motion(load(tmp_path, table(("current_time", TIME), (numbered("q{}"), ANGLES))))
+    with pytest.raises(RobofotError, match="looks like a joint"):
+        load(tmp_path, table(CLOCK, (numbered("Speed_J{}"), SPEEDS), ("Tool_current", TIME**2)))
 
 
 def test_currents_beside_temperatures_are_no_joints(tmp_path):

@@ -81,7 +81,7 @@ def _grippers(raw: Raw, roles: Roles) -> list[int]:
 def _stand_in(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]:
     """With no measured joints: the commanded ones, or else the pose, since curves need not be a robot's."""
     commanded = [at for at in roles.columns(Role.COMMANDED) if meaning_of(names[at]).evidence]
-    poses = roles.columns(Role.POSE)
+    poses = roles.columns(Role.POSE) if roles.of.count(Role.POSE) > 1 else []
     if chosen := commanded or ([] if poses else roles.columns(Role.COMMANDED)):
         text = "are commanded, and no measured joints were found, so they were read in their place"
     elif chosen := [at for at in poses if not meaning_of(names[at]).commanded] or poses:

@@ -97,7 +97,7 @@ def _segments(name: str) -> list[list[str]]:
 
 def _as_now(words: list[str]) -> list[str]:
     """`current_joints` are measured, and `joint_current` is electric."""
-    of_place = say.ANGLES | say.POSITIONS | say.JOINTS | say.POSES | say.STATES | {"x", "y", "z"}
+    of_place = say.ANGLES | say.POSITIONS | say.JOINTS | say.POSES | say.STATES | say.TIMES | {"x", "y", "z"}
     return [
         "actual"
         if word in say.CURRENT
