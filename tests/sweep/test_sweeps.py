@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import sys
 from dataclasses import replace
@@ -122,7 +123,7 @@ def test_a_process_that_dies_takes_only_its_own_job():
     assert outcomes == {signal.SIGCONT: None, signal.SIGCHLD: None, signal.SIGURG: None}
 
 
-def test_dask_gives_the_local_numbers_though_a_worker_is_killed(local, folders, tmp_path, spawn, monkeypatch):
+def test_dask_gives_the_local_numbers_though_a_worker_is_killed(local, tmp_path, spawn, monkeypatch):
     from robofot.sweep import running
 
     address = f"tcp://127.0.0.1:{(port := free_port())}"
@@ -130,7 +131,8 @@ def test_dask_gives_the_local_numbers_though_a_worker_is_killed(local, folders, 
     spawn("dask", "scheduler", "--port", port, *quiet, cwd=tmp_path)
     wait_until(lambda: listening(port))
     workers = [spawn("dask", "worker", address, "--nthreads", 1, "--no-nanny", *quiet, cwd=tmp_path) for _ in range(2)]
-    plan = prepared(tmp_path, folders)
+    untrained = shutil.ignore_patterns(local.trained.name, local.work.name)
+    plan = replace(local, root=shutil.copytree(local.root, tmp_path / "copy", ignore=untrained))
     import distributed
 
     with distributed.Client(address, set_as_default=False) as client:
