@@ -54,6 +54,11 @@ BESIDE = {
     "currents": (numbered("Position_J{}"), {"other": (numbered("Current_J{}"), 3 * ANGLES)}),
     "unused external axes": (numbered("robax_{}"), {"other": (numbered("extax_{}"), 0 * ANGLES)}),
     "a simulation's joints": (numbered("real_joint_pos_{}"), {"other": (numbered("joint_angle_{}", 5), SENT[:, :5])}),
+    "errors in degrees": (numbered("q{}_med"), {"other": (numbered("e{}_rad"), SENT - ANGLES)}),
+    "a hand's links and an object": (
+        ["base", "shoulder", "upper_arm", "forearm", "wrist_1", "wrist_2", "wrist_3"],
+        {"other": (numbered("g{}"), SENT), "tool pose": ("cup_xr cup_yr cup_zr cup_x cup_y cup_z", POSE)},
+    ),
     "body parts": (
         ["waist", "shoulder_pan", "shoulder_lift", "elbow", "wrist_roll", "wrist_pitch", "wrist_yaw"],
         {"other": ("frame reward", np.c_[np.arange(30), TIME**2]), "tool pose": ("ee_x ee_y ee_z", PLACE)},
@@ -70,7 +75,7 @@ def test_measured_joints_are_read_and_the_rest_is_named_with_its_role(tmp_path, 
     shown = {row[1].strip(): (row[2], row[3].strip()) for row in rows}
     assert joints[0] in shown["measured joint"][0] and shown["measured joint"][1] == "read"
     for role, (names, _) in others.items():
-        first = (names.split() if isinstance(names, str) else names)[0].split()[0]
+        first = (names.split() if isinstance(names, str) else names)[0].split()[0].removesuffix("_rad")
         assert first in shown[role][0] and shown[role][1] == "left out" and first in said(found)
 
 
@@ -114,6 +119,11 @@ def test_sets_whose_names_say_nothing_are_in_doubt(tmp_path):
 )
 def test_what_stands_in_for_joints_is_never_read_silently(tmp_path, names, values, notice):
     assert notice in said(load(tmp_path, table(CLOCK, (names, values))))
+
+
+def test_a_second_set_of_joints_is_not_added_silently(tmp_path):
+    found = load(tmp_path, table(CLOCK, (numbered("joint_a{}"), ANGLES), (numbered("joint_b{}"), ANGLES[::-1] - 2)))
+    assert len(found[0].joints) == 14 and "joint_b0 to joint_b6: taken for a second robot's" in said(found)
 
 
 def test_a_table_of_forces_is_refused_for_what_it_is(tmp_path):

@@ -96,6 +96,7 @@ WITH_TIMES = {
     "on one line.log": lines("Connected to port: 30002", lambda t, s, ns, q, dq: f"t={t}s, q={q}, target q={dq}"),
     "on several.txt": lines("", lambda t, s, ns, q, dq: f"Time: {t}\nJoint angles: {printed(q)}\nTCP: {dq[:6]}\n"),
     "ros log.txt": lines("", lambda t, s, ns, q, dq: f"[INFO] [{s}.{ns:09}] [arm]: Joints: {tuple(q)}"),
+    "stamps apart.txt": lines("", lambda t, s, ns, q, dq: f"{s}.{ns:09} \n position: {joined(q, separator=' ')}"),
     "time of day.txt": lines("", lambda t, s, ns, q, dq: f"2024-05-31 14:02:{t:06.3f} - joints: {q}"),
     "assigned.txt": f"times = {TIME.tolist()}\njoint_states = [\n" + lines("", lambda *row: f"  {row[3]},") + "]\n",
     "titled.txt": f"start q: {[0.5] * 7}\nstart q: {[0.6] * 7}\n" + table(("t", TIME), (numbered("q{}"), ANGLES)),
@@ -120,6 +121,12 @@ def test_each_form_gives_the_motion_alone_or_in_a_folder(tmp_path, cli, name):
     for path in (tmp_path, tmp_path / name):
         code, printed = cli("inspect", path)
         assert code == 0 and printed.startswith("1 recording(s)") and ("baxter" in printed) == (name in WITH_NAMES)
+
+
+def test_two_lists_on_each_line_are_two_arms(tmp_path):
+    found = load(tmp_path, lines("", lambda t, s, ns, q, dq: [q, dq]), "arms.txt")
+    assert len(found) == 1 and found[0].positions.shape == (30, 14) and "(samples, arms, joints)" in said(found)
+    np.testing.assert_array_equal(found[0].positions[:, :7], ANGLES)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,8 @@ from robofot.readers.parsing.text import head_text, read_text
 _NEXT_ROW = "\ue002"
 _BETWEEN_ROWS = re.compile(r"\]\s*(?:,\s*)?\[")
 _MATRIX = re.compile(r"(?:(?:np\.)?array\()?\[\s*(\[[^\[\]]*\](?:\s*(?:,\s*)?\[[^\[\]]*\])+)[\s,]*\]")
-_LOG_STAMP = re.compile(r"\[(\d{9,10}\.\d+)(?:, [\d.]+)?\]")  # ROS puts one before each line
+# Seconds since 1970, as ROS puts them before a line, or on a line of their own.
+_LOG_STAMP = re.compile(r"(?m)(?:\[|^(?=[\d.]+ *$))(\d{9,10}\.\d+)(?:(?:, [\d.]+)?\]| *$)")
 _CLOCK = r"(?<![\w.:])(?:\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d:\d\d(?:[.,]\d+)?"
 _WHOLE = rf"{NUMERAL}(?![\d.]|(?<=[nf])\w)"  # not the start of a longer number, nor of `info`
 _NUMBERS = rf"{_WHOLE}(?:(?:(?: *, *| +){_WHOLE}){{2,}}|(?!,\d| +-?\d))"

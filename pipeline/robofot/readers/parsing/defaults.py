@@ -118,6 +118,9 @@ def default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) -
         guessed = listing(in_short(names[at] for at in roles.guessed), 8)
         raw.notes.append(("guess", f"{guessed}: taken for joints, which their names do not say; `joints` chooses."))
         raw.doubtful |= len(roles.guessed) == len(chosen)
+    if roles.second:
+        second = listing(in_short(names[at] for at in roles.second), 8)
+        raw.notes.append(("guess", f"{second}: taken for a second robot's joints; `joints` chooses."))
     grippers = _grippers(raw, roles)
     if raw.default:
         return sorted({*chosen, *grippers} & {*raw.default})

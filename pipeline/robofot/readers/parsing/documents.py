@@ -117,6 +117,8 @@ def _gather(store: Store, value: Any, keys: Keys = ()) -> None:
         check_width(store.place, len(value[0]) * (len(value) > 600) if _is_matrix(value) else 0)
         shape = (len(value), len(value[0])) if _is_matrix(value) else (len(value),)
         store.add(keys, shape, partial(_matrix, store.place, keys, value))
+    elif isinstance(value, list) and value and all(_is_matrix(item) and len(item) == 2 for item in value):
+        store.add(keys, (len(value), 2, len(value[0][0])), partial(_matrix, store.place, keys, value))  # two arms?
     elif isinstance(value, list) and value and isinstance(value[0], list | dict):
         for index, item in enumerate(value):
             _gather(store, item, (*keys, str(index)))

@@ -16,6 +16,7 @@ from robofot.readers.parsing.stores import WIDEST, Store, Stored
 
 _EPISODE = re.compile(r"(?i)(demo(nstration)?|ep(isode)?|traj(ectory)?|trial|run|rollout|take|recording|seq|)[-_ ]?\d+")
 _MOST_EPISODES = 100_000
+_MOST_ARMS = 2
 _CHOSEN = len(Evidence)  # more than any name says
 
 
@@ -77,6 +78,9 @@ def _stacked(store: Store, arrays: Sequence[Stored], topic: str | None) -> list[
     if not best or worth(best) <= max((worth(it) for it in arrays if len(it.shape) == 2), default=-1):
         return []
     count, length, _ = best.shape
+    if length <= _MOST_ARMS < count:
+        store.notes.append(("stack", f"{best.shape} was read as (samples, arms, joints)."))
+        return [[it.side_by_side() if it.shape[:2] == (count, length) and it.shape[2:] else it for it in arrays]]
     _check_count(store, count)
     if count > length:
         store.notes.append(("stack", f"{best.shape} was read as (recordings, samples, joints)."))

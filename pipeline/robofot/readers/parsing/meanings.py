@@ -66,11 +66,23 @@ class Meaning:
         return any(word.isdigit() for word in self.identity)
 
     @property
+    def is_named(self) -> bool:
+        """Whether more than a unit speaks of joints: errors and a tool's turns come in degrees too."""
+        return _evidence([word for word in self.words if word not in say.ANGLE_UNITS]) >= Evidence.JOINT
+
+    @property
     def merit(self) -> tuple[int, ...]:
         """Of two names for one joint, the plainly measured one has more."""
         strange = sum(word not in say.KNOWN for word in self.style)
         second_best = self.says(frozenset(("deg", "degree", "degrees", "theta", *say.DRIVES)))
-        return min(self.evidence, Evidence.JOINT), self.measured, self.evidence, -strange, not second_best
+        return (
+            min(self.evidence, Evidence.JOINT),
+            self.is_named,
+            self.measured,
+            self.evidence,
+            -strange,
+            not second_best,
+        )
 
     def yields_to(self, other: "Meaning") -> bool:
         """Between names that say nothing of joints, a familiar word is no reason to choose."""

@@ -50,6 +50,7 @@ class Roles:
     of: tuple[Role, ...]
     doubt: tuple[list[int], ...] = ()
     guessed: tuple[int, ...] = ()
+    second: tuple[int, ...] = ()  # joints that are counted off like others, and were taken for a second robot's
 
     def columns(self, *roles: Role) -> list[int]:
         return [column for column, role in enumerate(self.of) if role in roles]
@@ -86,6 +87,7 @@ class _Judge:
 
     def __init__(self, roles: list[Role | None], take: Callable[[list[int]], Array]) -> None:
         self.roles, self.take = list(roles), take
+        self.second: list[int] = []
 
     def values(self, *families: Family) -> list[Array]:
         """At the samples that all have, and with none if they cannot be read together."""
@@ -125,14 +127,19 @@ class _Judge:
             elif family.meaning.evidence < Evidence.JOINT or are_alike(ours, theirs):
                 tied += [rival, family]
             else:
-                kept.append(family)  # a second robot's, say
+                kept.append(family)
+                self.second += family.columns
         return kept + families[_MOST_FAMILIES:], list(dict.fromkeys(tied))
 
 
 def _belongs(family: Family, best: Family) -> bool:
     """Whether it gives further joints beside those of the `best` family."""
     ours, theirs = family.meaning, best.meaning
-    if family is best or not best.listed:
+    if family is best:
+        return True
+    if theirs.is_named and len(best.columns) > 3 and family.listed and not ours.is_named and ours.numbered:
+        return False  # g1 to g7 beside a whole arm
+    if not best.listed:
         return True
     counted_off = all(word.isdigit() for identity in best.identities for word in identity)
     if not counted_off and theirs.style and set(ours.style) & say.KNOWN == set(theirs.style) & say.KNOWN:
@@ -193,4 +200,5 @@ def assign_roles(
             guessed += columns * (family.meaning.evidence < Evidence.JOINT)
     in_doubt = any(judge.roles[it.columns[0]] == Role.JOINT for it in tied)
     doubt = tuple(sorted(it.columns for it in tied)) if in_doubt else ()
-    return Roles(tuple(role or Role.OTHER for role in judge.roles), doubt, tuple(sorted(guessed)))
+    second = tuple(column for column in judge.second if judge.roles[column] == Role.JOINT)
+    return Roles(tuple(role or Role.OTHER for role in judge.roles), doubt, tuple(sorted(guessed)), second)

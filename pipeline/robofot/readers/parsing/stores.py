@@ -38,6 +38,10 @@ class Stored:
     def part(self, rows: Any, shape: tuple[int, ...]) -> "Stored":
         return Stored(self.keys, shape, lambda: self.read()[rows])
 
+    def side_by_side(self) -> "Stored":
+        shape = self.shape[0], prod(self.shape[1:])
+        return Stored(self.keys, shape, lambda: self.read().reshape(shape))
+
     def turned(self) -> "Stored":
         return Stored(self.keys, self.shape[::-1], lambda: self.read().T)
 

@@ -34,9 +34,8 @@ COUNTERS = _words(
     "recording count counter iter iteration tick cycle no number num status label phase flag valid unnamed point "
     "waypoint"
 )
-ANGLES = _words(
-    "q qs qpos angle angles ang theta thetas th θ deg degree degrees rad radian radians jp jpos winkel angulo 角度"
-)
+ANGLE_UNITS = _words("deg degree degrees rad radian radians")
+ANGLES = _words("q qs qpos angle angles ang theta thetas th θ jp jpos winkel angulo 角度") | ANGLE_UNITS
 POSITIONS = _words("pos position positions posn posicion 位置")
 STATES = _words("state states obs observation observations proprio")
 JOINTS = _words("joint joints j jnt jt axis axes dof gelenk achse articulacion junta giunto 关节")
