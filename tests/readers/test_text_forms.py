@@ -107,6 +107,7 @@ WITH_NEITHER = {
     "matrix.json": json.dumps(ANGLES.tolist()),
     "labelled.txt": lines("", lambda t, s, ns, q, dq: f"Joint Positions: {q}\n"),
     "bare.txt": lines("", lambda t, s, ns, q, dq: f"level: info, angles: {joined(q, separator=', ')}"),
+    "waypoints.yaml": lines("arm:", lambda t, s, ns, q, dq: f"  waypoint_{int(8 * t)}: {q}"),
     "lists.txt": lines("", lambda t, s, ns, q, dq: q),
 }
 FORMS = WITH_NAMES | WITH_TIMES | WITH_NEITHER
@@ -121,6 +122,13 @@ def test_each_form_gives_the_motion_alone_or_in_a_folder(tmp_path, cli, name):
     for path in (tmp_path, tmp_path / name):
         code, printed = cli("inspect", path)
         assert code == 0 and printed.startswith("1 recording(s)") and ("baxter" in printed) == (name in WITH_NAMES)
+
+
+def test_bare_numbers_are_refused_with_the_option_that_reads_them(tmp_path):
+    text = lines("", lambda t, s, ns, q, dq: joined(t, q, dq))
+    with pytest.raises(RobofotError, match=r"no names.*--joints 1-7\."):
+        load(tmp_path, text)
+    assert_is_the_motion(load(tmp_path, text, joints="1-7"))
 
 
 def test_two_lists_on_each_line_are_two_arms(tmp_path):

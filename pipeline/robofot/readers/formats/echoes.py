@@ -27,7 +27,7 @@ def holds(path: Path, head: bytes) -> bool:
         return False
     keys = {found[1] for found in _LIST_OF_NUMBERS.finditer(text)}
     is_card = not _CARD_KEYS.isdisjoint(re.findall(r"(?m)^(\w+):", text)) and not {"positions", "position"} & keys
-    of_data = any(meaning_of(key).evidence or key == "data" for key in keys - {"joints"})
+    of_data = any(meaning_of(key).evidence or key == "data" or key.startswith("waypoint") for key in keys - {"joints"})
     return not is_card and (of_data or len(re.findall(r"(?m)^[ -]*joints:", text)) > 1 or "\npoints:" in text)
 
 

@@ -15,10 +15,12 @@ from robofot.readers.parsing.cells import Table, parse_table
 from robofot.readers.parsing.clock_columns import whole_and_fraction
 from robofot.readers.parsing.headers import trimmed
 from robofot.readers.parsing.lists import fold_lists
+from robofot.readers.parsing.meanings import Role
 from robofot.readers.parsing.named_rows import is_ros2_echo, ros2_echo, with_names_in_cells
 from robofot.readers.parsing.numerals import is_number, is_value
 from robofot.readers.parsing.raw import LEAVE_OUT, Entry, NoJoints, Raw
 from robofot.readers.parsing.separators import find_separator
+from robofot.readers.parsing.signals import unnamed_roles
 from robofot.readers.parsing.text import head_text, read_text
 from robofot.readers.parsing.wide import Wide
 
@@ -43,6 +45,19 @@ def _find_unnamed_clock(table: Table, raw: Raw, used: set[int]) -> None:
         raw.time, raw.time_unit, raw.time_column = time, unit, 0
 
 
+def _suggested_joints(raw: Raw) -> str:
+    """An option that would read what the values make likeliest."""
+    try:
+        roles = unnamed_roles(raw.take(list(range(raw.width))))
+    except DataError:
+        return ""
+    joints = [column for column, role in enumerate(roles) if role == Role.JOINT]
+    if len(joints) < 2 or joints[-1] - joints[0] >= len(joints):
+        return ""
+    why = f"By their values, columns {joints[0]} to {joints[-1]} may be the joints"
+    return f" {'If all are joints' if len(joints) == raw.width else why}: --joints {joints[0]}-{joints[-1]}."
+
+
 def _unnamed(wide: Wide, options: ReadOptions) -> Raw:
     """Bare numbers may be anything, so the user must say. One list on each line can only be the joints."""
     table, raw = wide.table, wide.raw()
@@ -60,7 +75,7 @@ def _unnamed(wide: Wide, options: ReadOptions) -> Raw:
     is_note = len(table.rows) < 3 or not is_value(table.rows[0][0][-1:] or "0")
     raise (NoJoints if is_note else DataError)(
         f"{table.place}: its {wide.width} columns have no names. Name them all in order with `columns` "
-        "(--columns time,right_s0,...), or give `joints` as column numbers counted from 0."
+        f"(--columns time,right_s0,...), or give `joints` as column numbers counted from 0.{_suggested_joints(raw)}"
     )
 
 

@@ -1,5 +1,6 @@
 """Finding the recordings in parsed JSON or YAML: by samples, by columns, or several of either."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from robofot.readers.parsing.samples import Samples, is_names, is_row, leaves
 from robofot.readers.parsing.stores import Store
 
 Notes = Sequence[tuple[str, str]]
+_NUMBERED_SAMPLE = re.compile(r"(?i)((way|key)?_?(point|frame)|wp|(time_?)?step|sample)[-_ ]?[0-9]{1,9}")
 
 
 class Series(NamedTuple):
@@ -34,8 +36,12 @@ class Series(NamedTuple):
 
 
 def _listed(value: Any) -> Any:
-    """An object whose keys are all numbers, as a list. Keys that do not just count are times."""
-    if not isinstance(value, dict) or len(value) < 2 or not all(map(is_number, value)):
+    """An object whose keys are all numbers, or numbered waypoints, as a list. Keys that do not just count are times."""
+    if not isinstance(value, dict) or len(value) < 2:
+        return value
+    if all(map(_NUMBERED_SAMPLE.fullmatch, value)) and all(isinstance(it, list | dict) for it in value.values()):
+        return [value[key] for key in sorted(value, key=lambda key: int(re.sub(r"\D", "", key)))]
+    if not all(map(is_number, value)):
         return value
     if all(map(str.isdecimal, value)) and len(next(reversed(value))) < 8 and int(next(reversed(value))) <= len(value):
         return list(value.values())

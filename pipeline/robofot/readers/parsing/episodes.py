@@ -55,7 +55,7 @@ def _worth(topic: str | None, array: Stored) -> int:
     """How likely it is to hold the joints."""
     if topic and Field(array.keys, 0, None, array.read).is_at(topic):
         return _CHOSEN
-    return -1 if array.meaning.role or array.meaning.commanded else array.meaning.evidence
+    return -1 if array.keys and (array.meaning.role or array.meaning.commanded) else array.meaning.evidence
 
 
 def _check_count(store: Store, count: int) -> None:

@@ -106,7 +106,8 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
         text = "is commanded, and no measured joints were found, so it was read in their place."
         notes += [("no joints", f"{listing((field.path for field in chosen), 3)} {text}")] * bool(chosen)
     if not chosen:
-        found = described(Use(field.path, role) for field, role in roles.items()) or "no numbers over time"
+        if not (found := described(Use(field.path, role) for field, role in roles.items())):
+            raise NoJoints(f"{place}: holds no numbers over time. Give an array with a row for each sample.")
         raise NoJoints(f"{place}: holds no joint positions, only {found}. If one of these has them, set `topic` to it.")
     if arrays := [field for field in chosen if field.width]:
         roles |= {it: Role.OTHER for it in chosen if not it.width and meaning_of(it.path).evidence < Evidence.JOINT}

@@ -16,7 +16,7 @@ VELOCITIES = _words(
     "geschwindigkeit velocidad vitesse 速度"
 )
 EFFORTS = _words(
-    "eff effort efforts torque torques torq trq tor tau force forces frc qfrc wrench moment moments load loads ft "
+    "eff effort efforts torque torques torq trq tor tau tao force forces frc qfrc wrench moment moments load loads ft "
     "current currents curr cur amp amps pwm drehmoment 力矩 电流"
 )
 CURRENT = _words("current curr cur")  # before a position, these mean "now"
@@ -32,7 +32,7 @@ OTHERS = _words(
 COUNTERS = _words(
     "index idx id seq sequence frame frames step steps timestep sample row line date episode demo trial trajectory "
     "recording count counter iter iteration tick cycle no number num status label phase flag valid unnamed point "
-    "waypoint"
+    "waypoint case"
 )
 ANGLE_UNITS = _words("deg degree degrees rad radian radians")
 ANGLES = _words("q qs qpos angle angles ang theta thetas th θ jp jpos winkel angulo 角度") | ANGLE_UNITS
