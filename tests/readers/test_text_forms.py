@@ -132,7 +132,7 @@ def test_bare_numbers_are_refused_with_the_option_that_reads_them(tmp_path):
 
 
 def test_two_lists_on_each_line_are_two_arms(tmp_path):
-    found = load(tmp_path, lines("", lambda t, s, ns, q, dq: [q, dq]), "arms.txt")
+    found = load(tmp_path, lines("", lambda t, s, ns, q, dq: [q, q[::-1]]), "arms.txt")
     assert len(found) == 1 and found[0].positions.shape == (30, 14) and "(samples, arms, joints)" in said(found)
     np.testing.assert_array_equal(found[0].positions[:, :7], ANGLES)
 
