@@ -72,6 +72,7 @@ WITH_NAMES = {
         joined("", "position", [""] * 6, "velocity", [""] * 6) + "\n" + joined("time", NAMES, NAMES),
         lambda t, s, ns, q, dq: joined(t, q, dq),
     ),
+    "ros2 echo, commas last.csv": lines("", lambda t, s, ns, q, dq: joined(s, ns, "", NAMES, q, "", "")),
     "ros2 echo.csv": lines("", lambda t, s, ns, q, dq: joined(s, ns, "", NAMES, q, dq)),
     "ros1 echo.txt": lines("WARNING: no messages received and simulated time is active.", ros1_echo),
     "ros2 echo.yaml": lines("", ros2_echo),

@@ -37,7 +37,7 @@ def _find_unnamed_clock(table: Table, raw: Raw, used: set[int]) -> None:
         time, unit = raw.read_time(0)
         time = np.where(np.abs(time) < _NO_TIME, time, np.nan)
         paired = 1 not in used and raw.width > 2 and all(cell.isdecimal() for cell in table.cells(1))
-        if paired and not unit and np.median(np.diff(time)) == 0:
+        if paired and not unit and len(time) > 1 and np.median(np.diff(time)) == 0:
             joined = whole_and_fraction(time, raw.read_time(1)[0])
             time, unit = (time, unit) if joined is None else (joined, "s")
     except DataError:

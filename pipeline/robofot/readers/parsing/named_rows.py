@@ -10,6 +10,7 @@ import numpy as np
 from robofot.errors import DataError
 from robofot.readers.parsing.cells import Table
 from robofot.readers.parsing.clock_columns import whole_and_fraction
+from robofot.readers.parsing.headers import trimmed
 from robofot.readers.parsing.meanings import meaning_of
 from robofot.readers.parsing.numerals import is_value
 from robofot.readers.parsing.raw import Raw, from_messages
@@ -84,8 +85,8 @@ def ros2_echo(table: Table) -> Raw:
     pairs = []
     for row, line in zip(table.rows, table.lines, strict=True):
         names = list(takewhile(lambda cell: not is_value(cell), row[3:]))
-        rest = row[3 + len(names) :]
-        if not names or len(rest) % len(names):
+        rest = trimmed(row[3 + len(names) :])
+        if not names or not rest or len(rest) % len(names):
             raise DataError(
                 f"{table.place}, line {line}: is not a whole JointState. Echo with --full-length, or load the bag."
             )
