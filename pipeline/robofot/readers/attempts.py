@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from robofot._progress import progress
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import DataError
@@ -115,6 +117,7 @@ class Attempt:
         if raw.doubtful:
             self.doubtful[curve.name] = source
 
+    @np.errstate(invalid="ignore", over="ignore")  # infinite values are dropped with a notice of ours
     def read(self, source: Source, name: str, options: ReadOptions) -> None:
         try:
             entries = _entries(source, name, options)

@@ -25,7 +25,6 @@ from robofot.readers.parsing.text import head_text, read_text
 from robofot.readers.parsing.wide import Wide
 
 SUFFIXES = (".csv", ".tsv")
-_NO_TIME = 1e100
 _PLAIN_START = re.compile(rb"[\w ,;\t./()-]+\r?\n-?\d")
 _EPISODE_COLUMNS = ("episode", "episode_index", "episode_id", "demo", "demo_id", "trial", "trajectory", "recording")
 
@@ -35,7 +34,6 @@ def _find_unnamed_clock(table: Table, raw: Raw, used: set[int]) -> None:
     assert raw.read_time
     try:
         time, unit = raw.read_time(0)
-        time = np.where(np.abs(time) < _NO_TIME, time, np.nan)
         paired = 1 not in used and raw.width > 2 and all(cell.isdecimal() for cell in table.cells(1))
         if paired and not unit and len(time) > 1 and np.median(np.diff(time)) == 0:
             joined = whole_and_fraction(time, raw.read_time(1)[0])
