@@ -45,6 +45,7 @@ BESIDE = {
     "a quaternion": (numbered("joint_{}"), {"tool pose": ("x y z qw qx qy qz", np.c_[PLACE, QUATERNION])}),
     "a numbered quaternion": (numbered("J{}"), {"tool pose": (numbered("q{}", 4, 1), QUATERNION)}),
     "euler angles": (numbered("joint{}", first=1), {"tool pose": ("x y z roll pitch yaw", POSE)}),
+    "turns after their axes": (numbered("q{}"), {"tool pose": ("xrot yrot zrot x y z", POSE)}),
     "kuka": (numbered("A{}", first=1), {"tool pose": ("X Y Z A B C", POSE)}),
     "glued words": (numbered("jointpos{}"), {"velocity": (numbered("jointvel{}"), SPEEDS)}),
     "camel case": (numbered("currentJointAngle{}"), {"effort": (numbered("motorCurrent{}"), 3 * ANGLES)}),

@@ -8,7 +8,7 @@ from robofot.readers.parsing import vocabulary as say
 from robofot.readers.parsing.meanings import Evidence, Meaning, Role
 
 _AXIS = re.compile(r"([a-z]?|pos|rot|vel|acc)([xyzw])")
-_TURN_ABOUT = re.compile(r"([xyz])(r|rot)")
+_TURN_ABOUT = re.compile(r"^([xyz])(r|rot)$")
 _BY_PREFIX = {
     **dict.fromkeys(("v", "w", "d", "vel"), Role.VELOCITY),
     **dict.fromkeys(("f", "m"), Role.EFFORT),
@@ -31,7 +31,7 @@ def _vectors(meanings: Sequence[Meaning]) -> dict[int, Role]:
     axes: dict[tuple[Stem, str], dict[str, int]] = defaultdict(dict)
     for column, words in enumerate(map(_plain, meanings)):
         for at, word in enumerate(words):
-            if found := _AXIS.fullmatch(_TURN_ABOUT.sub(r"\2\1", word) if len(word) < 5 else word):
+            if found := _AXIS.fullmatch(_TURN_ABOUT.sub(r"\2\1", word)):
                 axes[words[:at] + words[at + 1 :], found[1]][found[2]] = column
     return {
         column: _BY_PREFIX.get(prefix, Role.POSE)
