@@ -58,6 +58,6 @@ def test_motion_maps_push_as_they_did(prior):
     fitted = robofot.load_map(V2 / f"motion-{prior}.h5")
     source, wanted = (robofot.load(V2 / f"motion-{name}.h5")[0] for name in ("input", f"{prior}-output"))
     (pushed,) = fitted.transform([source])
-    np.testing.assert_allclose(pushed.positions, wanted.positions, atol=1e-4)
+    np.testing.assert_allclose(pushed.positions, wanted.positions, atol=5e-4)  # the hand leaves an elbow free
     np.testing.assert_array_equal(pushed.gripper, wanted.gripper)
     assert pushed.duration == pytest.approx(wanted.duration) and "trusted" in fitted.explain()

@@ -10,10 +10,10 @@ _LOG_SECONDS = 5.0
 _shown = False
 
 
-def show_progress() -> None:
+def show_progress(shown: bool = True) -> None:
     """Turn progress on for this process; the command line does."""
     global _shown
-    _shown = True
+    _shown = shown
 
 
 def progress(items: Iterable[Item], label: str, total: int) -> Iterator[Item]:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from robofot._processes import allow_forks
 from robofot._progress import show_progress
 from robofot._startup import collect_garbage_rarely, outlast_closed_pipes
 from robofot.cli.arguments import build_parser
@@ -22,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # otherwise the process is the caller's
         outlast_closed_pipes()
         collect_garbage_rarely()
+        allow_forks()
     arguments = build_parser().parse_args(argv)
     os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")  # saves seconds; we give POT only arrays
     for stream in (sys.stdout, sys.stderr):

@@ -8,6 +8,7 @@ from typing import Any
 from robofot._files import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
 from robofot.cli.guarding import check_apart, read_apart
 from robofot.cli.inputs import card_for, name_of
+from robofot.curves.archive import StoredTrajectories
 from robofot.curves.batch import Batch, as_batch
 from robofot.curves.distances import spread
 from robofot.errors import DataError, SettingError, printable
@@ -41,19 +42,18 @@ def _export_params(arguments: Namespace) -> ExportParams:
     return ExportParams.checked(values, "The export")
 
 
-def _deliver(
-    arguments: Namespace, folder: Path, title: str, source: Side | None, made: Batch, target: Side
-) -> list[str]:
-    """Write the motions' exports, replay and report into `folder`, and return what to tell the user."""
-    wanted, have = (spread(curves.thinned(2000).arm.grid(100)) for curves in (target.curves, made))
+def _deliver(arguments: Namespace, folder: Path, title: str, source: Side | None, target: Side) -> list[str]:
+    """Write the exports, replay and report of the motions in `folder`, and return what to tell the user."""
+    made = Batch(trajectories=StoredTrajectories(folder / "pushed.h5"))
+    wanted, have = (spread(curves.thinned(500).arm.grid(100)) for curves in (target.curves, made))
     ratio = f", with {have / wanted:.0%} of their spread" if wanted > 1e-9 else ""
     lines = [f"Made {len(made)} {'simulated ' * made.simulated}motions like the target's {len(target.curves)}{ratio}."]
     learnt = learnt_items(folder)
     section = Section(title, [*learnt], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
         robot = _robot(arguments.target, arguments, "target")
-        made = within_reach(made, folder / "pushed.h5")
-        record = export_motions(made.trajectories, target.curves, robot, _export_params(arguments), folder)
+        made = within_reach(folder / "pushed.h5")
+        record = export_motions(made, target.curves, robot, _export_params(arguments), folder)
         lines.append(record["text"])
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
@@ -128,8 +128,8 @@ def run_map(arguments: Namespace) -> None:
     title = f"{source.name} → {target.name}, {method}"
     with owned_folder(arguments.output) as folder:
         fitted = fit_map(unfitted, source.curves, target.curves, folder / MAP_FILE, title, **known)
-        pushed = push(fitted, source.curves, target.curves, folder / "pushed.h5", title)
-        lines = _deliver(arguments, folder, title, source, pushed, target)
+        push(fitted, source.curves, target.curves, folder / "pushed.h5", title)
+        lines = _deliver(arguments, folder, title, source, target)
     used = [f"Used {len(known['pairs'])} known pair(s)."] if known else []
     hint = [] if arguments.method or known else ["Plain FOT only mixes the target's motions: try --method motion-fot."]
     print(printable("\n".join([*used, *lines, f"Map: {arguments.output / MAP_FILE}", *hint])))
@@ -145,8 +145,8 @@ def run_augment(arguments: Namespace) -> None:
     sources = sources_with_robots(given, [_robot(path, arguments, "source") for path in arguments.source], robot)
     title = f"{', '.join(names) or 'no source'} → {target.name}, augment"
     with owned_folder(arguments.output) as folder:
-        made = vary(sources, target.curves, robot, arguments.count, arguments.seed, folder / "pushed.h5", title)
-        lines = _deliver(arguments, folder, title, None, made, target)
+        vary(sources, target.curves, robot, arguments.count, arguments.seed, folder / "pushed.h5", title)
+        lines = _deliver(arguments, folder, title, None, target)
     print(printable("\n".join(lines)))
 
 

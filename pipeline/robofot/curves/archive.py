@@ -18,6 +18,7 @@ from robofot.errors import DataError, RobofotError
 FORMAT_VERSION = 2
 HDF5_MARK = b"\x89HDF"
 MAX_ARRAY_BYTES = 8 * 2**30
+_AT_ONCE, _READ_AHEAD = 100, 16  # trajectories
 
 
 @contextmanager
@@ -58,13 +59,26 @@ def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) ->
     return int(version)
 
 
+def _write_joined(file: h5py.File, name: str, pieces: list[np.ndarray]) -> None:
+    shape, done = (sum(map(len, pieces)), *pieces[0].shape[1:]), 0
+    dataset = file.create_dataset(name, shape, float, fletcher32=np.prod(shape) > 1, track_times=False)
+    for first in range(0, len(pieces), _AT_ONCE):
+        block = np.concatenate(pieces[first : first + _AT_ONCE])
+        dataset[done : done + len(block)] = block
+        done += len(block)
+
+
 def write_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """A list among the `arrays` is stored as its concatenation, which is never made in memory."""
     with atomic_file(path, kind) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["robofot"] = kind
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["facts"] = json.dumps(facts, default=lambda value: value.tolist())
         for name, array in arrays.items():
-            file.create_dataset(name, data=array, fletcher32=np.size(array) > 1, track_times=False)
+            if isinstance(array, list):
+                _write_joined(file, name, array)
+            else:
+                file.create_dataset(name, data=array, fletcher32=np.size(array) > 1, track_times=False)
 
 
 @contextmanager
@@ -89,9 +103,9 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
     }
     arrays = {
         "lengths": np.array([len(curve.time) for curve in curves]),
-        "time": np.concatenate([curve.time for curve in curves]),
-        "positions": np.concatenate([curve.positions for curve in curves]),
-        "gripper": np.concatenate([[], *(curve.gripper.ravel() for curve in curves if curve.gripper is not None)]),
+        "time": [curve.time for curve in curves],
+        "positions": [curve.positions for curve in curves],
+        "gripper": [np.zeros(0) if curve.gripper is None else curve.gripper.ravel() for curve in curves],
     }
     write_archive(path, "trajectories", facts, arrays)
 
@@ -112,3 +126,51 @@ def read_trajectories(path: PathLike) -> list[Trajectory]:
             Trajectory(name, time, positions, joints, simulated, gripper.reshape(len(time), len(names)), names, layout)
             for name, simulated, time, positions, gripper, names in zip(*parts, strict=True)
         ]
+
+
+class StoredTrajectories(Sequence[Trajectory]):
+    """Those in a file that robofot has just written, or its `rows`. Each is read when it is asked for, so a large set
+    need not be in memory beside what is made of it."""
+
+    def __init__(self, path: Path, rows: Sequence[int] | None = None) -> None:
+        with open_hdf5(path) as file:
+            self._path, self._facts, lengths = path, json.loads(file.attrs["facts"]), file["lengths"][()]
+        self._channels = self._facts.get("grippers", [()] * len(lengths))
+        self._samples = np.r_[0, np.cumsum(lengths)]
+        self._grips = np.r_[0, np.cumsum(lengths * [len(names) for names in self._channels])]
+        self._rows = range(len(lengths)) if rows is None else rows
+        self._layout = Layout.from_json(self._facts.get("layout"))
+        self._block: dict[int, Trajectory] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[one] for one in range(len(self))[index]]
+        if (row := int(self._rows[index])) not in self._block:
+            self._block = self._read(row, min(row + _READ_AHEAD, len(self._channels)))
+        return self._block[row]
+
+    def _read(self, first: int, end: int) -> dict[int, Trajectory]:
+        samples, grips, facts = self._samples[first : end + 1], self._grips[first : end + 1], self._facts
+        # The file is not held open, since forked workers would share its handle.
+        with open_hdf5(self._path) as file:
+            time, positions = (file[key][samples[0] : samples[-1]] for key in ("time", "positions"))
+            gripper = file["gripper"][grips[0] : grips[-1]] if grips[-1] > grips[0] else np.zeros(0)
+        parts = (
+            np.split(it, cuts[1:-1] - cuts[0]) for it, cuts in ((time, samples), (positions, samples), (gripper, grips))
+        )
+        return {
+            row: Trajectory(
+                facts["names"][row],
+                own_time.copy(),
+                own_positions.copy(),
+                facts["joints"],
+                facts["simulated"][row],
+                own_gripper.reshape(len(own_time), -1).copy(),
+                self._channels[row],
+                self._layout,
+            )
+            for row, own_time, own_positions, own_gripper in zip(range(first, end), *parts, strict=True)
+        }

@@ -30,7 +30,7 @@ class Batch:
     """Checked curves. Exactly one of `array` and `trajectories` holds them."""
 
     array: Array | None = None
-    trajectories: tuple[Trajectory, ...] = ()
+    trajectories: Sequence[Trajectory] = ()
 
     def __len__(self) -> int:
         return len(self.trajectories) if self.array is None else len(self.array)

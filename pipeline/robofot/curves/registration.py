@@ -4,6 +4,7 @@ A warp is kept as the logarithm of its speed. That space is linear: any mix of w
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.curves.batch import resample_grid
@@ -14,6 +15,7 @@ _FINE = 3  # the search moves in thirds of a knot, at speeds from 1/3 to 8/3
 _MOVES = np.arange(1, 9)
 _STIFFNESS = 0.03
 FINEST_WARP = 3.0  # knots
+_CATMULL_ROM = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 _AT_ONCE = 64  # curves; each needs a quarter of a megabyte
 
 
@@ -21,10 +23,13 @@ def sample_smoothly(curves: Array, phase: Array) -> Array:
     """Each of the (n, T, d) curves at its own row of `phase` (n, L), by Catmull-Rom interpolation."""
     place = np.clip(phase, 0, 1) * (curves.shape[1] - 1)
     left = np.minimum(place.astype(int), curves.shape[1] - 2)
-    padded = np.pad(curves, ((0, 0), (1, 1), (0, 0)), mode="reflect", reflect_type="odd")
-    a, b, c, d = (padded[np.arange(len(curves))[:, None], left + shift] for shift in range(4))
-    t = (place - left)[..., None]
-    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+    before, after = 2 * curves[:, :1] - curves[:, 1:2], 2 * curves[:, -1:] - curves[:, -2:-1]
+    padded = np.concatenate([before, curves, after], axis=1)
+    first = left + padded.shape[1] * np.arange(len(curves))[:, None]
+    around = padded.reshape(-1, curves.shape[2]).take(first[..., None] + np.arange(4), axis=0)
+    t = place - left
+    weights = np.stack([np.ones_like(t), t, t * t, t * t * t], axis=-1) @ _CATMULL_ROM
+    return (weights[..., None, :] @ around)[..., 0, :]
 
 
 def warps_of(log_speeds: Array, length: int) -> Array:
@@ -54,11 +59,13 @@ def best_log_speeds(curves: Array, template: Array, smoothing: float) -> Array:
     # totals[knot, margin + place, curve]; the margin stands for the places before the start.
     totals = np.full((len(template), margin + len(fine), len(curves)), np.inf)
     totals[0, margin] = 0
-    for before, after, point in zip(totals, totals[1:, margin:], template[1:], strict=False):
-        for move, cost in zip(_MOVES, bending, strict=True):
-            np.minimum(after, before[margin - move : -move] + cost, out=after)
-        after += norms
-        after -= 2 * (fine.reshape(-1, len(point)) @ point).reshape(norms.shape)
+    origins = sliding_window_view(totals, margin, axis=1).transpose(0, 3, 1, 2)  # [knot, longest move first, place]
+    for knot, (before, after, point) in enumerate(zip(origins, totals[1:, margin:], template[1:], strict=False), 1):
+        # Only these places can be reached from the start, and can still reach the end.
+        left, last = len(template) - 1 - knot, len(fine) - 1
+        low, high = max(knot, last - margin * left), min(margin * knot, last - left) + 1
+        band = (before[:, low:high] + bending[::-1, None, None]).min(axis=0, out=after[low:high])
+        band += norms[low:high] - 2 * (fine[low:high].reshape(-1, len(point)) @ point).reshape(band.shape)
     place = np.full(len(curves), totals.shape[1] - 1)
     moves = []
     for before in totals[-2::-1]:

@@ -1,6 +1,8 @@
 """A set's typical course, against which any curve of its kind can be timed."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
 
 import numpy as np
 
@@ -12,6 +14,9 @@ _ROUNDS = 3
 _MOST_CURVES = 64
 _GRIP_WEIGHT = 3.0  # a gripper in the other state costs as much as a pose that is three usual misfits off
 _LEAST_MISFIT = 1e-3  # of the motion's own variance
+_MOST_KNOWN = 200
+_LARGE_SET, _MOST_RECENT = 20, 8
+_recent: dict[object, "Template"] = {}
 
 
 def _centred(curves: Array) -> Array:
@@ -59,10 +64,33 @@ class Template:
             template = cls.of_shapes(shapes_of(curves, log_speeds), aligned_grips, template.smoothing)
         return template
 
+    @cached_property
+    def _known(self) -> dict[bytes, Array]:
+        """The timings of the first curves that it met. The curves of a fit are soon pushed too."""
+        return {}
+
     def log_speeds(self, curves: Array, grips: Array | None) -> Array:
         """The timing of (n, T, d) curves, (n, KNOTS − 1). Each curve's depends on no other's."""
         values, course = _centred(curves) * self.weights, self.course * self.weights
         if grips is not None and self.grip is not None:
             values = np.concatenate([values, _GRIP_WEIGHT * resample_grid(grips, KNOTS)], axis=2)
             course = np.column_stack([course, _GRIP_WEIGHT * self.grip])
-        return best_log_speeds(values, course, self.smoothing)
+        keys = [sha256(curve.tobytes()).digest() for curve in values]
+        found = {key: self._known[key] for key in keys if key in self._known}
+        if new := [row for row, key in enumerate(keys) if key not in found]:
+            found |= zip((keys[row] for row in new), best_log_speeds(values[new], course, self.smoothing), strict=True)
+        if len(self._known) < _MOST_KNOWN:
+            self._known.update(found)
+        return np.array([found[key] for key in keys])
+
+
+def shared_template(curves: Array, grips: Array | None) -> Template:
+    """`Template.fit`, which for a large set is done once: one source is fitted to many choices of demonstrations."""
+    if len(curves) < _LARGE_SET:
+        return Template.fit(curves, grips)
+    key = curves.shape, sha256(curves.tobytes()).digest(), None if grips is None else sha256(grips.tobytes()).digest()
+    template = _recent.pop(key, None) or Template.fit(curves, grips)
+    _recent[key] = template
+    for old in list(_recent)[:-_MOST_RECENT]:
+        _recent.pop(old, None)
+    return template

@@ -27,7 +27,7 @@ from robofot.transport.maps.base import CurveMap
 from robofot.transport.maps.fot import FOT
 
 USUAL_COUNT = 300
-_MOST_PUSHES = 200
+_MOST_PUSHES, _MOST_FOR_A_FOLD = 200, 60  # each fold pushes other motions
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,8 @@ class Varied:
             with warnings.catch_warnings():
                 if request.left_out:  # the fit to all the demonstrations speaks for the folds
                     warnings.simplefilter("ignore", RobofotWarning)
-                found = TrustedPushes.of(self.source, request.seen, min(count, _MOST_PUSHES), request.seed)
+                most = _MOST_FOR_A_FOLD if request.left_out else _MOST_PUSHES
+                found = TrustedPushes.of(self.source, request.seen, min(count, most), request.seed)
             pushes = [replace(found, curves=found.curves and request.clock.resampled(found.curves))]
         seen, recipe = request.clock.resampled(request.seen), LOOSE if request.loose else TRAINING
         return [draw.positions for _, draw in mixed_draws(pushes, seen, count, request.seed, recipe)[0]]

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,12 +15,14 @@ from robofot.curves.trajectory import Trajectory
 
 _END_BYTES = 2**18
 _RUN = 6  # successive values that make one mark
+_FACTORS = np.random.default_rng(0).integers(2**62, 2**63, _RUN).astype(np.uint64)
 _DIGITS = 1e5
 _MOST_MARKS = 64  # of a joint
 _LEAST_SHARED = 3, 0.25  # marks, and their share of the fewer
 _MOST_OWNERS = 3  # a mark that more recordings of one set have is a script's, and tells nothing
 _SHAPE_SAMPLES = 24
 _NEARER = 0.1  # than any other recording of its own set
+_marked: WeakKeyDictionary[Trajectory, list[np.ndarray]] = WeakKeyDictionary()  # a set meets several others
 
 
 @lru_cache(maxsize=8)
@@ -52,22 +55,29 @@ def _marks(values: np.ndarray) -> np.ndarray:
     steps = np.sort(np.abs(np.diff(runs, axis=1)), axis=1)
     # An encoder that creeps count by count gives the same run in any recording.
     runs = runs[(np.diff(steps, axis=1) > 2).sum(axis=1) >= 2]
-    hashes = runs.astype(np.uint64) @ np.random.default_rng(0).integers(2**62, 2**63, _RUN).astype(np.uint64)
-    return np.unique(hashes * np.uint64(0x9E3779B97F4A7C15))
+    return np.unique(runs.astype(np.uint64) @ _FACTORS * np.uint64(0x9E3779B97F4A7C15))
+
+
+def _marks_by_joint(curve: Trajectory) -> list[np.ndarray]:
+    if curve not in _marked:
+        _marked[curve] = list(map(_marks, curve.positions.T))
+    return _marked[curve]
 
 
 def _trimmed_copies(first: Sequence[Trajectory], second: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
     """Looks for some marks of each joint of `second` among all of `first`'s, and the reverse."""
     for probed, whole, flipped in ((second, first, False), (first, second, True))[: 1 if first is second else 2]:
-        probes = [(index, _marks(joint)[:_MOST_MARKS]) for index, c in enumerate(probed) for joint in c.positions.T]
+        probes = [
+            (index, marks[:_MOST_MARKS]) for index, curve in enumerate(probed) for marks in _marks_by_joint(curve)
+        ]
         owners: dict[int, set[int]] = {}
         for number, (_, marks) in enumerate(probes):
             for mark in marks.tolist():
                 owners.setdefault(mark, set()).add(number)
         telling = np.array(sorted(m for m, found in owners.items() if len(found) <= _MOST_OWNERS), dtype=np.uint64)
         for index, curve in enumerate(whole if len(telling) else ()):
-            marks = np.unique(np.concatenate([_marks(joint) for joint in curve.positions.T]))
-            hits = marks[telling[np.minimum(np.searchsorted(telling, marks), len(telling) - 1)] == marks]
+            marks = np.concatenate(_marks_by_joint(curve))
+            hits = np.unique(marks[telling[np.minimum(np.searchsorted(telling, marks), len(telling) - 1)] == marks])
             for number, count in Counter(number for mark in hits.tolist() for number in owners[mark]).items():
                 other, sought = probes[number]
                 if count >= max(_LEAST_SHARED[0], _LEAST_SHARED[1] * len(sought)):

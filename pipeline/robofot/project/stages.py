@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from robofot._processes import limit_workers
+
 if TYPE_CHECKING:
     from robofot.project.plan import Plan
 
@@ -27,6 +29,7 @@ SHOW = "show"  # prints the results; `robofot stage` takes it too
 def run_stage(name: str, plan: "Plan") -> None:
     from robofot.project.guards import check_stages  # not above, since the command's help imports this module
 
+    limit_workers(plan.params.sweep.workers)
     if name != SHOW:
         check_stages(plan, [name])
     importlib.import_module(f"robofot.stages.{name}").run(plan)

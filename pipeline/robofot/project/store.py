@@ -59,7 +59,7 @@ def varied_file(pair: Pair, seed: int, transfer: str) -> Path:
 class Store:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.batch = lru_cache(maxsize=4)(read_batch)
+        self.batch = lru_cache(maxsize=6)(read_batch)
         self.digest = cache(lambda path: digest(path.read_bytes()))
         self._json = cache(read_json)
 

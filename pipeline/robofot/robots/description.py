@@ -3,6 +3,8 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree
 
@@ -47,23 +49,31 @@ def loadable(robot: Robot) -> AbstractContextManager[Path]:
     return _written(_resolved(robot)[0])
 
 
-@contextmanager
-def arm_alone(robot: Robot, joints: Sequence[str]) -> Iterator[Robot]:
-    """The robot with only these joints' links and the solid ones that they carry, which steps several times faster."""
+@lru_cache(maxsize=4)
+def _pruned(robot: Robot, joints: tuple[str, ...], solid: bool) -> Element:
     root, kept, moved = _resolved(robot)[0], set(), set()
     for link in root.findall("link"):
         chain = chain_to(robot.joints, link.get("name", ""))
-        if link.find("collision") is not None and any(joint.name in joints for joint in chain):
+        if (not solid or link.find("collision") is not None) and any(joint.name in joints for joint in chain):
             kept |= {name for joint in chain for name in (joint.parent, joint.child)}
             moved.add(link.get("name"))
     for part in list(root):
         link_name = robot.joints[part.get("name", "")].child if part.tag == "joint" else part.get("name")
         if part.tag in ("link", "joint") and link_name not in kept:
             root.remove(part)
-        elif part.tag == "link" and link_name not in moved:
-            part[:] = part.findall("inertial")
-    with _written(root) as path:
-        yield Robot(robot.name, path)
+        elif part.tag == "link":
+            part[:] = part.findall("inertial") + (part.findall("collision") if solid and link_name in moved else [])
+    return root
+
+
+@contextmanager
+def arm_alone(robot: Robot, joints: Sequence[str], solid: bool = True) -> Iterator[Robot]:
+    """The robot with only these joints' links and those that they carry, which steps several times faster.
+
+    If it is to be `solid`, links with no shape go too. Otherwise it has all their masses, and no shapes.
+    """
+    with _written(_pruned(robot, tuple(joints), solid)) as path:
+        yield replace(robot, urdf=path, endless=tuple(name for name in robot.endless if name in joints))
 
 
 def _mass(link: Element) -> float:

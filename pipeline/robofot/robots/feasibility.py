@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from robofot._files import PathLike
-from robofot._progress import progress
-from robofot.curves.batch import as_batch
+from robofot._processes import in_parallel
+from robofot.curves.batch import Batch, as_batch
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import DataError, SettingError, check_number, listing, notify
 from robofot.kinematics.matching import rig_for
@@ -18,7 +19,7 @@ from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
 from robofot.robots.description import skipped_checks
 from robofot.robots.mending import Checks, Rejected, mend
-from robofot.robots.physics import CollisionCheck
+from robofot.robots.physics import CollisionCheck, motor_world
 from robofot.robots.world import World
 
 _REST_SECONDS, _RESTING_SPEED = 0.1, 0.15  # and rad/s
@@ -84,8 +85,16 @@ def rests_of(demonstrations: Sequence[Trajectory], rig: Rig) -> tuple[bool, bool
     return bool(start), bool(end)
 
 
+def _checked(checks: Checks, curve: Trajectory) -> tuple[Trajectory | None, Verdict]:
+    try:
+        mended, repairs, lag = mend(curve, checks)
+    except Rejected as rejection:
+        return None, Verdict(curve.name, (), *rejection.args)
+    return mended, Verdict(curve.name, repairs, tracking_error=lag)
+
+
 def make_playable(
-    trajectories: Sequence[Trajectory],
+    trajectories: Sequence[Trajectory] | Batch,
     robot: PathLike | Robot | None = None,
     rate: float | None = None,
     *,
@@ -112,29 +121,12 @@ def make_playable(
     skipped = skipped_checks(rig)
     for check, reason in skipped.items():
         notify(f"{rig.robot.name}: the {check} check was skipped for {reason}.")
-    kept, verdicts = [], []
     with ExitStack() as stack:
-
-        def world(check: str) -> World | None:
-            if skipped.get(check, "").startswith("all,"):
-                return None
-            return stack.enter_context(World(rig.robot, collide=check == "collision", visible=False))
-
-        solid = world("collision")
-        checks = Checks(
-            rig,
-            rate or max(round(batch.rate), 1),
-            rests,
-            max_speed,
-            CollisionCheck(rig, solid) if solid else None,
-            world("tracking"),
-        )
-        for curve in progress(batch.trajectories, "Checking motions", len(batch)):
-            try:
-                mended, repairs, lag = mend(curve, checks)
-            except Rejected as rejection:
-                verdicts.append(Verdict(curve.name, (), *rejection.args))
-                continue
-            kept.append(mended)
-            verdicts.append(Verdict(curve.name, repairs, tracking_error=lag))
-    return Playable(rig.robot.name, kept, verdicts, skipped)
+        collisions, motors = None, None
+        if not skipped.get("collision", "").startswith("all,"):
+            collisions = CollisionCheck(rig, stack.enter_context(World(rig.robot, collide=True, visible=False)))
+        if not skipped.get("tracking", "").startswith("all,"):
+            motors = stack.enter_context(motor_world(rig))
+        checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, motors)
+        found = list(in_parallel(partial(_checked, checks), batch.trajectories, "Checking motions"))
+    return Playable(rig.robot.name, [it for it, _ in found if it], [verdict for _, verdict in found], skipped)

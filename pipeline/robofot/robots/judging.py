@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robofot._progress import progress
+from robofot._processes import in_parallel
 from robofot.curves.trajectory import Array, Trajectory
 from robofot.robots.scene import Playback, play
 from robofot.robots.setups import get_setup
@@ -54,12 +54,13 @@ def fault_in(playback: Playback, task: Task) -> str | None:
 
 def judge(motions: Sequence[Trajectory], task: str, robot: str | None = None) -> list[Outcome]:
     """Play each motion with motors, with the object put on the table below where its gripper first closes."""
-    setup, outcomes = get_setup(task, robot), []
-    for motion in progress(motions, f"Judging {setup}", len(motions)):
+    setup = get_setup(task, robot)
+
+    def outcome(motion: Trajectory) -> Outcome:
         playback = play(setup, motion)
-        place = playback.grasp.place if playback.grasp else None
-        outcomes.append(Outcome(motion.name, fault_in(playback, setup.task), place))
-    return outcomes
+        return Outcome(motion.name, fault_in(playback, setup.task), playback.grasp.place if playback.grasp else None)
+
+    return list(in_parallel(outcome, motions, f"Judging {setup}"))
 
 
 def grasp_place(motion: Trajectory, task: str, robot: str | None = None) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 from robofot.curves.trajectory import Array, interpolate
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.urdf import chain_to, read_xml
+from robofot.robots.description import arm_alone
 from robofot.robots.world import World, pybullet
 
 _DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
@@ -120,6 +121,12 @@ def torques(rig: Rig) -> list[float]:
     """What each driven joint's motor can give."""
     springs = [_SPRINGS.get((rig.robot.name, name), 0) for name in rig.joints]
     return np.minimum(rig.limits("effort") + springs, 1e4).tolist()
+
+
+def motor_world(rig: Rig) -> World:
+    """For `tracking_error`."""
+    with arm_alone(rig.robot, [*rig.joints, *rig.robot.followers(dict.fromkeys(rig.joints, 0.0))], solid=False) as arm:
+        return World(arm, visible=False)
 
 
 def tracking_error(rig: Rig, world: World, time: Array, positions: Array) -> float:

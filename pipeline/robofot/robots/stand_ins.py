@@ -1,10 +1,12 @@
 """Simulated stand-ins for the paper's four tasks: scripts played with human timing, and tried in the physics."""
 
+from functools import partial
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from robofot._progress import progress
+from robofot._processes import in_parallel
 from robofot.curves.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.robots import repair
@@ -99,4 +101,4 @@ def simulate(task: str, count: int, seed: int, robot: str | None = None) -> list
     With one seed, the object of each stands at the same place on every robot's table.
     """
     setup = get_setup(task, robot)
-    return [_demonstrate(setup, seed, index) for index in progress(range(count), f"Simulating {task}", count)]
+    return list(in_parallel(partial(_demonstrate, setup, seed), range(count), f"Simulating {task}"))

@@ -1,6 +1,7 @@
 """Write the verdicts, the metrics, the tables and their plots."""
 
 from robofot._files import stage_folder, write_json, write_text
+from robofot._processes import for_each
 from robofot.project.plan import Plan
 from robofot.reporting.charts import pair_figure
 from robofot.reporting.figures import save_figure
@@ -19,8 +20,9 @@ def run(plan: Plan) -> None:
     runs = read_runs(plan.trained)
     summary, verdicts = Summary.of(runs, plan.seeds), Verdicts.of(runs, plan.judge)
     with stage_folder(plan.results / "plots") as folder:
-        for pair in summary.pairs:
-            save_figure(pair_figure(summary, pair), folder / f"{pair.folder}.png")
+        for_each(
+            lambda it: save_figure(pair_figure(summary, it), folder / f"{it.folder}.png"), summary.pairs, "Drawing"
+        )
     rows = [[getattr(r.scores if key in _SCORES else r, key) for key in (*_COLUMNS, *_SCORES, *_LABELS)] for r in runs]
     write_text(plan.results / "runs.csv", csv_text([[*_COLUMNS, *_SCORES, *_LABELS], *rows]))
     parts: list[str | Table] = [*map(str, verdicts.answers()), verdicts.table(), summary.grid(), *summary.legend()]

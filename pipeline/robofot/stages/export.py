@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from robofot._files import stage_folder, write_json, write_text
-from robofot._progress import progress
+from robofot._processes import in_parallel
 from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
 from robofot.curves.layout import Layout
@@ -22,7 +22,6 @@ from robofot.project.plan import DEMONSTRATIONS, Pair, Plan
 from robofot.project.store import Store, map_file, read_batch, varied_file
 from robofot.reporting.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
 from robofot.robots.setups import Setup, mark_scene
-from robofot.stages import vary
 from robofot.stages.push import within_reach
 from robofot.writers.exports import EXPORTS
 from robofot.writers.formats import mark_unchecked, write_export
@@ -47,14 +46,18 @@ def _advise_on_players(batch: Batch, robot: str, formats: Sequence[str]) -> None
 
 
 def export_motions(
-    curves: Sequence[Trajectory], target: Batch | None, robot: RobotLike | None, params: ExportParams, folder: Path
+    curves: Sequence[Trajectory] | Batch,
+    target: Batch | None,
+    robot: RobotLike | None,
+    params: ExportParams,
+    folder: Path,
 ) -> dict[str, Any]:
     """Check and repair motions, write those that pass in each format, and return the record of it.
 
     `target` has the demonstrations that the motions should be like. With no robot to check against, all are written.
     """
-    batch, models = as_batch(curves, "set to export"), target.trajectories if target else curves
-    rig, reason = fitting_rig(models, robot)
+    batch = as_batch(curves, "set to export")
+    rig, reason = fitting_rig((target or batch).trajectories, robot)
     if rig and not robot and (unused := rig.unused(batch.joints)):
         reason = f"{rig.robot.name} has no joints {listing(unused, 3)}; `joints` can leave them out"
         rig = None
@@ -64,12 +67,15 @@ def export_motions(
         from robofot.robots.feasibility import make_playable
 
         shown = target.trajectories if target else None
-        playable = make_playable(curves, rig.robot, rate, demonstrations=shown, max_speed=params.max_speed)
+        playable = make_playable(batch, rig.robot, rate, demonstrations=shown, max_speed=params.max_speed)
         kept, record = playable.kept, {"text": str(playable), "unchecked": False, **playable.summary()}
     elif params.max_speed < 1:
         raise DataError(f"{reason}. So there are no speed limits for max_speed to be a share of.")
     else:
-        kept, text = [curve._evenly(rate) for curve in curves], f"Exported {len(curves)} motions UNCHECKED. {reason}."
+        kept, text = (
+            [curve._evenly(rate) for curve in batch.trajectories],
+            f"Exported {len(curves)} motions UNCHECKED. {reason}.",
+        )
         record = {"text": text, "unchecked": True, "robot": None, "checked": 0, "kept": len(kept), "verdicts": []}
         mark_unchecked(folder)
     if kept:
@@ -120,32 +126,38 @@ def judge_exports(
     return Trial(task=setup.task.aim, exported=attempts, demonstrations=controls)
 
 
+def catch_up(plan: Plan) -> None:
+    if plan.params.push.method == "augment":
+        from robofot.stages import vary
+
+        vary.catch_up(plan)
+
+
 def motions_file(plan: Plan, pair: Pair) -> Path:
     """What is exported: the first seed's pushes, or on request `augment`'s curves."""
     if plan.params.push.method == "augment":
-        vary.catch_up(plan)
         return plan.varied / varied_file(pair, 0, DEMONSTRATIONS)
     return plan.pushed / map_file(pair, 0)
-
-
-def motions_to_export(store: Store, pair: Pair) -> Batch:
-    path = motions_file(store.plan, pair)
-    return within_reach(store.batch(path), path)
 
 
 def run(plan: Plan) -> None:
     store, params, lines = Store(plan), plan.params.export, []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
+    pairs = plan.pairs if params.count else []
+    catch_up(plan)
+
+    def deliver(pair: Pair) -> tuple[str, Trial]:
+        curves = within_reach(motions_file(plan, pair)).thinned(params.count)
+        target, robot = store.part(pair.target, 0, "train"), plan.datasets[pair.target].robot
+        record = export_motions(curves, target, robot, params, folder / pair.folder)
+        source = None if plan.params.push.method == "augment" else store.curves(pair.source)
+        setups = store.setup(pair.target), store.setup(pair.source)
+        return record["text"], judge_exports(folder / pair.folder, target, setups[0], source, setups[1])
+
     with stage_folder(plan.results / "exports") as folder:
-        for pair in progress(plan.pairs if params.count else [], "Checking and exporting", len(plan.pairs)):
-            curves = motions_to_export(store, pair).thinned(params.count).trajectories
-            target, robot = store.part(pair.target, 0, "train"), plan.datasets[pair.target].robot
-            record = export_motions(curves, target, robot, params, folder / pair.folder)
-            source = None if plan.params.push.method == "augment" else store.curves(pair.source)
-            trials[pair] = judge_exports(
-                folder / pair.folder, target, store.setup(pair.target), source, store.setup(pair.source)
-            )
-            lines.append(f"{pair}: {record['text']} {trials[pair]}\n")
+        for pair, (text, trial) in zip(pairs, in_parallel(deliver, pairs, "Checking and exporting"), strict=True):
+            trials[pair] = trial
+            lines.append(f"{pair}: {text} {trial}\n")
         write_text(folder / "summary.txt", "".join(lines))
         write_json(folder / TRIAL_FILE, {pair.folder: trial.to_json() for pair, trial in trials.items()})
     write_json(plan.results / SUCCESS_FILE, success_metrics(trials))

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from robofot._files import stage_folder
-from robofot._progress import progress
+from robofot._processes import for_each
 from robofot.curves.batch import Batch
-from robofot.project.plan import Plan
+from robofot.project.plan import Pair, Plan
 from robofot.project.store import Store, map_file
 from robofot.reporting.figures import save_map_plots
 from robofot.transport.maps.base import CurveMap
@@ -25,8 +25,12 @@ def fit_map(
 
 def run(plan: Plan) -> None:
     store = Store(plan)
+
+    def fit(chosen: tuple[Pair, int, bool]) -> None:
+        pair, seed, paper = chosen
+        sides = store.curves(pair.source), store.part(pair.target, seed, "train")
+        title = None if seed or paper else f"{pair}, {plan.params.map.method}"
+        fit_map(store.unfitted_map(*chosen), *sides, folder / map_file(*chosen), title)
+
     with stage_folder(plan.maps) as folder:
-        for pair, seed, paper in progress(plan.map_runs, "Fitting maps", len(plan.map_runs)):
-            sides = store.curves(pair.source), store.part(pair.target, seed, "train")
-            title = None if seed or paper else f"{pair}, {plan.params.map.method}"
-            fit_map(store.unfitted_map(pair, seed, paper), *sides, folder / map_file(pair, seed, paper), title)
+        for_each(fit, plan.map_runs, "Fitting maps")

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from robofot._files import read_json, stage_folder, write_json, write_text
-from robofot._progress import progress
-from robofot.curves.archive import write_trajectories
+from robofot._processes import for_each
+from robofot.curves.archive import StoredTrajectories, write_trajectories
 from robofot.curves.batch import Batch, as_batch
 from robofot.errors import DataError
-from robofot.project.plan import Plan
+from robofot.project.plan import Pair, Plan
 from robofot.project.store import EXPLANATION_FILE, HAND_PATHS_FILE, Store, map_file
 from robofot.reporting.figures import before_and_after, save_figure
 from robofot.reporting.hand_paths import hand_paths_figure
@@ -24,16 +24,16 @@ def _beyond_reach_file(path: Path) -> Path:
     return path.with_name(f"{path.stem}-out-of-reach.json")
 
 
-def within_reach(pushed: Batch, path: Path) -> Batch:
-    """The pushes that were saved at `path`, without those whose hand misses the source's path."""
-    if not (file := _beyond_reach_file(path)).is_file():
-        return pushed
-    if not len(kept := np.setdiff1d(np.arange(len(pushed)), [item["index"] for item in read_json(file)])):
+def within_reach(path: Path) -> Batch:
+    """The pushes that were saved at `path`, without those whose hand misses the source's path. They stay on disk."""
+    pushed = StoredTrajectories(path)
+    beyond = {item["index"] for item in read_json(file)} if (file := _beyond_reach_file(path)).is_file() else ()
+    if not (kept := [row for row in range(len(pushed)) if row not in beyond]):
         raise DataError(
             f"All {len(pushed)} pushes are out of the target's reach, so none can be exported. Check both robots "
             "and any base_offset, or skip the export."
         )
-    return pushed.take(kept)
+    return Batch(trajectories=StoredTrajectories(path, kept))
 
 
 def _push_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, title: str | None) -> Batch:
@@ -52,7 +52,7 @@ def _push_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, t
     return pushed
 
 
-def push(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str | None = None) -> Batch:
+def push(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str | None = None) -> None:
     """Save one push for each source motion, under that motion's name. With a `title`, pictures go beside them."""
     if isinstance(fitted, MotionFOT):
         pushed = _push_motions(fitted, source, target, path, title)
@@ -61,14 +61,16 @@ def push(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str 
     write_trajectories(path, pushed.trajectories)
     if title:
         save_figure(before_and_after(source, pushed, target, title), path.with_name("curves.png"))
-    return pushed
 
 
 def run(plan: Plan) -> None:
     store = Store(plan)
+
+    def carry(chosen: tuple[Pair, int, bool]) -> None:
+        (pair, seed, paper), name = chosen, map_file(*chosen)
+        sides = store.curves(pair.source), store.part(pair.target, seed, "train")
+        title = None if seed or paper else f"{pair}, {plan.params.map.method}"
+        push(load_map(plan.maps / name), *sides, folder / name, title)
+
     with stage_folder(plan.pushed) as folder:
-        for pair, seed, paper in progress(plan.map_runs, "Pushing", len(plan.map_runs)):
-            name = map_file(pair, seed, paper)
-            sides = store.curves(pair.source), store.part(pair.target, seed, "train")
-            title = None if seed or paper else f"{pair}, {plan.params.map.method}"
-            push(load_map(plan.maps / name), *sides, folder / name, title)
+        for_each(carry, plan.map_runs, "Pushing")

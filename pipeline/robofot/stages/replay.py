@@ -7,16 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from robofot._files import stage_folder
-from robofot._progress import progress
+from robofot._processes import for_each
+from robofot.curves.archive import StoredTrajectories
 from robofot.curves.batch import Batch
 from robofot.curves.trajectory import Trajectory
 from robofot.errors import notify
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
-from robofot.project.plan import Plan
-from robofot.project.store import Store, read_batch
+from robofot.project.plan import Pair, Plan
+from robofot.project.store import Store
 from robofot.robots.setups import Setup
-from robofot.stages.export import KEPT_FILE, motions_file
+from robofot.stages.export import KEPT_FILE, catch_up, motions_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ def typical(curves: Batch) -> Trajectory:
 def _motions(source: Side | None, made: Batch, target: Side, exports: Path) -> list[tuple[str, Trajectory, Side]]:
     """A title, a motion and its side for each panel. `source` is None unless `made` are its pushes."""
     exported = (exports / KEPT_FILE).is_file()
-    motion = typical(read_batch(exports / KEPT_FILE) if exported else made)
+    motion = typical(Batch(trajectories=StoredTrajectories(exports / KEPT_FILE)) if exported else made)
     # Exported motions have the robot's own names and order.
     rig = rig_for(motion.joints, target.rig.robot) if exported and target.rig else target.rig
     title = f"{'its push' if source else 'generated'}, {'as exported' if exported else 'not exported'}"
@@ -64,16 +65,19 @@ def replay_motion(
 
 def run(plan: Plan) -> None:
     store, params = Store(plan), plan.params.replay
-    pairs = plan.pairs[: params.pairs]
+    catch_up(plan)
+
+    def render(pair: Pair) -> None:
+        source = Side(pair.source, store.curves(pair.source), store.rig(pair.source), store.setup(pair.source))
+        shown = store.part(pair.target, 0, "train")
+        replay_motion(
+            None if plan.params.push.method == "augment" else source,
+            store.batch(motions_file(plan, pair)),
+            Side(pair.target, shown, store.rig(pair.target), store.setup(pair.target)),
+            plan.results / "exports" / pair.folder,
+            [folder / f"{pair.folder}{suffix}" for suffix in (".gif", ".png")],
+            params.frames,
+        )
+
     with stage_folder(plan.results / "replays") as folder:
-        for pair in progress(pairs, "Rendering replays", len(pairs)):
-            source = Side(pair.source, store.curves(pair.source), store.rig(pair.source), store.setup(pair.source))
-            shown = store.part(pair.target, 0, "train")
-            replay_motion(
-                None if plan.params.push.method == "augment" else source,
-                store.batch(motions_file(plan, pair)),
-                Side(pair.target, shown, store.rig(pair.target), store.setup(pair.target)),
-                plan.results / "exports" / pair.folder,
-                [folder / f"{pair.folder}{suffix}" for suffix in (".gif", ".png")],
-                params.frames,
-            )
+        for_each(render, plan.pairs[: params.pairs], "Rendering replays")

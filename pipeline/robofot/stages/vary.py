@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from robofot._files import code_digest, digest, stage_folder, write_text
-from robofot._progress import progress
+from robofot._processes import for_each
 from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
 from robofot.curves.registration import KNOTS
@@ -24,7 +24,7 @@ _STAMP = "inputs.txt"
 
 def vary(
     sources: Mapping[str, Source], target: Batch, robot: RobotLike | None, count: int, seed: int, path: Path, title: str
-) -> Batch:
+) -> None:
     """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
     generated = generate(sources, target, count, seed)
     made, first = as_batch(generated.curves, "generated set"), next((it.curves for it in sources.values()), None)
@@ -34,7 +34,6 @@ def vary(
     save_figure(hand_paths_figure(made, "generated", target, workspace, title), path.with_name(HAND_PATHS_FILE))
     lines = [*generated.explanation(), workspace.describe(made)]
     write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
-    return made
 
 
 def _inputs(plan: Plan, store: Store) -> str:
@@ -49,15 +48,19 @@ def _inputs(plan: Plan, store: Store) -> str:
 def run(plan: Plan) -> None:
     store = Store(plan)
     runs = {varied_file(*item): item for item in plan.vary_runs}
+
+    def make(name: Path) -> None:
+        pair, seed, transfer = runs[name]
+        given = None if transfer == "noise" else {pair.source: store.curves(pair.source)}
+        robots, count = store.robots(pair), plan.params.push.count
+        sources, target = sources_with_robots(given, *robots), store.part(pair.target, seed, "train")
+        if transfer == DEMONSTRATIONS:
+            vary(sources, target, robots[1], count, seed, folder / name, f"{pair}, augment")
+        else:
+            write_trajectories(folder / name, generate(sources, target, count, seed, TRAINING).curves)
+
     with stage_folder(plan.varied) as folder:
-        for name, (pair, seed, transfer) in progress(runs.items(), "Varying", len(runs)):
-            given = None if transfer == "noise" else {pair.source: store.curves(pair.source)}
-            robots, count = store.robots(pair), plan.params.push.count
-            sources, target = sources_with_robots(given, *robots), store.part(pair.target, seed, "train")
-            if transfer == DEMONSTRATIONS:
-                vary(sources, target, robots[1], count, seed, folder / name, f"{pair}, augment")
-            else:
-                write_trajectories(folder / name, generate(sources, target, count, seed, TRAINING).curves)
+        for_each(make, list(runs), "Varying")
         write_text(folder / _STAMP, _inputs(plan, store))
 
 

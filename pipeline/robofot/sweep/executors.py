@@ -3,50 +3,27 @@
 Both yield each job with its result, or with the error that ended it. Work is made only as places come free.
 """
 
-import multiprocessing
-import os
-import signal
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
-from robofot._startup import collect_garbage_rarely, outlast_closed_pipes
+from robofot import _processes
 from robofot.errors import RobofotError, SettingError, import_extra, notify
 
 Item = TypeVar("Item")
 _CONNECT_SECONDS = 10
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _serve_parent() -> None:
-    """End with the driver, even a killed one, and leave Ctrl-C to it."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    outlast_closed_pipes()
-    collect_garbage_rarely()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def run_locally(
     function: Callable[[Any], Any], jobs: Sequence[Item], make: Callable[[Item], Any], workers: int | None
 ) -> Iterator[tuple[Item, Any]]:
-    waiting, places = deque(jobs), min(workers or cores(), len(jobs))
+    waiting, places = deque(jobs), min(workers or _processes.cores(), len(jobs))
     while waiting:
         running: dict[Future[Any], Item] = {}
         suspects: list[Item] = []
-        pool = ProcessPoolExecutor(places, multiprocessing.get_context("spawn"), _serve_parent)
-        try:
+        with _processes.workers(places) as pool:
             while running or (waiting and not suspects):
                 while waiting and not suspects and len(running) < places + (places > 1):
                     job = waiting.popleft()
@@ -62,8 +39,6 @@ def run_locally(
                         suspects.append(job)
                     else:
                         yield job, future.exception() or future.result()
-        finally:
-            pool.shutdown(wait=not running, cancel_futures=True)
         # A process that dies takes its neighbours' work with it, so each is tried again alone.
         for job in suspects:
             if places > 1:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from robofot._files import SIMULATED_MARK, file_name
+from robofot._progress import progress
 from robofot.curves.layout import PER_SECOND
 from robofot.curves.trajectory import Trajectory
 from robofot.writers.sheets import Sheets
@@ -40,13 +41,14 @@ def write_file(path: Path, sheets: Sheets, curve: Trajectory) -> None:
         *(c for c in sheets.held_grippers if c.label in RETHINK_GRIPPERS and c.label not in sheets.labels),
     ]
     rows = np.column_stack([curve.time * PER_SECOND[layout.time_unit], sheets.values(curve, columns)]).tolist()
-    path.write_text(csv_text([[clock, *(column.label for column in columns)], *rows]), encoding="utf-8", newline="")
+    header = csv_text([[clock, *(column.label for column in columns)]])
+    path.write_text(header + "".join(",".join(map(repr, row)) + "\n" for row in rows), encoding="utf-8", newline="")
 
 
 def write(folder: Path, sheets: Sheets) -> None:
     """One file for each curve; a name with slashes becomes subfolders."""
     taken: set[str] = set()
-    for curve in sheets.curves:
+    for curve in progress(sheets.curves, "Writing CSV files", len(sheets.curves)):
         stem = "/".join(map(file_name, curve.name.split("/")))
         while stem.casefold() in taken:
             stem += "_"

@@ -9,6 +9,11 @@ from torch import Tensor, nn
 from robofot.curves.trajectory import Array
 
 
+def squash(values: Tensor) -> Tensor:
+    """asinh, by functions that torch vectorises."""
+    return torch.log(values.abs() + torch.sqrt(values * values + 1)) * values.sign()
+
+
 class Scaling(nn.Module):
     """Between radians and the numbers near 1 that a network reads and writes."""
 
@@ -49,10 +54,14 @@ class Scaling(nn.Module):
         steps = samples.diff(dim=-2)
         velocity = torch.cat([steps[..., :1, :], steps], dim=-2) / self.speed
         # Far from all that was seen, position says nothing, and must not drown the velocity.
-        return torch.cat([place.clamp(-4, 4), torch.asinh(2 * velocity)], dim=-1)
+        return torch.cat([place.clamp(-4, 4), squash(2 * velocity)], dim=-1)
 
     def origin(self, past: Tensor) -> Tensor:
         return past[..., -1:, :] if self.offsets else self.centre
+
+    def restored(self, outputs: Tensor, past: Tensor) -> Tensor:
+        """(..., future · d) to the samples that follow `past`."""
+        return self.origin(past) + outputs.unflatten(-1, self.unit.shape) * self.unit
 
 
 class Network(nn.Module):
@@ -66,8 +75,7 @@ class Network(nn.Module):
         raise NotImplementedError
 
     def forward(self, past: Tensor) -> Tensor:
-        outputs = self.scaled(self.scaling.features(past)).unflatten(-1, self.scaling.unit.shape)
-        return self.scaling.origin(past) + outputs * self.scaling.unit
+        return self.scaling.restored(self.scaled(self.scaling.features(past)), past)
 
     def error(self, predicted: Tensor, windows: Tensor) -> Tensor:
         """The mean squared error, over one constant so that it is near 1 at first."""

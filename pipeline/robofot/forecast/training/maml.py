@@ -1,25 +1,24 @@
 """Model-agnostic meta-learning (Finn, Abbeel and Levine, 2017)."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import torch
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
-from torch.func import functional_call, grad, vmap
+from torch.func import functional_call, vmap
 
 from robofot.curves.batch import resample_grid
 from robofot.errors import import_extra
 from robofot.forecast.models.networks import MLPNetwork, Network
 from robofot.forecast.settings import MAMLSettings
-from robofot.forecast.training.loop import Loss, loss_curve
+from robofot.forecast.training.loop import Loss, clipped_slopes, loss_curve
 from robofot.forecast.training.sampling import WindowPool
 from robofot.forecast.windows import Series
 
 Weights = dict[str, Tensor]
+Error = Callable[[Weights, Tensor], Tensor]
 _ADAPT_BATCH = 256
 
 
@@ -27,6 +26,9 @@ def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]
     """Each source is a task. A lone source is cut into `count` tasks of similar curves, by k-means."""
     if len(sources) > 1:
         return list(sources)
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
     curves = sources[0]
     points = np.array([resample_grid(curve[None], 20).ravel() for curve in curves])
     with warnings.catch_warnings():
@@ -39,30 +41,34 @@ def _error(network: Network, weights: Weights, windows: Tensor) -> Tensor:
     return network.error(functional_call(network, weights, (windows[:, : network.scaling.past],)), windows)
 
 
-def _after_adapting(
-    network: Network, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor
-) -> Tensor:
+def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Tensor:
+    """All tasks at once, each with weights of its own."""
+    past, scaling = windows[:, :, : network.scaling.past], network.scaling
+    own = {name.removeprefix("layers."): weight for name, weight in weights.items()}
+    outputs = vmap(partial(functional_call, network.layers, tie_weights=False))(own, scaling.features(past).flatten(2))
+    return len(windows) * network.error(scaling.restored(outputs, past), windows)
+
+
+def _after_adapting(error: Error, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor) -> Tensor:
     for _ in range(settings.inner_steps):
-        if isinstance(network, MLPNetwork):
-            slopes = grad(partial(_error, network))(weights, support)
-        else:  # torch.func's transforms do not reach into the LSTM's kernels
-            found = torch.autograd.grad(_error(network, weights, support), [*weights.values()], create_graph=True)
-            slopes = dict(zip(weights, found, strict=True))
+        slopes = torch.autograd.grad(error(weights, support), [*weights.values()], create_graph=not settings.first_order)
         weights = {
-            name: weight
-            - settings.inner_learning_rate * (slopes[name].detach() if settings.first_order else slopes[name])
-            for name, weight in weights.items()
+            name: weight.sub(slope, alpha=settings.inner_learning_rate)
+            for (name, weight), slope in zip(weights.items(), slopes, strict=True)
         }
-    return _error(network, weights, query)
+    return error(weights, query)
 
 
 def meta_loss(network: Network, settings: MAMLSettings, supports: Tensor, queries: Tensor) -> Tensor:
     """The mean error on each task's query windows after adapting on its support; both are (tasks, n, span, d)."""
     if settings.engine == "learn2learn":
         return _learn2learn_loss(network, settings, supports, queries)
-    task_loss = partial(_after_adapting, network, settings, dict(network.named_parameters()))
+    weights: Weights = dict(network.named_parameters())
     if isinstance(network, MLPNetwork):
-        return vmap(task_loss)(supports, queries).mean()
+        each = {name: weight.expand(len(supports), *weight.shape) for name, weight in weights.items()}
+        return _after_adapting(partial(_summed_errors, network), settings, each, supports, queries) / len(supports)
+    # vmap does not reach into the LSTM's kernels.
+    task_loss = partial(_after_adapting, partial(_error, network), settings, weights)
     return torch.stack([task_loss(*task) for task in zip(supports, queries, strict=True)]).mean()
 
 
@@ -97,13 +103,11 @@ def meta_objective(network: Network, tasks: Sequence[Series], span: int, setting
 
 def adapt(network: Network, target: WindowPool, steps: int, learning_rate: float) -> list[float]:
     """The inner loop's plain gradient steps, on the target."""
-    optimiser = torch.optim.SGD(network.parameters(), learning_rate)
-    losses = []
+    parameters, losses = list(network.parameters()), []
     for _ in range(steps):
-        optimiser.zero_grad()
         loss = network.loss(target.draw(_ADAPT_BATCH))
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 3.0)  # a far target must not throw the weights
-        optimiser.step()
+        slopes = clipped_slopes(loss, parameters, 3.0)  # a far target must not throw the weights
+        for parameter, slope in zip(parameters, slopes, strict=True):
+            parameter.detach().sub_(slope, alpha=learning_rate)
         losses.append(float(loss.detach()))
     return loss_curve(losses)

@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike as OsPath
 from typing import Any
 
 import numpy as np
 
+from robofot._processes import in_parallel
 from robofot.curves.batch import Batch, Curves, as_batch
 from robofot.curves.parts import from_parts, to_parts
 from robofot.curves.registration import KNOTS
@@ -22,6 +24,7 @@ from robofot.transport.motion.hands import Hands, out_of_reach
 from robofot.transport.motion.pushing import Push, Pusher
 
 _MOST_CURVES = 200  # of each set, that a fit looks at
+_CHUNK = 64  # motions that are pushed together
 _LONGEST = 3 * KNOTS
 
 
@@ -134,17 +137,26 @@ class MotionFOT(CurveMap):
         self._require_fit()
         return self._account
 
-    def _pushes(self, source: Curves | Batch, times: Any) -> tuple[Batch, list[Push]]:
+    def _chunks(self, source: Curves | Batch) -> list[Batch]:
         self._require_fit()
-        given, pace = self._source_gripping, self._pusher.pace
-        whole = as_batch(source, "input").with_joints(given.joints, "input")
+        whole = as_batch(source, "input").with_joints(self._source_gripping.joints, "input")
+        return [whole.take(rows) for rows in np.split(np.arange(len(whole)), range(_CHUNK, len(whole), _CHUNK))]
+
+    def _pushes(self, whole: Batch, times: Any) -> list[Push]:
+        pace = self._pusher.pace
         if times is not None:
             phases = [checked_phase(times)] * len(whole)
         elif whole.timed:
             phases = [np.linspace(0, 1, pace.samples(pace.duration(it))) for it in whole.durations]
         else:
             phases = [np.linspace(0, 1, whole.length if pace.rate else pace.length)] * len(whole)
-        return whole, list(self._pusher(whole, whole.columns(given.arm), phases))
+        return list(self._pusher(whole, whole.columns(self._source_gripping.arm), phases))
+
+    def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
+        """Each push's arm at even times, and its misses."""
+        pushes = ((push.whole, push.misses) for chunk in self._chunks(source) for push in self._pushes(chunk, [0, 1]))
+        arms, misses = map(np.array, zip(*pushes, strict=True))
+        return arms, misses
 
     def _channels(self, whole: Batch, pushes: Sequence[Push]) -> list[Array]:
         wanted, carrier, found = self._target_gripping, self._pusher.grip, {}
@@ -157,13 +169,19 @@ class MotionFOT(CurveMap):
         return [found[row] for row in range(len(pushes))]
 
     def _carried(self, source: Curves | Batch, times: Any = None, report: bool = False) -> tuple[Any, Array]:
-        """The pushes in the form that `transform` gives, and their `Hands.misses`."""
-        (whole, pushes), wanted = self._pushes(source, times), self._target_gripping
-        channels, misses = self._channels(whole, pushes), np.array([push.misses for push in pushes])
+        """The pushes in the form that `transform` gives, and their misses, as in `Hands.reach`."""
+        chunks = self._chunks(source)
+        parts = list(in_parallel(partial(self._carried_chunk, times), chunks, "Pushing motions"))
+        curves, misses = [curve for part, _ in parts for curve in part], np.concatenate([it for _, it in parts])
         if report:
-            _report_reach([curve.name for curve in whole.trajectories] or range(len(whole)), misses)
+            _report_reach([it.name for it in curves] if chunks[0].timed else range(len(curves)), misses)
+        return (curves if chunks[0].timed else np.stack(curves)), misses
+
+    def _carried_chunk(self, times: Any, whole: Batch) -> tuple[list[Any], Array]:
+        pushes, wanted = self._pushes(whole, times), self._target_gripping
+        channels, misses = self._channels(whole, pushes), np.array([push.misses for push in pushes])
         if not whole.timed:
-            return np.stack(list(map(wanted.positions, (push.arm for push in pushes), channels))), misses
+            return list(map(wanted.positions, (push.arm for push in pushes), channels)), misses
         joints, pace = [wanted.joints[column] for column in wanted.arm], self._pusher.pace
         arms = [
             Trajectory(
@@ -182,16 +200,14 @@ class MotionFOT(CurveMap):
 
     def out_of_reach(self, source: Curves | Batch) -> list[int]:
         """The indices of the motions whose hand the target cannot follow to 1 cm and 10° without a jump."""
-        pushes = self._pushes(source, [0, 1])[1]
-        return np.flatnonzero(out_of_reach(np.array([push.misses for push in pushes]))).tolist()
+        return np.flatnonzero(out_of_reach(self._outlines(source)[1])).tolist()
 
     def explain(self, source: Curves | Batch | None = None) -> str:
         """What drives what, and how far that is trusted. With `source`, also how much its pushes cover."""
         lines = self._fitted_account().lines()
         if source is not None:
-            pushes = self._pushes(source, [0, 1])[1]
-            arms = Batch(array=np.array([push.whole for push in pushes]))
-            lines += self._account.about(arms, np.array([push.misses for push in pushes]))
+            arms, misses = self._outlines(source)
+            lines += self._account.about(Batch(array=arms), misses)
         return "\n".join(lines)
 
     def _stored_params(self) -> dict[str, Any]:

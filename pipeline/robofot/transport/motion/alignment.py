@@ -7,7 +7,7 @@ import numpy as np
 
 from robofot.curves.grasps import usual_events
 from robofot.curves.registration import KNOTS, warps_of
-from robofot.curves.templates import Template, shapes_of
+from robofot.curves.templates import Template, shapes_of, shared_template
 from robofot.curves.trajectory import Array
 from robofot.transport.solver.operator import Affine
 
@@ -27,7 +27,7 @@ class Timed:
 
     @classmethod
     def registered(cls, curves: Array, grips: Array | None) -> "Timed":
-        template = Template.fit(curves, grips)
+        template = shared_template(curves, grips)
         return cls(curves, grips, template.log_speeds(curves, grips), template)
 
     def as_recorded(self) -> "Timed":

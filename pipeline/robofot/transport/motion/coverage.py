@@ -34,7 +34,8 @@ class Workspace:
     def cells(self, joints: Array) -> int:
         """How many cubes the motions pass through."""
         paths = self.paths(resample_grid(joints, _SAMPLES)).reshape(-1, 3)
-        return len(np.unique(np.floor(paths / self.cell), axis=0))
+        cubes = np.floor(paths / self.cell)
+        return 1 + int(np.diff(cubes[np.lexsort(cubes.T)], axis=0).any(axis=1).sum())
 
     def describe(self, motions: Batch) -> str:
         """More paths touch more cubes whatever they are, so as many mixes of the demonstrations are the control."""

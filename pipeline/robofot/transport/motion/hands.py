@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from robofot.curves.batch import Batch
+from robofot.curves.batch import Batch, resample_grid
 from robofot.curves.postures import most_typical
 from robofot.curves.registration import sample_smoothly
 from robofot.curves.trajectory import Array, Trajectory
@@ -23,13 +23,35 @@ MOST_MISS, MOST_TWIST = 0.01, np.radians(10)  # m and rad by which a hand may mi
 _MOST_JUMP = 0.5  # rad in one step, beyond what the hand's own step explains
 _CAUTION = 0.3  # m
 _APPROACH = 3  # steps from the demonstrated pose to the goal
+_SCOUTED = 4  # one pose in so many takes those steps; the others start between their neighbours
+_POLAR_STEPS = 4
+Goals = list[tuple[Array, Array]]  # each hand's places and turns
 
 
-def nearest_turns(matrices: Array) -> Array:
-    """The rotations nearest to (..., 3, 3) matrices."""
+def _by_svd(matrices: Array) -> Array:
     left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
     return left @ right
+
+
+def nearest_turns(matrices: Array) -> Array:
+    """The rotations nearest to (..., 3, 3) matrices.
+
+    Most are nearly a multiple of one, which Newton's polar iteration finds ten times sooner than an SVD.
+    """
+    flat, ahead, behind = matrices.reshape(-1, 3, 3), [1, 2, 0], [2, 0, 1]
+    turns = flat.T.copy()
+    with np.errstate(all="ignore"):
+        turns /= np.sqrt((turns * turns).sum(axis=(0, 1)) / 3)
+        for _ in range(_POLAR_STEPS):
+            first, second = turns[ahead], turns[behind]
+            cofactors = first[:, ahead] * second[:, behind] - first[:, behind] * second[:, ahead]
+            determinants = (turns[0] * cofactors[0]).sum(axis=0)
+            turns = 0.5 * (turns + cofactors / determinants)
+        unsettled = ~(np.abs(determinants - 1) < 1e-7)
+    found = turns.T.copy()
+    found[unsettled] = _by_svd(flat[unsettled])
+    return found.reshape(matrices.shape)
 
 
 def places_and_turns(poses: Array) -> tuple[Array, Array]:
@@ -72,21 +94,27 @@ class Hands:
         return (4 * np.arange(len(self.chains))[:, None] + np.minimum(np.arange(POSE), 3)).ravel()
 
     def reach(self, poses: Array, posture: Array) -> tuple[Array, Array]:
-        """Joints (n, L, d) near `posture` that take the hands through `poses`, and each motion's `misses`."""
-        joints, flat = posture.copy(), (-1, len(self.columns))
-        near = posture[..., self.columns].reshape(flat)
-        solved, start = near, self.poses(posture)
-        goals = [start + share * (poses - start) for share in np.linspace(0, 1, _APPROACH + 1)[1:]]
-        for goal in goals:
-            solved = self._solve(goal, solved, near, 8)
+        """Joints (n, L, d) near `posture` that take the hands through `poses`, and each motion's misses (n, 3): the
+        most metres and radians that a hand is off, and the largest jump of a joint."""
+        joints, flat, length = posture.copy(), (-1, len(self.columns)), poses.shape[1]
+        some_poses, some_postures = (resample_grid(it, length // _SCOUTED + 2) for it in (poses, posture))
+        near, start = some_postures[..., self.columns].reshape(flat), self.poses(some_postures)
+        solved = near
+        for share in np.linspace(0, 1, _APPROACH + 1)[1:]:
+            solved = self._solve(self._goals(start + share * (some_poses - start)), solved, near, 8)
         # Neighbouring samples may have settled on different elbows. Starting from their mean joins them.
-        solved = gaussian_filter1d((solved - near).reshape(*poses.shape[:2], -1), 1.5, axis=1).reshape(flat) + near
-        joints[..., self.columns] = self._solve(poses, solved, None, 20).reshape(*poses.shape[:2], -1)
-        return joints, self.misses(joints, poses, posture)
+        departures = resample_grid((solved - near).reshape(len(poses), -1, flat[1]), length)
+        solved, goals = posture[..., self.columns] + gaussian_filter1d(departures, 1.5, axis=1), self._goals(poses)
+        joints[..., self.columns] = self._solve(goals, solved.reshape(flat), None, 20).reshape(solved.shape)
+        steps = np.abs(np.diff(joints - posture, axis=1)).max(axis=2)
+        jumps = (steps - 20 * np.linalg.norm(np.diff(poses, axis=1), axis=2)).max(axis=1, initial=0)
+        return joints, np.column_stack([self._gaps(joints, goals), jumps])
 
-    def _solve(self, poses: Array, start: Array, posture: Array | None, iterations: int) -> Array:
-        for index, chain in enumerate(self.chains):
-            places, turns = places_and_turns(poses[..., index * POSE : (index + 1) * POSE].reshape(-1, POSE))
+    def _goals(self, poses: Array) -> Goals:
+        return [places_and_turns(hand) for hand in poses.reshape(-1, len(self.chains), POSE).swapaxes(0, 1)]
+
+    def _solve(self, goals: Goals, start: Array, posture: Array | None, iterations: int) -> Array:
+        for chain, (places, turns) in zip(self.chains, goals, strict=True):
             # An arm with under six joints cannot have both, and its place matters more.
             length = TURN_LENGTH if len(chain.steps) >= 6 else 0.02
             start = chain.inverse(
@@ -94,18 +122,14 @@ class Hands:
             )
         return start
 
-    def misses(self, joints: Array, poses: Array, posture: Array) -> Array:
-        """For each motion, (n, 3): the most metres and radians that a hand is off, and the largest jump of a joint."""
-        worst = np.zeros((len(joints), 3))
-        for index, chain in enumerate(self.chains):
-            places, turns = places_and_turns(poses[..., index * POSE : (index + 1) * POSE])
-            at, facing = chain.forward(joints[..., self.columns])
-            twist = np.linalg.norm(turn_between(facing, turns), axis=-1) * (len(chain.steps) >= 6)
-            worst[:, :2] = np.maximum(
-                worst[:, :2], np.stack([np.linalg.norm(at - places, axis=-1), twist], 2).max(axis=1)
-            )
-        steps = np.abs(np.diff(joints - posture, axis=1)).max(axis=2)
-        worst[:, 2] = (steps - 20 * np.linalg.norm(np.diff(poses, axis=1), axis=2)).max(axis=1, initial=0)
+    def _gaps(self, joints: Array, goals: Goals) -> Array:
+        """For each motion, the most metres and radians that a hand is off."""
+        worst = np.zeros((len(joints), 2))
+        for chain, (places, turns) in zip(self.chains, goals, strict=True):
+            at, facing = chain.forward(joints[..., self.columns].reshape(-1, len(self.columns)))
+            twist = turn_between(facing, turns) * (len(chain.steps) >= 6)
+            gaps = np.linalg.norm([at - places, twist], axis=-1).reshape(2, len(joints), -1)
+            worst = np.maximum(worst, gaps.max(axis=2).T)
         return worst
 
 

@@ -97,57 +97,67 @@ class _Sample:
         means = [nearest_turns(side.mean(axis=0)) for side in sides]
         return [(it, turn_between(np.eye(3), it.swapaxes(1, 2) @ side)) for it, side in zip(means, sides, strict=True)]
 
-    def chance(self, source: Array, target: Array, precision: float) -> Array:
-        """The variance of the difference between the means of (n, P, 3) and (m, P, 3) values."""
+    def chance(self, source: Array, turns: Array, target: Array, precision: float) -> Array:
+        """The variance of the difference between the means of (n, P, 3) and (m, P, 3) values, once each of
+        the (A, 3, 3) `turns` has acted on the first: (A, P, 3)."""
         if self.paired:
-            return (source - target).var(axis=0) / max(len(target) - 1, 1) + precision**2
-        spread = np.maximum(source.var(axis=0), target.var(axis=0))
+            return (source @ turns.swapaxes(1, 2)[:, None] - target).var(axis=1) / max(
+                len(target) - 1, 1
+            ) + precision**2
+        centred = (source - source.mean(axis=0)).swapaxes(0, 1)
+        covariances = centred.swapaxes(1, 2) @ centred / len(source)
+        spread = np.maximum(((turns[:, None] @ covariances) * turns[:, None]).sum(axis=3), target.var(axis=0))
         return spread * (1 / len(source) + 1 / len(target)) + precision**2
 
 
-def _fit_places(sample: _Sample, base_turn: Array, base: Given, tool: Given) -> tuple[Array, float]:
-    """The base's and the tool's places (6,) by robust least squares, and the χ² that is left."""
-    source, target = sample.source[..., :3] @ base_turn.T, sample.target[..., :3]
-    turns = base_turn @ sample.source[..., 3:].mean(axis=0).reshape(-1, 3, 3) / TURN_SCALE
-    design = np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2).reshape(-1, 6)
-    found = np.concatenate([np.zeros(3) if given is None else np.array(given[:3], float) for given in (base, tool)])
-    free = np.repeat([base is None, tool is None], 3)
-    gaps = (target.mean(axis=0) - source.mean(axis=0)).ravel() - design @ found
-    chance, counts = sample.chance(source, target, _PRECISION).ravel(), np.repeat(sample.weights, 3)
-    design, prior = design[:, free], np.repeat([1e-6, _TOOL_SIZE**-2], 3)[free]
+def _fit_places(sample: _Sample, base_turns: Array, base: Given, tool: Given) -> tuple[Array, Array]:
+    """For each of (A, 3, 3) turns: the base's and the tool's places (A, 6) by robust least squares, and the χ² that
+    is left."""
+    source, target, count = sample.source.mean(axis=0), sample.target[..., :3], len(base_turns)
+    turns = base_turns[:, None] @ source[:, 3:].reshape(-1, 3, 3) / TURN_SCALE
+    design = np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=3).reshape(count, -1, 6)
+    known = np.concatenate([np.zeros(3) if given is None else np.array(given[:3], float) for given in (base, tool)])
+    found, free = np.tile(known, (count, 1)), np.repeat([base is None, tool is None], 3)
+    gaps = (target.mean(axis=0) - source[:, :3] @ base_turns.swapaxes(1, 2)).reshape(count, -1) - design @ known
+    chance = sample.chance(sample.source[..., :3], base_turns, target, _PRECISION).reshape(count, -1)
+    design, prior, counts = design[..., free], np.repeat([1e-6, _TOOL_SIZE**-2], 3)[free], np.repeat(sample.weights, 3)
     weights = counts / chance
     for step in range(6):
-        covariance = np.linalg.inv((design.T * weights) @ design + np.diag(prior))
-        found[free] = covariance @ (design.T * weights) @ gaps
-        squares = (gaps - design @ found[free]) ** 2 / chance
+        weighted = design.swapaxes(1, 2) * weights[:, None]
+        covariance = np.linalg.inv(weighted @ design + prior[..., None] * np.eye(free.sum()))
+        found[:, free] = (covariance @ weighted @ gaps[..., None])[..., 0]
+        squares = (gaps - (design @ found[:, free, None])[..., 0]) ** 2 / chance
         weights = counts / chance / (1 + squares / _CHANCE**2)
         if step == 3:  # where the hand hardly turns, the base takes what a tool's offset would explain as well
-            prior = np.where((prior > 1) & (found[free] ** 2 < 4 * np.diag(covariance)), 1e12, prior)
-    return found, float(counts @ (_CHANCE**2 * np.log1p(squares / _CHANCE**2)))
+            prior = np.where((prior > 1) & (found[:, free] ** 2 < 4 * covariance.diagonal(0, 1, 2)), 1e12, prior)
+    return found, _CHANCE**2 * np.log1p(squares / _CHANCE**2) @ counts
 
 
-def _about_z(angle: float) -> Array:
-    return Rotation.from_euler("z", angle).as_matrix()
+def _about_z(angles: Array) -> Array:
+    return Rotation.from_euler("z", angles[:, None]).as_matrix()
 
 
-def _twist(sample: _Sample, base_turn: Array, tool: Given) -> tuple[Array, Array, Array]:
-    """The tool's turn as given or by right angles, the rotation vector that is left, and each axis's χ² for that."""
+def _twist(sample: _Sample, base_turns: Array, tool: Given) -> tuple[Array, Array, Array]:
+    """For each of the base's turns: the tool's turn as given or by right angles, the rotation vector that is left,
+    and each axis's χ² for that."""
     (source, source_wobble), (target, target_wobble) = sample.turns
-    between = (base_turn @ source).swapaxes(1, 2) @ target
+    between = (base_turns[:, None] @ source).swapaxes(2, 3) @ target
     if (right := _turn(tool)) is None:
-        right = _RIGHT_TURNS[np.einsum("p,pij,rij->r", sample.weights, between, _RIGHT_TURNS).argmax()]
-    weights = sample.weights[:, None] / sample.chance(source_wobble @ right, target_wobble, _TURN_PRECISION)
-    rest = np.average(turn_between(np.eye(3), right.T @ between), axis=0, weights=weights)
-    return right, rest, rest**2 * weights.sum(axis=0)
+        right = _RIGHT_TURNS[np.einsum("p,apij,rij->ar", sample.weights, between, _RIGHT_TURNS).argmax(axis=1)]
+    back = np.broadcast_to(right, base_turns.shape).swapaxes(1, 2)
+    weights = sample.weights[:, None] / sample.chance(source_wobble, back, target_wobble, _TURN_PRECISION)
+    rest = np.average(turn_between(np.eye(3), back[:, None] @ between), axis=1, weights=weights)
+    return back.swapaxes(1, 2), rest, rest**2 * weights.sum(axis=1)
 
 
 def _base_turn(sample: _Sample, base: Given, tool: Given) -> Array:
     """Bases are taken to stand upright. They face the same way or at right angles, unless the hands' paths and
     headings together say otherwise."""
 
-    def misfit(angle: float) -> float:
-        twists = _twist(sample, _about_z(angle), tool)[2]
-        return _fit_places(sample, _about_z(angle), base, tool)[1] + float(np.minimum(twists, _ANY_TWIST).sum())
+    def best(angles: Array, handicaps: Array | float = 0) -> float:
+        turns = _about_z(angles)
+        twists = np.minimum(_twist(sample, turns, tool)[2], _ANY_TWIST).sum(axis=1)
+        return float(angles[np.argmin(handicaps + _fit_places(sample, turns, base, tool)[1] + twists)])
 
     source, target = ((side[..., 0] + 1j * side[..., 1]) for side in (sample.source, sample.target))
     weights = sample.weights / (target.var(axis=0) + source.var(axis=0) + 0.01**2)
@@ -155,14 +165,14 @@ def _base_turn(sample: _Sample, base: Given, tool: Given) -> Array:
     paths = [path - np.average(path, weights=weights) for path in paths]
     angle = float(np.angle(weights @ (paths[1] * paths[0].conj())))
     for reach in (0.3, 0.05, 0.008):
-        angle = min(angle + reach * np.linspace(-1, 1, 7), key=misfit)
-    options = [(0.0, 0.0), *((k * np.pi / 2, _RIGHT_ANGLE) for k in (1, 2, -1)), (angle, _ANY_ANGLE)]
-    return _about_z(min(options, key=lambda it: it[1] + misfit(it[0]))[0])
+        angle = best(angle + reach * np.linspace(-1, 1, 7))
+    angles = np.r_[np.pi / 2 * np.array([0, 1, 2, -1]), angle]
+    return _about_z(np.array([best(angles, np.array([0, *[_RIGHT_ANGLE] * 3, _ANY_ANGLE]))]))[0]
 
 
 def _tool_turn(sample: _Sample, base_turn: Array) -> Array:
     """The nearest turn by right angles, and about each axis whatever more is beyond chance."""
-    right, rest, squares = _twist(sample, base_turn, None)
+    right, rest, squares = (part[0] for part in _twist(sample, base_turn[None], None))
     return right @ Rotation.from_rotvec(rest * (squares > _CHANCE**2)).as_matrix()
 
 
@@ -171,7 +181,7 @@ def fit_offsets(problem: Problem, weights: Array, base: Given, tool: Given) -> O
     sample = _Sample.of(problem, weights)
     base_turn = _base_turn(sample, base, tool) if (turn := _turn(base)) is None else turn
     tool_turn = _tool_turn(sample, base_turn) if (turn := _turn(tool)) is None else turn
-    places = _fit_places(sample, base_turn, base, tool)[0]
+    places = _fit_places(sample, base_turn[None], base, tool)[0][0]
     return Offsets(places[:3], base_turn, places[3:], tool_turn)
 
 

@@ -19,7 +19,6 @@ from robofot.transport.motion.operator import ShapeOperator
 from robofot.transport.motion.timing import Course, Pace, Rhythm
 from robofot.transport.motion.trust import RELATED
 
-_CHUNK = 64
 _SOLVED_RATE = 15  # poses a second for which joints are solved; a spline joins them
 
 
@@ -34,7 +33,7 @@ class Following:
 
 @dataclass(frozen=True, eq=False)
 class Push:
-    """One pushed arm motion. `misses` are as in `Hands.misses`, and 0 where no hand is followed."""
+    """One pushed arm motion. `misses` are as in `Hands.reach`, and 0 where no hand is followed."""
 
     arm: Array
     times: Array
@@ -86,11 +85,6 @@ class Pusher:
 
     def __call__(self, whole: Batch, arm: Batch, times: Sequence[Array]) -> Iterator[Push]:
         """Push the `arm` of each motion in `whole`, and sample it at its own `times`, from 0 to 1."""
-        for first in range(0, len(arm), _CHUNK):
-            rows = np.arange(first, min(first + _CHUNK, len(arm)))
-            yield from self._chunk(whole.take(rows), arm.take(rows), times[first : first + _CHUNK])
-
-    def _chunk(self, whole: Batch, arm: Batch, times: Sequence[Array]) -> Iterator[Push]:
         curves = self._coordinates(arm.grid(len(self.operator.origin)))
         log_speeds = self._log_speeds(curves, whole)
         amounts = self.operator.amounts(shapes_of(curves, log_speeds) if self.template else curves)
@@ -100,20 +94,23 @@ class Pusher:
         else:
             paths = [PchipInterpolator(np.linspace(0, 1, arm.length), curve) for curve in arm.array]
 
-        def pushed(row: int, at: Array) -> Array:
-            values = self._coordinates(paths[row](courses[row].source_time(at)))
-            return self.operator.at(courses[row].phase(at), values, amounts[row])
+        def pushed(rows: Sequence[int], at: Array) -> Array:
+            values = self._coordinates(np.array([paths[row](courses[row].source_time(at)) for row in rows]))
+            each = zip(rows, values, strict=True)
+            return np.array([self.operator.at(courses[row].phase(at), own, amounts[row]) for row, own in each])
 
         if not self.following:
-            for row, at in enumerate(times):
-                yield Push(pushed(row, at), at, courses[row], pushed(row, np.linspace(0, 1, KNOTS)), np.zeros(3))
+            for row, (at, even) in enumerate(
+                zip(times, pushed(range(len(arm)), np.linspace(0, 1, KNOTS)), strict=True)
+            ):
+                yield Push(pushed([row], at)[0], at, courses[row], even, np.zeros(3))
             return
         seconds = np.array([self.pace.duration(duration) for duration in arm.durations])
         counts, made = KNOTS * np.ceil(seconds * _SOLVED_RATE / KNOTS).clip(1, 10).astype(int), {}
         for count in np.unique(counts):
             rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
             postures = posture_at(self.following.posture, np.array([courses[row].phase(knots) for row in rows]))
-            solved = self.following.target.reach(np.array([pushed(row, knots) for row in rows]), postures)
+            solved = self.following.target.reach(pushed(rows, knots), postures)
             for row, joints, misses in zip(rows, *solved, strict=True):
                 path = CubicSpline(knots, joints)
                 # A spline overshoots beside a joint's limit.
