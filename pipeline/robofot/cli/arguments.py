@@ -175,6 +175,10 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--seconds", type=_POSITIVE, help="close the window after this long")
     _reading(parser)
 
+    parser = command("onnx", "predictors", "export a trained predictor, to run where torch is not installed")
+    parser.add_argument("weights", type=Path, help="a .safetensors file, as in models/trained")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
+
     command("init", "projects", "start a DVC project in a new folder").add_argument("folder", type=Path)
     command("ui", "projects", "open this folder's MLflow store on loopback").add_argument(
         "--port", type=_COUNT, default=5000

@@ -4,6 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from robofot._files import COMPARISON_MARK, write_text
+from robofot.cli.early_answers import print_early_answers
 from robofot.cli.inputs import card_for, is_card, name_of
 from robofot.errors import DataError, check_choice, printable
 from robofot.forecast.settings import BASELINES, canonical_name
@@ -69,6 +70,8 @@ def run_compare(arguments: Namespace) -> None:
                 raise
             failed = error  # the rest is still worth reporting
             gather(plan, error.finished)
+        if stage == "split":
+            print_early_answers(plan)
     table = (plan.results / "table.md").read_text(encoding="utf-8")
     print(printable(f"\n{table}\nReport: {plan.results / 'report.html'}"))
     if arguments.track:

@@ -42,6 +42,12 @@ class Clock:
                 found.append(replace(curve, time=np.arange(len(values)) * step, positions=values, gripper=None))
         return found
 
+    def step_seconds(self, curves: Batch) -> float | None:
+        """The typical time between two of their samples on this clock."""
+        if self.rate or not curves.timed:
+            return self.rate and 1 / self.rate
+        return float(np.median(curves.durations)) / (self.length - 1) if self.length else 1 / curves.rate
+
     def following(self, target: Batch) -> "Clock":
         """The clock that samples other curves as this one samples `target`."""
         if self.length or (self.rate and target.timed):

@@ -15,7 +15,7 @@ _MOST_CURVES = 64
 _GRIP_WEIGHT = 3.0  # a gripper in the other state costs as much as a pose that is three usual misfits off
 _LEAST_MISFIT = 1e-3  # of the motion's own variance
 _MOST_KNOWN = 200
-_LARGE_SET, _MOST_RECENT = 20, 8
+_MOST_RECENT = 64
 _recent: dict[object, "Template"] = {}
 
 
@@ -85,9 +85,7 @@ class Template:
 
 
 def shared_template(curves: Array, grips: Array | None) -> Template:
-    """`Template.fit`, which for a large set is done once: one source is fitted to many choices of demonstrations."""
-    if len(curves) < _LARGE_SET:
-        return Template.fit(curves, grips)
+    """`Template.fit`, done once for a set: each fold, seed and predictor would ask for the same again."""
     key = curves.shape, sha256(curves.tobytes()).digest(), None if grips is None else sha256(grips.tobytes()).digest()
     template = _recent.pop(key, None) or Template.fit(curves, grips)
     _recent[key] = template

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from robofot.errors import DataError, SettingError, check_choice, check_number, 
 from robofot.forecast.auto import fitting as auto
 from robofot.forecast.auto.blending import Blend
 from robofot.forecast.auto.choice import Choice
+from robofot.forecast.auto.live import LiveBlend
 from robofot.forecast.material import Material
 from robofot.forecast.models.baselines import baseline_weights
 from robofot.forecast.models.networks import Scaling
@@ -40,7 +42,7 @@ from robofot.generate.sources import SOURCELESS, named_sources
 from robofot.generate.transfers import GivenCurves, Supply, supply_for
 from robofot.transport.maps.base import NotFitted
 
-_CHUNK = 4096
+_CHUNK = 512  # windows
 
 
 class Forecaster:
@@ -59,6 +61,7 @@ class Forecaster:
         joints_: The target's joint names.
         transfer_: The transfer that it came to: with no source, "noise" for auto and "target" for the others.
         loss_curve_, steps_: The training loss, and the steps taken before any adaptation.
+        step_seconds_: The time between two samples, or with `length` the target's median; None for arrays.
         choice_: For "auto", what it chose; print it.
     """
 
@@ -92,6 +95,7 @@ class Forecaster:
         self.transfer_, self.steps_ = transfer, 0
         self.loss_curve_: list[float] = []
         self.choice_: Choice | None = None
+        self.step_seconds_: float | None = None
         self._module: Any = None
         self._arm: list[int] = []  # the columns that are predicted; a gripper among the joints is held
 
@@ -156,7 +160,8 @@ class Forecaster:
         real = next(iter(named_sources(source).values())) if target is None else as_batch(target, "target")
         supply = self._supply(source, pushed, {"source_robot": source_robot, "target_robot": target_robot})
         self._module, self.joints_, self.loss_curve_ = None, real.joints, []
-        self._arm = arm_columns(real.joints)
+        self._arm, self.step_seconds_ = arm_columns(real.joints), self._clock.step_seconds(real)
+        self.__dict__.pop("_live", None)
         self.transfer_ = "source" if target is None else "target" if self.name in BASELINES else supply.transfer
         with seeded(self.seed):
             if self.name in BASELINES:
@@ -185,12 +190,13 @@ class Forecaster:
         """After learning from other curves: maml and tl adapt, and a process that has not seen the target yet
         fits the width of its intervals to it."""
         series, self.joints_, self._arm = self._series(target.arm, "target"), target.joints, arm_columns(target.joints)
+        self.step_seconds_ = self._clock.step_seconds(target)
         if self.name in ADAPTING:
             with seeded(self.seed):
                 raw = self.transfer in (*RAW_TRANSFERS, "target")
                 self.loss_curve_ = self.loss_curve_ + networks.adapt(self.name, self.module, series, self.settings, raw)
         elif isinstance(self.module, NeuralProcess) and self.transfer_ == "source":
-            calibrate(self.module, [Rehearsal(self.module, all_windows(series, self.past + self.future, _CHUNK))])
+            calibrate(self.module, [Rehearsal(self.module, all_windows(series, self.past + self.future, 4096))])
 
     def _for_target(self, target: Batch) -> "Forecaster":
         """A copy that has met `target`, column by column unless the joints' names agree."""
@@ -220,17 +226,22 @@ class Forecaster:
         array = checked_array(windows, "set of windows")
         if array.shape[1:] != shape:
             raise DataError(f"The windows have shape {array.shape}; this predictor takes (n, {shape[0]}, {shape[1]}).")
-        like = next(module.buffers())
-        outputs = [np.zeros((2, 0, self.future, len(self._arm)))]
+        mean = array[:, -1:].repeat(self.future, axis=1)
+        if len(array) == 1 and self._live:
+            mean[0][:, self._arm] = self._live(array[0].take(self._arm, axis=1))
+            return mean
+        like, deviation = next(module.buffers()), np.zeros_like(mean)
         with torch.no_grad():
-            for start in range(0, len(array), _CHUNK):
-                chunk = torch.as_tensor(array[start : start + _CHUNK, :, self._arm]).to(like)
-                parts = module.distribution(chunk) if return_std else [module(chunk)] * 2
-                outputs.append(torch.stack(list(parts)).cpu().double().numpy())
-        mean = np.repeat(array[:, -1:], self.future, axis=1)
-        deviation = np.zeros_like(mean)
-        mean[..., self._arm], deviation[..., self._arm] = np.concatenate(outputs, axis=1)
+            for rows in (slice(start, start + _CHUNK) for start in range(0, len(array), _CHUNK)):
+                chunk = torch.as_tensor(array[rows, :, self._arm]).to(like)
+                parts = module.distribution(chunk) if return_std else [module(chunk)]
+                for found, part in zip((mean, deviation), parts, strict=False):
+                    found[rows, :, self._arm] = part.cpu().numpy()
         return (mean, deviation) if return_std else mean
+
+    @cached_property
+    def _live(self) -> LiveBlend | None:
+        return LiveBlend(self.module) if self.name == "auto" and self.module.weights.is_cpu else None
 
     def windows(self, curves: Curves) -> tuple[Array, Array]:
         """Every window of `curves` on this predictor's clock: the pasts, and the true futures."""
@@ -250,10 +261,19 @@ class Forecaster:
             "arm": self._arm,
             "trained_on": self.transfer_,
             "steps": self.steps_,
+            "step_seconds": self.step_seconds_,
             "loss_curve": self.loss_curve_,
             "choice": self.choice_ and self.choice_.to_dict(),
         }
         write_weights(path, facts, self.module.state_dict())
+
+    def to_onnx(self, path: PathLike) -> None:
+        """Write one file that ONNX Runtime runs, with the scaling and the clock inside. Needs the onnx extra."""
+        from robofot.forecast.onnx_export import write_onnx
+
+        facts = {key: getattr(self, key) for key in ("name", "past", "future", "length", "rate")}
+        facts |= {"joints": self.joints_, "step_seconds": self.step_seconds_}
+        write_onnx(path, copy.deepcopy(self.module).cpu(), self._arm, facts)
 
     @classmethod
     def load(cls, path: PathLike) -> "Forecaster":
@@ -262,6 +282,7 @@ class Forecaster:
             loaded = cls(**facts["arguments"])
             loaded.joints_, loaded.loss_curve_ = tuple(facts["joints"]), facts["loss_curve"]
             loaded.transfer_, loaded.steps_, loaded._arm = facts["trained_on"], facts["steps"], facts["arm"]
+            loaded.step_seconds_ = facts.get("step_seconds", loaded.rate and 1 / loaded.rate)
             settings, sizes = loaded.settings, (len(loaded._arm), loaded.past, loaded.future)
             module: nn.Module
             if loaded.name == "auto":

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 _TINY = 1e-300
 _CONFIDENCE = 0.95
@@ -60,7 +60,7 @@ class Gain:
         by_recording = np.var(recordings * parts.sum(axis=0), ddof=1) / recordings
         variance = by_split + by_recording
         freedom = variance**2 / (by_split**2 / (splits - 1) + by_recording**2 / (recordings - 1) + _TINY)
-        reach = float(stats.t.ppf((1 + _CONFIDENCE) / 2, max(freedom, 1)) * np.sqrt(variance))
+        reach = float(stdtrit(max(freedom, 1), (1 + _CONFIDENCE) / 2) * np.sqrt(variance))
         return cls(_share(log_ratio), _share(log_ratio + reach), _share(log_ratio - reach))
 
     @property

@@ -1,17 +1,21 @@
 """What a predictor learns from: the target's demonstrations, and the curves that it is handed."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
+from robofot._files import digest
 from robofot.curves.batch import Batch
 from robofot.curves.clock import Clock
 from robofot.curves.trajectory import Array
 from robofot.forecast.windows import Series, all_windows
-from robofot.generate.transfers import Feed, Request, Supply
+from robofot.generate.transfers import Feed, Pushes, Request, Supply
 
 Fold = tuple[int, ...]  # the demonstrations that are left out
+Made = TypeVar("Made")
 _MOST_WINDOWS = 5000
 
 
@@ -56,12 +60,25 @@ class Material:
     def left_out_windows(self, left_out: Fold) -> Array:
         return all_windows([self._series[index] for index in left_out], self.span, _MOST_WINDOWS)
 
-    def handed(self, feed: Feed, left_out: Fold = (), count: int | None = None, loose: bool = False) -> Series:
-        return feed(
-            Request(
-                self.target, self.clock.following(self.target), self.seed, left_out, count, loose, self.with_grippers
-            )
+    @cached_property
+    def _content(self) -> str:
+        return digest(
+            *self._series, self.target.durations, list(map(str, self.groups)), repr(self.clock), self.past, self.future
         )
+
+    def shared(self, name: Hashable, make: Callable[[], Made]) -> Made:
+        """What `make` gives, unless a fit to the same demonstrations has left it in the supply under this name."""
+        if (key := (self._content, name)) not in self.supply.shared:
+            self.supply.shared[key] = make()
+        return self.supply.shared[key]
+
+    def handed(self, feed: Feed, left_out: Fold = (), count: int | None = None, loose: bool = False) -> Series:
+        clock = self.clock.following(self.target)
+        make = partial(feed, Request(self.target, clock, self.seed, left_out, count, loose, self.with_grippers))
+        source = next((name for name, it in self.supply.feeds.items() if it is feed), None)
+        if isinstance(feed, Pushes):  # its map has a seed of its own, and pushes every motion
+            return self.shared((source, self.supply.alone, left_out), make)
+        return make() if count else self.shared((source, self.supply.transfer, left_out, self.seed), make)
 
     def reseeded(self, seed: int) -> "Material":
         return replace(self, seed=seed)

@@ -138,6 +138,7 @@ class Supply:
     feeds: Mapping[str, Feed] = field(default_factory=dict)
     control: Feed | None = None
     alone: bool = False  # whether the demonstrations are not trained on, as in the paper
+    shared: dict[Any, Any] = field(default_factory=dict)  # work that fits to the same sources and map may hand on
 
 
 def supply_for(

@@ -11,7 +11,7 @@ from robofot.curves.grasps import GripScale, usual_events
 from robofot.curves.gripping import Gripping
 from robofot.curves.postures import posture_centres
 from robofot.curves.registration import KNOTS, sample_smoothly, time_scale, warps_of
-from robofot.curves.templates import Template, shapes_of
+from robofot.curves.templates import shapes_of, shared_template
 from robofot.curves.trajectory import Array
 
 _MOST_SAMPLES = 600
@@ -55,7 +55,7 @@ class Variation:
         grips = scale.states(motions.trajectories, length) if scale else None
         log_speeds: Array = np.zeros((count, KNOTS - 1))
         if timing:
-            log_speeds = Template.fit(curves, grips).log_speeds(curves, grips)
+            log_speeds = shared_template(curves, grips).log_speeds(curves, grips)
             log_speeds -= log_speeds.mean(axis=0)
         registered = sample_smoothly(curves, warps_of(log_speeds, length))
         events = np.zeros(0) if grips is None else usual_events(shapes_of(grips, log_speeds))

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.stats import gmean
 
 from robofot.forecast.settings import TRANSFERS
 from robofot.project.plan import Pair
@@ -70,7 +69,7 @@ class Summary:
     def overall(self, method: str, pairs: Sequence[Pair] | None = None) -> float | None:
         """The geometric mean over the pairs of the mean over the seeds."""
         values = [self.mean(pair, method) for pair in pairs or self.pairs]
-        return None if None in values else float(gmean(np.add(values, 1e-300)))
+        return None if None in values else float(np.exp(np.log(np.add(values, 1e-300)).mean()))
 
     def _titled(self, text: str) -> str:
         splits = "on the first split" if len(self.seeds) == 1 else f"over {len(self.seeds)} splits"

@@ -1,7 +1,8 @@
 """A study's grid as independent jobs, each named by a hash of all that its result depends on."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,9 @@ from robofot.curves.batch import Batch
 from robofot.curves.clock import Clock
 from robofot.curves.grippers import arm_columns
 from robofot.errors import DataError, listing, notify
-from robofot.forecast.settings import ADAPTING, RAW_TRANSFERS, LSTMSettings, computed_as
+from robofot.forecast.settings import ADAPTING, PROCESSES, RAW_TRANSFERS, LSTMSettings, computed_as
 from robofot.generate.sources import SOURCELESS
-from robofot.project.plan import Pair, Plan
+from robofot.project.plan import VERDICT_TRANSFERS, Pair, Plan
 from robofot.project.store import Store, map_file, varied_file
 
 if TYPE_CHECKING:
@@ -62,6 +63,28 @@ class Job:
     def targets(self) -> list[str]:
         return list(dict.fromkeys(pair.target for pair in self.pairs))
 
+    @property
+    def family(self) -> Hashable:
+        """Equal for jobs that can share work: a pretraining, the curves for their folds, or the networks that `auto`
+        trains without a source."""
+        pair, name = self.pairs[0], self.arguments["name"]
+        if self.arguments["transfer"] == "source":
+            return self.card, pair.source, self.seed
+        if name == "auto" and self.computed in ("noise", "augment"):
+            return self.card, "generated", pair.target, self.seed
+        if self.computed == "fot" or (name in PROCESSES and self.computed in ("noise", "augment")):
+            return self.computed, self.paper, pair, self.seed
+        return self.key
+
+    @property
+    def judges(self) -> bool:
+        """Whether a verdict rests on it."""
+        return self.card == self.store.plan.judge and self.transfer in VERDICT_TRANSFERS
+
+    @property
+    def needs_only_splits(self) -> bool:
+        return self._made_earlier(self.pairs[0]) is None
+
     def _made_earlier(self, pair: Pair) -> Path | None:
         """The curves that `push` or `vary` made for this job. `auto` draws varied curves for each of its folds."""
         plan = self.store.plan
@@ -85,15 +108,8 @@ class Job:
         return digest(self.arguments, source, robot, made, mapped, targets, _code())
 
     def _on_clock(self, curves: Batch) -> Batch:
-        """Resampled before they travel, which makes them small. Those too short for a window stay behind."""
-        train, clock = self.store.plan.params.train, Clock(self.arguments.get("length"), self.arguments.get("rate"))
-        kept = tuple(curve for curve in clock.trajectories(curves) if len(curve.time) >= train.past + train.future)
-        if not kept:
-            raise DataError(
-                f"At {train.rate:g} Hz, none of {listing((curve.name for curve in curves.trajectories), 3)} is as long "
-                "as one window. Raise train.rate (--clock-rate), or lower past and future."
-            )
-        return Batch(trajectories=kept)
+        clock = Clock(self.arguments.get("length"), self.arguments.get("rate"))
+        return _windowed(curves, clock, self.arguments["past"] + self.arguments["future"])
 
     def work(self) -> "Work":
         from robofot.sweep.worker import Case, Work  # which brings torch, so not before a job is due
@@ -115,6 +131,17 @@ class Job:
         source = {} if self.computed in SOURCELESS else {first.source: self._on_clock(store.curves(first.source))}
         unfitted = store.unfitted_map(first, self.seed, self.paper)
         return Work(self.arguments, source, cases, unfitted, made_earlier(first), self.paper, store.robots(first))
+
+
+@lru_cache(maxsize=8)
+def _windowed(curves: Batch, clock: Clock, span: int) -> Batch:
+    """Resampled before they travel, which makes them small. Those too short for a window stay behind."""
+    if not (kept := tuple(curve for curve in clock.trajectories(curves) if len(curve.time) >= span)):
+        raise DataError(
+            f"At {clock.rate:g} Hz, none of {listing((curve.name for curve in curves.trajectories), 3)} is as long "
+            "as one window. Raise train.rate (--clock-rate), or lower past and future."
+        )
+    return Batch(trajectories=kept)
 
 
 @cache

@@ -3,6 +3,7 @@
 import tempfile
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
+from robofot._files import digest
 from robofot.curves.batch import Batch
 from robofot.errors import RobofotWarning
 from robofot.forecast.forecaster import Forecaster
@@ -58,18 +60,38 @@ def _weights(model: Forecaster) -> bytes:
         return path.read_bytes()
 
 
-def run(work: Work) -> Outcome:
+def _trained(work: Work, shared: dict[Any, Any]) -> Forecaster:
+    model = Forecaster(**work.arguments)
+    if model.transfer == "source":
+        if (key := digest(work.arguments)) not in shared:
+            shared[key] = model.fit(None, work.source)
+        return shared[key]
+    (case,) = work.cases.values()
+    supply = supply_for(model.transfer, work.source, work.unfitted_map, work.ready, *work.robots)
+    return model.fit(
+        case.train.curves, replace(supply, alone=work.alone, shared=shared), groups=case.labels(case.train)
+    )
+
+
+def run_together(works: Sequence[Work]) -> list[Outcome | Exception]:
+    """Jobs of one `Job.family`. Each gives what it would alone, but what they have in common is done once."""
+    outcomes: list[Outcome | Exception] = []
+    shared: dict[Any, Any] = {}
+    for work in works:
+        try:
+            outcomes.append(run(work, shared))
+        except Exception as error:
+            outcomes.append(error)
+    return outcomes
+
+
+def run(work: Work, shared: dict[Any, Any]) -> Outcome:
     # One thread everywhere: sums then add up in one order, so every worker gives the same numbers.
     torch.set_num_threads(1)
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", RobofotWarning)  # the driver has given them once
-        started, began, trained = time.time(), time.monotonic(), Forecaster(**work.arguments)
-        if trained.transfer == "source":
-            trained.fit(None, work.source)
-        else:
-            (case,) = work.cases.values()
-            supply = supply_for(trained.transfer, work.source, work.unfitted_map, work.ready, *work.robots)
-            trained.fit(case.train.curves, replace(supply, alone=work.alone), groups=case.labels(case.train))
+        started, began = time.time(), time.monotonic()
+        trained = _trained(work, shared)
         shared_seconds, outcome = time.monotonic() - began, Outcome({}, {})
         for target, case in work.cases.items():
             began = time.monotonic()

@@ -3,16 +3,18 @@
 Candidates come in one order: the linear filter, the joint network, then an arm network for each mixture.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from robofot.curves.trajectory import Array
-from robofot.forecast.auto.ensembles import ArmEnsemble, Ensemble, JointEnsemble
+from robofot.forecast.auto.ensembles import ArmEnsemble, Ensemble, JointEnsemble, steps_of
 from robofot.forecast.settings import AutoSettings
 
+Number = TypeVar("Number", float, Tensor)
 LANDMARKS = 256
 _FAMILIAR = 2.0  # standard deviations from the nearest demonstrated pose, at which trust is halved
 _HASTY = 2.5  # times a joint's top demonstrated speed, likewise
@@ -28,6 +30,16 @@ def blend_weights(errors: Array) -> Array:
     prior = np.array([0.5, 1, *[3 / (len(errors) - 2)] * (len(errors) - 2)])
     weights = prior * ((errors.min() + 1e-300) / (errors + 1e-300)) ** _SHARPNESS
     return weights / weights.sum()
+
+
+def trust(squared_distance: Number) -> Number:
+    """Far from every demonstrated pose, what the arm networks learnt of the task does not hold."""
+    return 1 / (1 + (squared_distance / _FAMILIAR**2) ** 2)
+
+
+def calm(haste: Number) -> Number:
+    """And far above any demonstrated speed, only the linear filter still does."""
+    return 1 / (1 + (haste / _HASTY) ** 6)
 
 
 class Blend(nn.Module):
@@ -54,28 +66,27 @@ class Blend(nn.Module):
     ) -> "Blend":
         return cls(len(state["joint.filter"]), len(state["weights"]) - 2, settings, joints, past, future)
 
+    def take(self, joint: Ensemble, arms: Sequence[Ensemble]) -> None:
+        """Become these members."""
+        self.joint.load_state_dict(joint.state_dict())
+        states = [arm.state_dict() for arm in arms]
+        self.arm.load_state_dict({name: torch.cat([state[name] for state in states]) for name in states[0]})
+
     def candidates(self, past: Tensor, fold: int | None = None) -> Tensor:
         """Each candidate's offsets, (candidates, n, d, future), from one fold's members or from all."""
         windows = past.transpose(1, 2)
 
         def forecasts(ensemble: Ensemble) -> Tensor:
-            members = range(ensemble.members)
-            features, scales = map(torch.stack, zip(*(ensemble.prepare(m, windows) for m in members), strict=True))
-            each = ensemble(features, scales) + torch.stack([ensemble.filtered(m, windows) for m in members])
-            each = each.unflatten(0, (-1, self.folds))
+            each = ensemble.offsets(windows).unflatten(0, (ensemble.members // self.folds, self.folds))
             return each.mean(dim=1) if fold is None else each[:, fold]
 
         joint, arm = forecasts(self.joint), forecasts(self.arm)
-        # Far from every demonstrated pose, what the arm networks learnt of the task does not hold.
-        reach = self.arm.reach[fold or 0, :, 0]
-        distance = torch.cdist(past[:, -1] / reach, self.landmarks / reach).amin(dim=1) / len(reach) ** 0.5
-        trust = 1 / (1 + (distance[:, None, None] / _FAMILIAR) ** 4)
+        gaps = (windows[..., -1:] - self.landmarks.T) / self.arm.reach[fold or 0]
+        familiar = trust(gaps.square().mean(dim=1, keepdim=True).amin(dim=2, keepdim=True))
+        networks = torch.cat([joint, joint + familiar * (arm - joint)])
         linear = (windows[..., :-1] - windows[..., -1:]) @ self.filter
-        networks = torch.cat([joint, joint + trust * (arm - joint)])
-        # And far above any demonstrated speed, only the linear filter still does.
-        haste = (windows.diff(dim=2).abs().amax(dim=2) / self.top_speed).amax(dim=1)
-        calm = 1 / (1 + (haste[:, None, None] / _HASTY) ** 6)
-        return torch.cat([linear[None], linear + calm * (networks - linear)])
+        slow = calm((steps_of(windows).abs() / self.top_speed[:, None]).amax(dim=(1, 2), keepdim=True))
+        return torch.cat([linear[None], linear + slow * (networks - linear)])
 
     def forward(self, past: Tensor) -> Tensor:
-        return past[:, -1:] + torch.einsum("cndf,c->nfd", self.candidates(past), self.weights)
+        return past[:, -1:] + (self.candidates(past) * self.weights[:, None, None, None]).sum(dim=0).transpose(1, 2)

@@ -1,7 +1,7 @@
 """The networks behind `auto`: many small ones, stacked so that one matrix product serves them all.
 
 Each corrects a linear filter. Inputs pass through asinh, so slow and fast motions both keep their detail.
-Inside, time is the last axis: windows are (n, d, past).
+Inside, time is the last axis: windows are (n, d, past), with the members before that where each has its own.
 """
 
 from abc import ABC, abstractmethod
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from robofot.curves.trajectory import Array
 from robofot.forecast.models.baselines import apply_filter
+from robofot.forecast.models.networks import squash
 
 
 class StackedMLP(nn.Module):
@@ -31,9 +32,13 @@ class StackedMLP(nn.Module):
         return values
 
 
-def _squash(values: Tensor) -> Tensor:
-    """asinh, by functions that torch vectorises."""
-    return torch.log(values.abs() + torch.sqrt(values * values + 1)).copysign(values)
+def _running_sum(values: Tensor) -> Tensor:
+    """cumsum over the last axis, by a product, which is quicker."""
+    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+
+
+def steps_of(values: Tensor) -> Tensor:
+    return values[..., 1:] - values[..., :-1]
 
 
 def _size(values: Array, floor: float) -> Array:
@@ -43,7 +48,7 @@ def _size(values: Array, floor: float) -> Array:
 
 
 class Ensemble(nn.Module, ABC):
-    """`prepare` turns windows into what the members read, once; calling it gives the filter's correction."""
+    """`inputs` turns windows into what the members read, once; calling it gives the filter's correction."""
 
     filter: Tensor
     speed: Tensor
@@ -77,12 +82,18 @@ class Ensemble(nn.Module, ABC):
         for name, value in values.items():
             getattr(self, name)[member] = torch.as_tensor(value.copy())
 
-    def filtered(self, member: int, windows: Tensor) -> Tensor:
-        return (windows[..., :-1] - windows[..., -1:]) @ self.filter[member]
+    def filtered(self, windows: Tensor) -> Tensor:
+        """The filters' offsets, (members, n, d, future)."""
+        offsets = (windows[..., :-1] - windows[..., -1:]).flatten(-3, -2)
+        return (offsets @ self.filter).reshape(self.members, -1, self.speed.shape[1], self.future)
 
     @abstractmethod
-    def prepare(self, member: int, windows: Tensor) -> tuple[Tensor, Tensor]:
-        """Features, and what scales the network's output."""
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        """From windows and what `filtered` makes of them: features, and what scales the network's output."""
+
+    def offsets(self, windows: Tensor) -> Tensor:
+        linear = self.filtered(windows)
+        return linear + self(*self.inputs(windows, linear))
 
 
 class ArmEnsemble(Ensemble):
@@ -92,19 +103,16 @@ class ArmEnsemble(Ensemble):
         super().__init__(members, joints, past, future)
         self.layers = StackedMLP(members, [(2 * past - 2) * joints, width, width, 2 * future * joints])
 
-    def prepare(self, member: int, windows: Tensor) -> tuple[Tensor, Tensor]:
-        velocity = windows.diff(dim=2)
-        features = [
-            0.7 * _squash(velocity * (2 / self.speed[member])),
-            0.7 * _squash(velocity.diff(dim=2) * (2 / self.bend[member])),
-            (1.5 * (windows[..., -1:] - self.centre[member]) / self.reach[member]).clamp(-6, 6),
-        ]
-        return torch.cat(features, dim=2).flatten(1), self.filtered(member, windows) * self.gain[member]
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        velocity = steps_of(windows)
+        motion = torch.cat([velocity * (2 / self.speed[:, None]), steps_of(velocity) * (2 / self.bend[:, None])], dim=3)
+        place = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.reach[:, None]).clamp(-6, 6)
+        return torch.cat([0.7 * squash(motion), place], dim=3).flatten(2), linear * self.gain[:, None]
 
     def forward(self, features: Tensor, scales: Tensor) -> Tensor:
         # One half of the output rescales the filter's forecast; the other adds steps of its own.
-        scaling, steps = self.layers(features).view(*scales.shape[:2], 2, *scales.shape[2:]).unbind(2)
-        return scales * scaling + steps.cumsum(3) * (self.miss[:, None] * (0.5 / self.future**0.5))
+        scaling, steps = self.layers(features).view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
+        return scales * scaling + _running_sum(steps) * (self.miss[:, None] * (0.5 / self.future**0.5))
 
 
 class JointEnsemble(Ensemble):
@@ -114,22 +122,26 @@ class JointEnsemble(Ensemble):
         super().__init__(members, joints, past, future)
         self.layers = StackedMLP(members, [3 * past - 2, width, width, future])
 
-    def prepare(self, member: int, windows: Tensor) -> tuple[Tensor, Tensor]:
-        velocity = windows.diff(dim=2)
-        typical = self.speed[member].square().mean().sqrt()
-        pace = velocity.square().mean(dim=1, keepdim=True).sqrt()
-        arm = pace[..., -3:].mean(dim=2, keepdim=True) + 0.05 * typical
-        own = (velocity[..., -3:].square().mean(dim=2, keepdim=True) + 0.05 * arm * arm).sqrt()
-        unit = own * torch.where(velocity[..., -1:] < 0, -1.0, 1.0)
-        smoothness = (self.speed[member].norm() / self.bend[member].norm()).clamp(max=30)
+    def whole_arm(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each member's typical speed, smoothness and gain over all joints: (members, 1, 1, 1)."""
+        speed, bend, gain = (it.mean(dim=1, keepdim=True)[:, None] for it in (self.speed**2, self.bend**2, self.gain))
+        return speed.sqrt(), (speed / bend).sqrt().clamp(max=30), gain
+
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        velocity, (typical, smoothness, gain) = steps_of(windows), self.whole_arm()
+        pace = velocity.square().mean(dim=-2, keepdim=True).sqrt()
+        arm = pace[..., -3:].mean(dim=-1, keepdim=True) + 0.05 * typical
+        own = (velocity[..., -3:].square().mean(dim=-1, keepdim=True) + 0.05 * arm * arm).sqrt()
+        unit = torch.where(velocity[..., -1:] < 0, -own, own)
         features = [
-            _squash(velocity / unit),
-            _squash(velocity.diff(dim=2) * (smoothness / unit)),
-            _squash(pace / arm).expand_as(velocity),
+            squash(velocity / unit),
+            squash(steps_of(velocity) * (smoothness / unit)),
+            squash(pace / arm).expand(-1, -1, own.shape[2], -1),
             torch.log(own / arm),
             torch.log(arm / typical).expand_as(own),
         ]
-        return torch.cat(features, dim=2), unit * self.gain[member].mean()
+        return torch.cat(features, dim=3), unit * gain
 
     def forward(self, features: Tensor, scales: Tensor) -> Tensor:
-        return self.layers(features.flatten(1, 2)).view(*scales.shape[:3], -1).cumsum(3) * scales
+        steps = _running_sum(self.layers(features.flatten(1, 2)))
+        return steps.view(self.members, -1, scales.shape[2], self.future) * scales

@@ -4,107 +4,26 @@ Each fold trains its own members on curves generated from the demonstrations tha
 on the others set the weights. Then the members go on training with all demonstrations, as one ensemble.
 """
 
-import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from robofot.curves.trajectory import Array
 from robofot.forecast.auto.blending import LANDMARKS, Blend, blend_weights
 from robofot.forecast.auto.choice import Choice
-from robofot.forecast.auto.ensembles import Ensemble
+from robofot.forecast.auto.ensembles import ArmEnsemble, Ensemble, JointEnsemble
+from robofot.forecast.auto.teams import ARM, JOINT, Lessons, Team, seed_from
 from robofot.forecast.gains import Gain, Trial
 from robofot.forecast.material import Fold, Material
 from robofot.forecast.models.baselines import RIDGE, apply_filter, fit_filter
 from robofot.forecast.settings import AutoSettings
 from robofot.forecast.training.left_out import best_length
-from robofot.forecast.training.loop import optimise
-from robofot.forecast.training.sampling import Mixture, WindowPool
+from robofot.forecast.training.loop import seeded
 from robofot.generate.transfers import Feed, Supply
-from robofot.generate.variation import Variation
 
 _RIDGES = (RIDGE, 1e-3, 1e-4, 1e-6, 1e-7)
-_FOLD_SHARE = 0.5  # of the training steps, taken before the left-out demonstrations join
-_GENERATED_SAMPLES = 60_000
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """How one kind of network's training windows are drawn."""
-
-    real_share: float
-    windows: int
-    shift: float  # of the whole window, in the target's spreads
-    stretch: float  # of its motion, as a log standard deviation
-    effort: float  # its batch, as a share of `batch_size`
-
-
-ARM = Sampling(0.1, 16_000, 0.45, 0.2, 1.0)
-JOINT = Sampling(0.5, 5000, 0.0, 0.1, 0.3)
-
-
-@dataclass(frozen=True, eq=False)
-class _Pools:
-    """One member's windows."""
-
-    real: WindowPool
-    handed: WindowPool
-    spread: Tensor  # (d, 1)
-
-    @classmethod
-    def of(cls, material: Material, feed: Feed | None, left_out: Fold, count: float, device: torch.device) -> "_Pools":
-        real, span = material.own(left_out), material.span
-        made = material.handed(feed, left_out, int(count), loose=True) if feed else []
-        seen = material.target.take(np.delete(np.arange(len(material.target)), left_out))
-        variation = Variation.of(material.clock.following(material.target).resampled(seen.thinned(500)))
-        spread = np.sqrt((variation.shape_spread**2).mean(axis=0))[:, None]
-        pools = (WindowPool(series, span, device) for series in (real, [x for x in made if len(x) >= span] or real))
-        return cls(next(pools), next(pools), torch.as_tensor(spread, dtype=torch.float32, device=device))
-
-    def examples(self, ensemble: Ensemble, member: int, sampling: Sampling) -> tuple[Tensor, Tensor, Tensor]:
-        """A member's features, scales, and the corrections that it should give."""
-        mixture = Mixture([(self.real, sampling.real_share), (self.handed, 1 - sampling.real_share)])
-        windows = mixture.draw(sampling.windows).transpose(1, 2).contiguous()
-        last = windows[..., ensemble.past - 1 : ensemble.past]
-        gain = torch.randn_like(last) + torch.randn_like(last[:, :1])
-        offsets = (windows - last) * torch.exp(sampling.stretch * 0.7 * gain)
-        seen = offsets[..., : ensemble.past]
-        features, scales = ensemble.prepare(
-            member, seen + (last + sampling.shift * self.spread * torch.randn_like(last))
-        )
-        return features, scales, offsets[..., ensemble.past :] - ensemble.filtered(member, seen)
-
-
-def _train(
-    settings: AutoSettings, ensemble: Ensemble, pools: Sequence[_Pools], sampling: Sampling, steps: int
-) -> list[float]:
-    device = ensemble.filter.device
-    sampling = replace(sampling, windows=min(sampling.windows, steps * settings.batch_size))
-    examples = [own.examples(ensemble, member, sampling) for member, own in enumerate(pools)]
-    features, scales, wanted = map(torch.cat, zip(*examples, strict=True))
-    del examples
-    first = torch.arange(ensemble.members, device=device)[:, None] * sampling.windows
-    shape = ensemble.members, max(int(sampling.effort * settings.batch_size), 2)
-    unit = ensemble.miss.square().mean(dim=(1, 2))[:, None, None]
-
-    def loss_of_batch(done: float) -> Tensor:
-        rows = (first + torch.randint(sampling.windows, shape, device=device)).flatten()
-        batch = [values.index_select(0, rows).unflatten(0, shape) for values in (features, scales, wanted)]
-        errors = (ensemble(batch[0], batch[1]) - batch[2]).square().mean(dim=3) / unit
-        # Quadratic for usual errors and linear for large ones, which are mostly starts that nothing foretells.
-        return 2 * (errors + 1).sqrt().mean() - 2
-
-    clip = ensemble.members**-0.5
-    return optimise(ensemble, loss_of_batch, steps, settings.learning_rate, settings.weight_decay, clip)
-
-
-def _train_all(settings: AutoSettings, blend: Blend, pools: list[_Pools], length: float) -> list[float]:
-    steps = max(round(length), 1)
-    _train(settings, blend.joint, pools[: blend.folds], JOINT, steps)
-    return _train(settings, blend.arm, pools, ARM, steps)
 
 
 def _arm_networks(supply: Supply) -> dict[str, Feed | None]:
@@ -156,42 +75,55 @@ def _source_gain(material: Material, folds: Sequence[Fold], grams: Array, arm: i
     return Gain.of([Trial(everything - set(fold), {fold: ours}, {fold: control}) for fold, ours, control in errors])
 
 
+def _teams(
+    material: Material, settings: AutoSettings, device: torch.device, ridge: float, place: int, feed: Feed | None
+) -> list[Team]:
+    """The arm network for the feed in this `place`. The first feed teaches the joint network too, which leads."""
+    folds, members = material.folds(settings.folds), settings.folds  # with fewer folds, each is trained more than once
+    left_outs = [folds[member % len(folds)] if folds else () for member in range(members)]
+    lessons = Lessons(material, feed, left_outs, settings.curves, seed_from(material.seed, place), device)
+    sizes = members, len(material.target.joints), material.past, material.future
+
+    def team(ensemble: Ensemble) -> Team:
+        for member, windows in enumerate(map(material.own_windows, left_outs)):
+            ensemble.calibrate(member, windows, fit_filter(windows, material.past, ridge))
+        return Team(ensemble.to(device), ARM if isinstance(ensemble, ArmEnsemble) else JOINT, lessons, settings)
+
+    with seeded(lessons.seed):
+        joint = [] if place else [team(JointEnsemble(*sizes, settings.hidden // 2))]
+        return [*joint, team(ArmEnsemble(*sizes, settings.hidden))]
+
+
 def fit(material: Material, settings: AutoSettings, device: torch.device) -> tuple[Blend, Choice, list[float], int]:
     """The blend, how it was chosen, its loss curve and the steps that it took."""
     past, networks, folds = material.past, _arm_networks(material.supply), material.folds(settings.folds)
-    members = settings.folds  # with fewer folds than this, each is trained more than once
-    left_outs = [folds[member % len(folds)] if folds else () for member in range(members)]
     splits = [(material.own_windows(fold), material.left_out_windows(fold)) for fold in folds]
-    ridge = _best_ridge(splits, past)
-    blend = Blend(members, len(networks), settings, len(material.target.joints), past, material.future)
-    for member, left_out in enumerate(left_outs):
-        windows = material.own_windows(left_out)
-        linear = fit_filter(windows, past, ridge)
-        blend.joint.calibrate(member, windows, linear)
-        for network in range(len(networks)):
-            blend.arm.calibrate(network * members + member, windows, linear)
-    blend.to(device)
-    rng = np.random.default_rng(material.seed)
-    count = min(settings.curves, max(_GENERATED_SAMPLES / np.median([len(series) for series in material.own()]), 40))
+    ridge, teams = _best_ridge(splits, past), []
+    for place, feed in enumerate(networks.values()):
+        make = partial(_teams, material, settings, device, ridge, place, feed)
+        sourceless = place == 0 and material.supply.transfer in ("noise", "augment")
+        teams += (
+            material.shared(("no source", material.seed, settings.model_dump_json()), make) if sourceless else make()
+        )
+    blend = Blend(settings.folds, len(networks), settings, len(material.target.joints), past, material.future).to(
+        device
+    )
 
-    def pools(feed: Feed | None, left_out: Fold, share: float) -> _Pools:
-        return _Pools.of(material.reseeded(int(rng.integers(2**31))), feed, left_out, share * count, device)
+    def assemble(steps: int, whole: bool) -> list[float]:
+        (joint, *arms), (_, *losses) = zip(*(team.after(steps, whole) for team in teams), strict=True)
+        blend.take(joint, arms)
+        return np.mean(losses, axis=0).tolist()
 
-    apart = [pools(feed, left_out, 0.5) for feed in networks.values() for left_out in left_outs]
-
-    def rehearse(steps: int) -> tuple[float, tuple[Blend, list[float], Array]]:
-        trained, measured = copy.deepcopy(blend), []
-        losses = _train_all(settings, trained, apart, _FOLD_SHARE * steps)
+    def rehearse(steps: int) -> tuple[float, Array]:
+        assemble(steps, whole=False)
+        measured = []
         for fold, (kept, held) in enumerate(splits):
-            _show(trained, kept, past, ridge)
-            measured.append(_left_out_grams(trained, fold, held, past))
-        return sum(np.trace(gram[2:, 2:]) for gram in measured), (trained, losses, np.array(measured))
+            _show(blend, kept, past, ridge)
+            measured.append(_left_out_grams(blend, fold, held, past))
+        return sum(np.trace(gram[2:, 2:]) for gram in measured), np.array(measured)
 
-    stopping = settings.stop_early and material.repetitive and bool(folds)
-    steps, (blend, losses, grams) = best_length(rehearse, settings.steps, stopping)
-
-    whole = [pools(feed, (), 3) for feed in networks.values()]
-    losses += _train_all(settings, blend, [own for own in whole for _ in left_outs], (1 - _FOLD_SHARE) * steps)
+    steps, grams = best_length(rehearse, settings.steps, settings.stop_early and material.repetitive and bool(folds))
+    losses = assemble(steps, whole=True)
     _show(blend, material.own_windows(), past, ridge)
     left_out_errors = np.diag(grams.mean(axis=0)) if folds else np.ones(2 + len(networks))
     weights = blend_weights(left_out_errors)

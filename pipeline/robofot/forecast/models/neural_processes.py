@@ -3,11 +3,12 @@
 The context is the window's past samples, and the queries are its future ones.
 """
 
+import math
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Normal, kl_divergence
 
 from robofot.errors import SettingError
 from robofot.forecast.models.networks import Network, Scaling, mlp
@@ -18,6 +19,7 @@ _LEAST_DEVIATION = 0.05
 _DRAWS = 8
 _NARROWING = 0.85  # of the training
 _TIME_FEATURES = 8
+_TIMES_A_STEP = 3
 
 
 class NeuralProcess(Network):
@@ -46,38 +48,63 @@ class NeuralProcess(Network):
         self.latent_head = mlp(hidden // 2, hidden // 2, 2 * latent)
         self.decoder = mlp(2 * hidden + latent + _TIME_FEATURES, 2 * hidden, hidden, 2 * joints)
 
-    def _read(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """A point for each of `samples`, and what each future time reads of the past ones: (n, future, 2 hidden)."""
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """A point for each of `samples`, and in two parts what the future times `ahead` read of the past ones: each
+        (n, times, hidden), or (n, 1, hidden) if it is the same for all."""
         raise NotImplementedError
 
-    def _timed(self, values: Tensor, first: int = 0) -> Tensor:
-        return torch.cat([values, self.times[first : first + values.shape[1]].expand(len(values), -1, -1)], dim=2)
+    def _timed(self, values: Tensor) -> Tensor:
+        return torch.cat([values, self.times[: values.shape[1]].expand(values.shape[0], -1, -1)], dim=2)
 
-    def _latent(self, encoded: Tensor) -> Normal:
-        mean, raw = self.latent_head(encoded.mean(dim=1)).chunk(2, dim=1)
-        return Normal(mean, 0.1 + 0.9 * raw.sigmoid(), validate_args=False)
+    def _latent(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean and deviation. The encoder's last layer is linear, so it can follow the mean over the points."""
+        mean, raw = self.latent_head(self.latent_encoder[2](encoded.mean(dim=1))).chunk(2, dim=1)
+        return mean, 0.1 + 0.9 * raw.sigmoid()
 
-    def _decode(self, read: Tensor, latent: Tensor, least: float = _LEAST_DEVIATION) -> tuple[Tensor, Tensor]:
-        inputs = torch.cat([self._timed(read, self.scaling.past), latent[:, None].expand(-1, read.shape[1], -1)], dim=2)
-        mean, raw = self.decoder(inputs).chunk(2, dim=2)
-        return mean, least + nn.functional.softplus(raw)
+    def _encoded(self, points: Tensor) -> Tensor:
+        return nn.functional.silu(self.latent_encoder[0](points))
+
+    def _decode(
+        self, read: Sequence[Tensor], ahead: slice, latents: Sequence[Tensor], least: float = _LEAST_DEVIATION
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """A mean and a deviation for each latent. The first layer takes its inputs apart, since most repeat."""
+        first, *others = self.decoder
+        parts = (*read, self.times[self.scaling.past :][ahead])
+        *weights, on_latent = first.weight.split([part.shape[-1] for part in (*parts, latents[0])], dim=1)
+        terms = list(map(nn.functional.linear, parts, weights))
+        common = terms[0] + terms[1] + (terms[2] + first.bias)
+        for latent in latents:
+            values = common + nn.functional.linear(latent, on_latent)[:, None]
+            for layer in others:
+                values = layer(values)
+            mean, raw = values.chunk(2, dim=2)
+            yield mean, least + nn.functional.softplus(raw)
 
     def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
-        """Minus the evidence lower bound, for each predicted value."""
-        past, (points, read) = self.scaling.past, self._read(windows)
-        encoded = self.latent_encoder(points)
-        prior, posterior = self._latent(encoded[:, :past]), self._latent(encoded)
+        """Minus the evidence lower bound, for each predicted value.
+
+        Neighbouring future times teach much the same, so a step looks at some of them only.
+        """
+        past, future = self.scaling.past, len(self.scaling.unit)
+        stride = max(future // _TIMES_A_STEP, 1)
+        ahead = slice(int(torch.randint(stride, ())), None, stride)
+        points, *read = self._read(windows, ahead)
+        encoded = self._encoded(points)
+        (prior, prior_spread), (mean, spread) = self._latent(encoded[:, :past]), self._latent(encoded)
+        divergence = ((spread.square() + (mean - prior).square()) / prior_spread.square() - 1) / 2
+        divergence = divergence - (spread / prior_spread).log()
         # The floor starts high; otherwise hard windows are explained as noise and never learnt.
         least = _LEAST_DEVIATION + max(1 - done / _NARROWING, 0)
-        likelihood = Normal(*self._decode(read, posterior.rsample(), least), validate_args=False)
+        predicted, deviation = next(self._decode(read, ahead, [mean + spread * torch.randn_like(mean)], least))
         truth = (windows[:, past:] - self.scaling.origin(windows[:, :past])) / self.scaling.unit
-        return (kl_divergence(posterior, prior).sum() - likelihood.log_prob(truth).sum()) / truth.numel()
+        surprise = ((truth[:, ahead] - predicted) / deviation).square() / 2 + deviation.log()
+        return divergence.sum() / truth.numel() + surprise.mean() + math.log(2 * math.pi) / 2
 
     def own_distribution(self, past: Tensor) -> tuple[Tensor, Tensor]:
         """The predictive mean and standard deviation in radians, over the latent variable too."""
-        points, read = self._read(past)
-        prior = self._latent(self.latent_encoder(points))
-        decoded = [self._decode(read, latent) for latent in prior.loc + prior.scale * self.noise]
+        points, *read = self._read(past, slice(None))
+        prior, spread = self._latent(self._encoded(points))
+        decoded = self._decode(read, slice(None), (prior + spread * self.noise).unbind())
         means, deviations = map(torch.stack, zip(*decoded, strict=True))
         variance = means.var(dim=0, correction=0) + deviations.square().mean(dim=0)
         mean = self.scaling.origin(past) + means.mean(dim=0) * self.scaling.unit
@@ -100,15 +127,15 @@ class AttentiveProcess(NeuralProcess):
         self.encoder: nn.Module = mlp(scaling.inputs + _TIME_FEATURES, hidden, hidden)
         self.keys, self.queries = (mlp(_TIME_FEATURES, hidden, hidden) for _ in range(2))
 
-    def _read(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
         past, points = self.scaling.past, self._timed(self.scaling.features(samples))
         values = self.encoder(points[:, :past])
         # All windows share their times, so the attention's weights are computed once.
         keys = self.keys(self.times[:past]).unflatten(1, (self.heads, -1))
-        queries = self.queries(self.times[past:]).unflatten(1, (self.heads, -1))
+        queries = self.queries(self.times[past:][ahead]).unflatten(1, (self.heads, -1))
         weights = (torch.einsum("fhc,phc->hfp", queries, keys) / keys.shape[2] ** 0.5).softmax(dim=2)
         read = torch.einsum("hfp,nphc->nfhc", weights, values.unflatten(2, (self.heads, -1))).flatten(2)
-        return points, torch.cat([read, values[:, -1:].expand_as(read)], dim=2)
+        return points, read, values[:, -1:]
 
 
 class RecurrentProcess(NeuralProcess):
@@ -123,10 +150,10 @@ class RecurrentProcess(NeuralProcess):
         self.values = nn.Linear(hidden + scaling.inputs, hidden)
         self.keys, self.queries = (nn.Linear(hidden, hidden) for _ in range(2))
 
-    def attention(self, states: Tensor) -> Tensor:
+    def attention(self, states: Tensor, ahead: slice = slice(None)) -> Tensor:
         """Each future state's weights on the past ones: (n, heads, future, past)."""
         past = self.scaling.past
-        keys, queries = self._by_head(self.keys(states[:, :past])), self._by_head(self.queries(states[:, past:]))
+        keys, queries = map(self._by_head, (self.keys(states[:, :past]), self.queries(states[:, past:][:, ahead])))
         return (queries @ keys.transpose(2, 3) / keys.shape[3] ** 0.5).softmax(dim=3)
 
     def states(self, past_features: Tensor) -> Tensor:
@@ -136,12 +163,12 @@ class RecurrentProcess(NeuralProcess):
     def _by_head(self, values: Tensor) -> Tensor:
         return values.unflatten(2, (self.heads, -1)).transpose(1, 2)
 
-    def _read(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
         past, features = self.scaling.past, self.scaling.features(samples)
         states = self.states(features[:, :past])
         points = torch.cat([states[:, : features.shape[1]], features], dim=2)
-        read = (self.attention(states) @ self._by_head(self.values(points[:, :past]))).transpose(1, 2).flatten(2)
-        return points, torch.cat([read + states[:, past - 1 : past], states[:, past:]], dim=2)
+        read = self.attention(states, ahead) @ self._by_head(self.values(points[:, :past]))
+        return points, read.transpose(1, 2).flatten(2) + states[:, past - 1 : past], states[:, past:][:, ahead]
 
 
 class _LSTMEncoder(nn.Module):

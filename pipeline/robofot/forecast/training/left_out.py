@@ -44,16 +44,16 @@ class Rehearsal:
         return (torch.stack([(mean - future).abs(), deviation]) / unit).flatten(1).cpu().numpy()
 
 
-def best_length(rehearse: Callable[[int], tuple[float, Outcome]], most: int, stopping: bool) -> tuple[int, Outcome]:
-    """Double the steps for as long as that lowers the left-out error which `rehearse` gives beside its outcome.
-
-    Each length gets a whole schedule, since a network that is cut off at a high learning rate is still jittering.
-    """
+def best_length(
+    rehearse: Callable[[int], tuple[float, Outcome]], most: int, stopping: bool, margin: float = 0
+) -> tuple[int, Outcome]:
+    """Double the steps for as long as that takes more than a `margin` off the left-out error, which `rehearse` gives
+    beside its outcome."""
     best, *longer = dict.fromkeys(max(round(share * most), 1) for share in (_SHARES if stopping else [1]))
     least, outcome = rehearse(best)
     for steps in longer:
         error, other = rehearse(steps)
-        if error >= least:
+        if error >= (1 - margin) * least:
             break
         least, best, outcome = error, steps, other
     return best, outcome

@@ -51,7 +51,9 @@ def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Te
 
 def _after_adapting(error: Error, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor) -> Tensor:
     for _ in range(settings.inner_steps):
-        slopes = torch.autograd.grad(error(weights, support), [*weights.values()], create_graph=not settings.first_order)
+        slopes = torch.autograd.grad(
+            error(weights, support), [*weights.values()], create_graph=not settings.first_order
+        )
         weights = {
             name: weight.sub(slope, alpha=settings.inner_learning_rate)
             for (name, weight), slope in zip(weights.items(), slopes, strict=True)

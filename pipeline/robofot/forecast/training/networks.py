@@ -1,6 +1,7 @@
 """Training one of the paper's networks on the curves that it is handed."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from robofot.forecast.material import Fold, Material
 from robofot.forecast.models.networks import Network
 from robofot.forecast.models.neural_processes import NeuralProcess
 from robofot.forecast.models.registry import build
-from robofot.forecast.settings import ADAPTING, PROCESSES
+from robofot.forecast.settings import ADAPTING
 from robofot.forecast.training import maml
 from robofot.forecast.training.left_out import Rehearsal, best_length, calibrate
-from robofot.forecast.training.loop import Loss, optimise
+from robofot.forecast.training.loop import Loss, OpenEnded, optimise
 from robofot.forecast.training.sampling import Mixture, WindowPool
 from robofot.forecast.windows import Series, all_windows, long_enough
 
@@ -22,6 +23,7 @@ Parts = Sequence[tuple[Series, float]]  # sets of curves, each with its share of
 _SCALING_WINDOWS = 20_000
 _REAL_SHARE = 0.15  # of a batch, beside curves that were made
 _FOLDS = 3
+_MARGIN = 0.05  # averaged weights flatter a longer training
 
 
 def _span(network: Network) -> int:
@@ -57,17 +59,15 @@ def _fit_scaling(network: Network, parts: Parts) -> None:
     network.scaling.fit(np.concatenate(samples))
 
 
-def _trained(
-    name: str, settings: Any, material: Material, parts: Parts, steps: int, device: torch.device
-) -> tuple[Network, list[float]]:
+def _untrained(
+    name: str, settings: Any, material: Material, parts: Parts, device: torch.device
+) -> tuple[Network, Loss]:
     network: Any = build(name, settings, len(material.target.joints), material.past, material.future).to(device)
     _fit_scaling(network, parts)
     if name == "maml":
         tasks = maml.form_tasks([series for series, _ in parts], settings.tasks, material.seed)
-        loss = maml.meta_objective(network, tasks, material.span, settings)
-    else:
-        loss = _objective(network, parts, settings.batch_size)
-    return network, optimise(network, loss, steps, settings.learning_rate, settings.weight_decay)
+        return network, maml.meta_objective(network, tasks, material.span, settings)
+    return network, _objective(network, parts, settings.batch_size)
 
 
 def train(name: str, settings: Any, material: Material, device: torch.device) -> tuple[Network, list[float], int]:
@@ -75,20 +75,26 @@ def train(name: str, settings: Any, material: Material, device: torch.device) ->
 
     Rehearsals without some demonstrations show when to stop, and how wide a neural process's intervals must be.
     """
-    transfer = material.supply.transfer
-    stopping = settings.stop_early and material.repetitive
-    uncertain = name in PROCESSES and transfer != "source"
-    folds = material.folds(_FOLDS)[: _FOLDS if stopping else int(uncertain)]
-    parts = {fold: _parts(name, material, fold) for fold in [(), *folds]}
+    folds, steps, rates = material.folds(_FOLDS), settings.steps, (settings.learning_rate, settings.weight_decay)
+    parts = cache(partial(_parts, name, material))
 
-    def rehearse(steps: int) -> tuple[float, list[Rehearsal]]:
-        trained = (_trained(name, settings, material, parts[fold], steps, device)[0] for fold in folds)
-        rehearsals = list(map(Rehearsal, trained, map(material.left_out_windows, folds)))
-        return sum(rehearsal.error() for rehearsal in rehearsals), rehearsals
+    def trained(left_out: Fold) -> tuple[Network, list[float]]:
+        network, loss = _untrained(name, settings, material, parts(left_out), device)
+        return network, optimise(network, loss, steps, *rates)
 
-    steps, rehearsals = best_length(rehearse, settings.steps, stopping and bool(folds))
-    network, losses = _trained(name, settings, material, parts[()], steps, device)
-    if rehearsals and isinstance(network, NeuralProcess):
+    parts(())  # its errors and notices come first
+    if settings.stop_early and material.repetitive and folds:
+        runs = {fold: OpenEnded(*_untrained(name, settings, material, parts(fold), device), *rates) for fold in folds}
+
+        def rehearse(length: int) -> tuple[float, None]:
+            each = (Rehearsal(run.as_after(length), material.left_out_windows(fold)) for fold, run in runs.items())
+            return sum(rehearsal.error() for rehearsal in each), None
+
+        steps = best_length(rehearse, steps, True, _MARGIN)[0]
+    network, losses = trained(())
+    if isinstance(network, NeuralProcess) and material.supply.transfer != "source" and folds:
+        folds = folds[: settings.steps // steps]  # as many as one whole training's steps pay for
+        rehearsals = [Rehearsal(trained(fold)[0], material.left_out_windows(fold)) for fold in folds]
         calibrate(network, rehearsals, 1 - sum(map(len, folds)) / len(folds) / len(material.target))
     return network, losses, steps
 

@@ -1,0 +1,80 @@
+"""A trained predictor as one ONNX file, which runs without torch and without robofot."""
+
+import json
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from robofot._files import PathLike, atomic_file
+from robofot.errors import import_extra
+from robofot.forecast.models.neural_processes import NeuralProcess
+
+_OPSET = 18
+
+
+class _Whole(nn.Module):
+    """All that `Forecaster.predict` does, and the times that the samples stand for."""
+
+    def __init__(self, module: Any, arm: Sequence[int], joints: int, times: Tensor | None) -> None:
+        super().__init__()
+        self.module, self.times, self.precision = module, times, next(module.buffers()).dtype
+        self.arm, self.held = torch.tensor(arm), torch.tensor([it for it in range(joints) if it not in arm])
+        self.order = torch.cat([self.arm, self.held]).argsort()
+
+    def _with_held(self, arm: Tensor, last: Tensor) -> Tensor:
+        if not len(self.held):
+            return arm.float()
+        held = last.index_select(2, self.held).expand(-1, arm.shape[1], -1)
+        return torch.cat([arm.float(), held], dim=2).index_select(2, self.order)
+
+    def forward(self, past: Tensor) -> dict[str, Tensor]:
+        arm, last = past.index_select(2, self.arm).to(self.precision), past[:, -1:]
+        if isinstance(self.module, NeuralProcess):
+            mean, deviation = self.module.distribution(arm)
+            found = {"future": self._with_held(mean, last), "deviation": self._with_held(deviation, 0 * last)}
+        else:
+            found = {"future": self._with_held(self.module(arm), last)}
+        return found if self.times is None else found | {"times": self.times.clone()}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporter remarks on packages and operators that we do not use."""
+    before = logging.root.manager.disable
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logging.disable(max(before, logging.WARNING))
+        try:
+            yield
+        finally:
+            logging.disable(before)
+
+
+def write_onnx(path: PathLike, module: nn.Module, arm: Sequence[int], facts: Mapping[str, Any]) -> None:
+    """`facts` become the file's metadata, and have its joints, past, future and step_seconds."""
+    onnx, _ = (import_extra(name, "onnx", "Exporting to ONNX") for name in ("onnx", "onnxscript"))
+    past, joints, step = facts["past"], len(facts["joints"]), facts["step_seconds"]
+    whole = _Whole(module, arm, joints, step and step * torch.arange(1 - past, facts["future"] + 1)).eval()
+    example = torch.zeros(3, past, joints)
+    with _quietly(), torch.no_grad():
+        program: Any = torch.onnx.export(
+            whole,
+            (example,),
+            input_names=["past"],
+            output_names=list(whole(example)),
+            dynamic_shapes=[{0: torch.export.Dim("windows")}],
+            opset_version=_OPSET,
+            dynamo=True,
+            verbose=False,
+        )
+    model = program.model_proto
+    for part in (model.graph, *model.graph.node, *model.graph.value_info, *model.graph.input, *model.graph.output):
+        del part.metadata_props[:]  # stack traces, with the paths of the exporting machine
+    onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in facts.items()})
+    with atomic_file(path, "onnx") as scratch:
+        scratch.write_bytes(model.SerializeToString())
