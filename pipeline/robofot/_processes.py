@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
@@ -83,7 +83,9 @@ def _turn_of_loop(index: int) -> tuple[Any, list[tuple[str, type[Warning]]]]:
         return _loop[0](_loop[1][index]), [(str(item.message), item.category) for item in caught]
 
 
-def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item], label: str) -> Iterator[Outcome]:
+def in_parallel(
+    function: Callable[[Item], Outcome], items: Sequence[Item], label: str
+) -> Generator[Outcome, None, None]:
     """`map` with progress, on all cores where forks are allowed. Outcomes, notices and errors keep their order.
 
     A lone item runs here, so that a loop within it may have the cores and show its progress.

@@ -19,17 +19,15 @@ _DETAIL_RIDGE = 1e-5
 _DURATION_REACH = 2.5  # standard deviations of the log duration
 
 
-def _without_noise(residual: Array, curves: Array) -> Array:
-    """Wiener-filter (n, T, d) residuals against each joint's white noise."""
+def _wiener_gains(spectra: Array, curves: Array) -> Array:
+    """What to keep of each frequency and joint of the (n, T, d) `spectra`, given the white noise in `curves`."""
     if curves.shape[1] < 8:
-        return residual
+        return np.ones(spectra.shape[1:])
     # Fourth differences cancel smooth motion, and their median ignores a few sharp moves.
     rough = np.abs(np.diff(curves[:100], 4, axis=1))
     noise = (np.median(rough, axis=(0, 1)) / 0.6745) ** 2 / 70
-    spectrum = dct(residual, axis=1, norm="ortho")
-    power = uniform_filter1d((spectrum**2).mean(axis=0), 9, axis=0)
-    gain = np.clip(1 - 2 * noise / np.maximum(power, 1e-200), 0, 1)
-    return idct(spectrum * gain, axis=1, norm="ortho")
+    power = uniform_filter1d(np.einsum("ntd,ntd->td", spectra, spectra) / len(spectra), 9, axis=0)
+    return np.clip(1 - 2 * noise / np.maximum(power, 1e-200), 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +114,12 @@ def _expand(basis: Basis, vectors: Array, phase: Array) -> Array:
 
 
 def _fit_detail(basis: Basis, vectors: Array, curves: Array) -> tuple[Array, Array]:
-    missed = _without_noise(curves - _expand(basis, vectors, np.linspace(0, 1, curves.shape[1])), curves)
-    missed = missed.reshape(len(curves), -1)
-    centre = vectors.mean(axis=0)
-    centred = vectors - centre
+    missed = dct(curves - _expand(basis, vectors, np.linspace(0, 1, curves.shape[1])), axis=1, norm="ortho")
+    gains, centre = _wiener_gains(missed, curves), vectors.mean(axis=0)
+    centred, mean = vectors - centre, missed.mean(axis=0)
     gram = centred.T @ centred
     ridge = _DETAIL_RIDGE * np.trace(gram) + 1e-16 * (centre @ centre) + 1e-200
-    slope = np.linalg.solve(gram + ridge * np.eye(len(gram)), centred.T @ (missed - missed.mean(axis=0)))
-    return (missed.mean(axis=0) - centre @ slope).reshape(curves.shape[1:]), slope
+    slope = np.linalg.solve(gram + ridge * np.eye(len(gram)), centred.T @ (missed - mean).reshape(len(curves), -1))
+    # The filter is linear, so it can act on the regression in place of every curve.
+    slope = idct(slope.reshape(-1, *gains.shape) * gains, axis=1, norm="ortho").reshape(slope.shape)
+    return idct(mean * gains, axis=0, norm="ortho") - (centre @ slope).reshape(gains.shape), slope

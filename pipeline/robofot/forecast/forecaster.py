@@ -42,7 +42,7 @@ from robofot.generate.sources import SOURCELESS, named_sources
 from robofot.generate.transfers import GivenCurves, Supply, supply_for
 from robofot.transport.maps.base import NotFitted
 
-_CHUNK = 512  # windows
+_CHUNK = 256  # windows, whose work fits the processor's cache
 
 
 class Forecaster:

@@ -61,5 +61,8 @@ def run_figure(run: Run) -> Figure:
     horizon.set(title="Error in 10⁻³ rad²", xlabel="samples ahead")
     loss.plot(run.loss_curve)
     loss.set(title="Training loss", xlabel="logged point", visible=bool(run.loss_curve))
+    for plot in figure.axes:  # hundreds of these are drawn, and placing text is most of the work
+        plot.locator_params(nbins=4)
+        plot.set_title(plot.get_title(), y=1)
     figure.suptitle(titled(f"{run.label} on {run.pair}, seed {run.seed}", run.simulated))
     return figure

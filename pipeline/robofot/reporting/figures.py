@@ -41,7 +41,10 @@ def curves_figure(rows: Mapping[str, Mapping[str, Batch]], title: str, seconds: 
     columns = min(max(len(batch.joints) for batch in sets), _MOST_JOINTS)
     wrap = 1 if columns <= 8 else 2
     across = -(-columns // wrap)
-    figure = Figure(figsize=(max(2 * across + 1, 6), 2 * wrap * len(rows) + 0.8), layout="constrained")
+    wide, high = max(2 * across + 1, 6), 2 * wrap * len(rows) + 0.8
+    figure = Figure(figsize=(wide, high))
+    # In inches and by hand: working out the layout of so many plots takes as long as drawing them.
+    figure.subplots_adjust(0.8 / wide, 0.55 / high, 1 - 0.1 / wide, 1 - 0.7 / high, wspace=0.36, hspace=0.36)
     grid = figure.subplots(wrap * len(rows), across, squeeze=False).reshape(len(rows), -1)
     handles: dict[str, Any] = {}
     for (label, row), axes in zip(rows.items(), grid, strict=True):
@@ -51,14 +54,15 @@ def curves_figure(rows: Mapping[str, Mapping[str, Batch]], title: str, seconds: 
             style: dict[str, Any] = {"linewidth": 1.0 if role == "target" else 0.6, "alpha": 0.8}
             for joint, (name, plot) in enumerate(zip(batch.joints, axes[:columns], strict=False)):
                 handles[role] = plot.plot(time, values[..., joint].T, color=COLOURS.get(role, "#0072B2"), **style)[0]
-                plot.set_title(plain(name[:28]), fontsize=8)
-                plot.tick_params(labelsize=7)
+                plot.set_title(plain(name[:28]), fontsize=8, y=1)
         axes[0].set_ylabel(label or "position")
         for plot in axes:
             plot.set_visible(plot.has_data())
-    figure.legend(handles.values(), map(plain, handles), loc="outside upper right", ncols=len(handles), frameon=False)
+            plot.locator_params(nbins=4)
+            plot.tick_params(labelsize=7)
+    figure.legend(handles.values(), map(plain, handles), loc="upper right", ncols=len(handles), frameon=False)
     figure.supxlabel("seconds" if seconds else "fraction of the duration", fontsize=9)
-    figure.suptitle(titled(title, any(batch.simulated for batch in sets)), x=0.01, ha="left")
+    figure.suptitle(titled(title, any(batch.simulated for batch in sets)), x=0.01, y=1 - 0.1 / high, ha="left")
     return figure
 
 

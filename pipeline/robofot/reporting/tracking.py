@@ -3,15 +3,18 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from robofot._progress import progress
+from robofot._processes import in_parallel
 from robofot.reporting.stores import artifacts_uri, open_store
 
 ERROR = "error_1e-3_rad2"  # `mse` times 1,000, since MLflow's charts show two decimals
@@ -105,7 +108,7 @@ def _log_data(client: Any, run: str, data: Sequence[Data]) -> None:
     client.log_inputs(run, inputs)
 
 
-def _log(client: Any, experiment: str, entry: Entry, common_tags: Mapping[str, str]) -> None:
+def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> None:
     from mlflow.entities import LoggedModelOutput, Metric, Param
 
     tags = {_KEY: entry.key, **common_tags, **{key: str(value)[:4000] for key, value in entry.tags.items()}}
@@ -115,14 +118,12 @@ def _log(client: Any, experiment: str, entry: Entry, common_tags: Mapping[str, s
     run, model = client.create_run(experiment, began, tags, entry.name[:240]).info.run_id, None
     if entry.data:
         _log_data(client, run, entry.data)
-    with tempfile.TemporaryDirectory() as folder:
-        entry.artifacts(Path(folder))
-        client.log_artifacts(run, folder)
-        if entry.model_name:
-            model = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params).model_id
-            client.log_outputs(run, [LoggedModelOutput(model, 0)])
-            client.log_model_artifacts(model, str(Path(folder, "model")))
-            client.finalize_logged_model(model, "READY")
+    client.log_artifacts(run, str(folder))
+    if entry.model_name:
+        model = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params).model_id
+        client.log_outputs(run, [LoggedModelOutput(model, 0)])
+        client.log_model_artifacts(model, str(folder / "model"))
+        client.finalize_logged_model(model, "READY")
     metrics = [
         Metric(_safe(name), float(value), ended, step, model_id=model if name in (ERROR, "mse") else None)
         for name, values in entry.metrics.items()
@@ -132,6 +133,11 @@ def _log(client: Any, experiment: str, entry: Entry, common_tags: Mapping[str, s
     for start in range(0, len(metrics), _BATCH):
         client.log_batch(run, metrics=metrics[start : start + _BATCH])
     client.set_terminated(run, end_time=ended)
+
+
+def _with_artifacts(entry: Entry, scratch: str) -> Path:
+    entry.artifacts(folder := Path(tempfile.mkdtemp(dir=scratch)))
+    return folder
 
 
 def publish(
@@ -146,7 +152,13 @@ def publish(
             experiment = _experiment(client, root, name, (tags or {}).get(name, {}))
             known = _finished_keys(client, experiment)
             due = [entry for entry in entries if entry.key not in known]
-            for entry in progress(due, "Logging to MLflow", len(due)):
-                _log(client, experiment, entry, common)
+            # Other processes draw and pack, while this one alone writes to the store.
+            with (
+                tempfile.TemporaryDirectory() as scratch,
+                closing(in_parallel(partial(_with_artifacts, scratch=scratch), due, "Logging to MLflow")) as folders,
+            ):
+                for entry, folder in zip(due, folders, strict=True):
+                    _log(client, experiment, entry, folder, common)
+                    shutil.rmtree(folder)
             added += len(due)
     return added

@@ -20,7 +20,7 @@ from robofot.forecast.training.sampling import Mixture, WindowPool
 from robofot.forecast.windows import Series, all_windows, long_enough
 
 Parts = Sequence[tuple[Series, float]]  # sets of curves, each with its share of a batch
-_SCALING_WINDOWS = 20_000
+_SCALING_WINDOWS = 2000
 _REAL_SHARE = 0.15  # of a batch, beside curves that were made
 _FOLDS = 3
 _MARGIN = 0.05  # averaged weights flatter a longer training

@@ -78,6 +78,7 @@ def solve(
     """
     descents = [_Descent(name, affine, new_coupler(), step) for name, affine in starts]
     for descent in descents:
+        descent.coupler.follow(descents[0].coupler)
         descent.run(max_iter - 1 if finish_all else min(_TRIAL_STEPS, max_iter - 1), tol)
     best = descents[0]
     for descent in descents[1:]:

@@ -11,22 +11,28 @@ from robofot.transport.solver.operator import squared_norms
 _SIMPLEX_PIVOTS = 10**9
 
 
-def cost_matrix(pushed: Array, target: Array, dtype: type = float, less: Array | float = 0) -> Array:
-    """Squared distances (n, m) less a value for each column with no temporary of that size."""
+def cost_matrix(pushed: Array, target: Array, dtype: type = float, less: Array | float = 0, factor: float = 1) -> Array:
+    """Squared distances (n, m), less a value for each column and times a factor, with no temporary of that size."""
     left = np.column_stack([-2 * pushed, squared_norms(pushed), np.ones(len(pushed))])
     right = np.column_stack([target, np.ones(len(target)), squared_norms(target) - less])
-    return left.astype(dtype) @ right.astype(dtype).T
+    return (factor * left).astype(dtype) @ right.astype(dtype).T
 
 
 def round_to_marginals(coupling: Array, source_weights: Array, target_weights: Array) -> Array:
     """Move a nearly feasible coupling onto its marginals, in place (Altschuler, Weed and Rigollet, 2017)."""
-    coupling *= np.minimum(source_weights / np.maximum(coupling.sum(axis=1, dtype=float), 1e-300), 1)[:, None]
-    coupling *= np.minimum(target_weights / np.maximum(coupling.sum(axis=0, dtype=float), 1e-300), 1)
-    rows = np.maximum(source_weights - coupling.sum(axis=1, dtype=float), 0)
-    columns = np.maximum(target_weights - coupling.sum(axis=0, dtype=float), 0)
+
+    def sums(axis: int) -> Array:
+        single = coupling.dtype == np.float32
+        return (
+            coupling.sum(axis, float) if single else np.ones(coupling.shape[axis]) @ (coupling.T if axis else coupling)
+        )
+
+    coupling *= np.minimum(source_weights / np.maximum(sums(1), 1e-300), 1)[:, None]
+    coupling *= np.minimum(target_weights / np.maximum(sums(0), 1e-300), 1)
+    rows, columns = np.maximum(source_weights - sums(1), 0), np.maximum(target_weights - sums(0), 0)
     if columns.sum() > 0:
-        for start in range(0, len(rows), 1024):
-            coupling[start : start + 1024] += np.outer(rows[start : start + 1024], columns / columns.sum())
+        for start in range(0, len(rows), 64):
+            coupling[start : start + 64] += np.outer(rows[start : start + 64], columns / columns.sum())
     return coupling
 
 
@@ -39,6 +45,9 @@ class Coupler(ABC):
     @abstractmethod
     def __call__(self, pushed: Array, last: bool = False) -> tuple[Array, float]:
         """The coupling (n, m) and the minimum. The `last` one is what users get, so it is worth more work."""
+
+    def follow(self, other: "Coupler") -> None:  # noqa: B027
+        """Start warm from where another start's coupler stands, if that helps."""
 
     def finish(self, coupling: Array) -> Array:
         """Make the last coupling's marginals exact."""

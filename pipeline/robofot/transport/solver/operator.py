@@ -28,11 +28,13 @@ class Moments:
     source_mass: Array
     target_mass: Array
     carried: Array
+    precision: float = 1e-12
 
     @classmethod
     def of(cls, coupling: Array, target: Array) -> "Moments":
-        carried = (coupling @ target.astype(coupling.dtype)).astype(float)
-        return cls(coupling.sum(axis=1).astype(float), coupling.sum(axis=0).astype(float), carried)
+        carried = (coupling @ np.column_stack([target, np.ones(len(target))]).astype(coupling.dtype)).astype(float)
+        target_mass = (np.ones(len(coupling), coupling.dtype) @ coupling).astype(float)
+        return cls(carried[:, -1], target_mass, carried[:, :-1], 1e-5 if coupling.dtype == np.float32 else 1e-12)
 
     def cost(self, pushed: Array, target: Array) -> float:
         """Σ π_lk ‖pushed_l − target_k‖²."""
@@ -74,8 +76,8 @@ class OperatorStep:
     def penalty(self, affine: Affine) -> float:
         return self.eta * float(np.sum((affine.operator - self.prior) ** 2))
 
-    def _prepare(self, mass: Array) -> None:
-        if self._mass is not None and np.allclose(mass, self._mass, rtol=1e-12, atol=0):
+    def _prepare(self, mass: Array, precision: float) -> None:
+        if self._mass is not None and np.allclose(mass, self._mass, rtol=precision, atol=0):
             return
         self._mass = mass
         self._centre = mass @ self.source / mass.sum() * self.intercept
@@ -85,7 +87,7 @@ class OperatorStep:
         self._inverse = np.linalg.pinv(self._gram + self.eta * np.eye(len(self._gram)), 1e-12, hermitian=True)
 
     def _cross(self, moments: Moments) -> tuple[Array, Array]:
-        self._prepare(moments.source_mass)
+        self._prepare(moments.source_mass, moments.precision)
         total = moments.carried.sum(axis=0)
         return moments.carried.T @ self.source - np.outer(total, self._centre), total / moments.source_mass.sum()
 

@@ -12,45 +12,44 @@ import numpy as np
 from robofot.curves.trajectory import Array
 from robofot.transport.solver.couplings import Coupler, cost_matrix
 
-SINGLE_PRECISION_ENTRIES = 4_000_000
+SINGLE_PRECISION_ENTRIES = 4_000_000  # beyond which even the last coupling stays in single precision
+_LARGE_ENTRIES = 250_000  # beyond which the steps are only as exact as they need be
+_SINGLE_TOLERANCE = 1e-3
 _NEWTON_TARGETS = 150
 
 
 class _Kernel:
     """exp((f ⊕ g − C) / ε) around potentials that put a 1 in every row and column, so no sum can underflow.
 
-    It is built again whenever g has moved far.
+    It serves for any g between the one that it was built for and its own, and is built again once g is far from those.
     """
 
-    def __init__(self, pushed: Array, target: Array, epsilon: float, g: Array) -> None:
-        self.pushed, self.target, self.epsilon = pushed, target, epsilon
-        self.single = len(pushed) * len(target) > SINGLE_PRECISION_ENTRIES
-        self.reach = 25 if self.single else 150
+    def __init__(self, pushed: Array, target: Array, epsilon: float, g: Array, single: bool) -> None:
+        self.pushed, self.target, self.epsilon, self.single = pushed, target, epsilon, single
+        self.reach = 36 if self.single else 150
         self._build(g)
 
     def _build(self, g: Array) -> None:
         self.matrix = np.zeros(0)  # frees the old one first
-        matrix = cost_matrix(self.pushed, self.target, np.float32 if self.single else float, g)
-        rows = matrix.min(axis=1)
+        matrix = cost_matrix(self.pushed, self.target, np.float32 if self.single else float, g, -1 / self.epsilon)
+        rows = matrix.max(axis=1)
         matrix -= rows[:, None]
-        columns = matrix.min(axis=0)
+        columns = matrix.max(axis=0)
         matrix -= columns
-        matrix *= matrix.dtype.type(-1 / self.epsilon)
         # Smaller entries would turn into denormal numbers, which are slow.
-        np.maximum(matrix, -1.7 * self.reach, out=matrix)
+        np.maximum(matrix, np.full_like(columns, -1.4 * self.reach), out=matrix)
         self.matrix, self.anchor = np.exp(matrix, out=matrix), g
-        self.f, self.g = rows.astype(float), g + columns
+        self.f, self.g = -self.epsilon * rows.astype(float), g - self.epsilon * columns.astype(float)
 
     def _scaled(self, weights: Array, shift: Array) -> tuple[Array, float]:
-        top = shift.max()
-        logs = np.log(weights / weights.max()) + (shift - top) / self.epsilon
-        return np.exp(np.maximum(logs, -1.7 * self.reach)).astype(self.matrix.dtype), top + self.epsilon * np.log(
-            weights.max()
-        )
+        """The largest is far above 1, so that no product with the matrix is denormal."""
+        logs = np.log(weights) + shift / self.epsilon
+        top = logs.max() - self.reach
+        return np.exp(np.maximum(logs - top, -0.4 * self.reach)).astype(self.matrix.dtype), self.epsilon * top
 
     def best_f(self, g: Array, b: Array) -> Array:
         """The f that gives every row its mass."""
-        if np.ptp(g - self.anchor) > self.reach * self.epsilon:
+        if np.ptp(g - g.clip(self.anchor, self.g)) > self.reach * self.epsilon:
             self._build(g)
         scaled, top = self._scaled(b, g - self.g)
         return self.f - top - self.epsilon * np.log(self.matrix @ scaled, dtype=float)
@@ -60,8 +59,10 @@ class _Kernel:
         return self.g - top - self.epsilon * np.log(scaled @ self.matrix, dtype=float)
 
     def coupling(self, g: Array, b: Array, mass: Array, in_place: bool) -> Array:
-        plan = np.multiply(self.matrix, self._scaled(b, g - self.g)[0], out=self.matrix if in_place else None)
-        plan *= (mass / plan.sum(axis=1, dtype=float)).astype(plan.dtype)[:, None]
+        scaled = self._scaled(b, g - self.g)[0]
+        rows = mass / (self.matrix @ scaled)
+        plan = np.multiply(self.matrix, scaled, out=self.matrix if in_place else None)
+        plan *= rows.astype(plan.dtype)[:, None]
         return plan
 
 
@@ -85,6 +86,8 @@ class EntropicCoupler(Coupler):
         super().__init__(target, source_weights, target_weights)
         self.epsilon, self.rho, self.tolerance, self.iterations = epsilon, rho, tolerance, iterations
         self._potential: Array | None = None
+        self._entries = len(source_weights) * len(target_weights)
+        self._rough = self._entries > _LARGE_ENTRIES and tolerance >= _SINGLE_TOLERANCE
 
     def _dual(self, kernel: _Kernel, g: Array) -> tuple[float, Array]:
         """The dual value at g, and the mass that each target curve lacks."""
@@ -111,7 +114,7 @@ class EntropicCoupler(Coupler):
 
     def _quasi_newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
         # SciPy's L-BFGS brings a second BLAS, whose threads fight NumPy's and triple the time.
-        history: deque[tuple[Array, Array]] = deque(maxlen=10)
+        history: deque[tuple[Array, Array, float]] = deque(maxlen=6)
         scale, length = kernel.epsilon / self.target_weights, 1.0
         value, lack = self._dual(kernel, g)
         for _ in range(self.iterations):
@@ -121,14 +124,15 @@ class EntropicCoupler(Coupler):
             if (found := self._dual(kernel, g + step))[0] <= value:
                 length /= 4
                 continue
-            if step @ (lack - found[1]) > 0:
-                history.append((step, lack - found[1]))
+            if (curvature := step @ (change := lack - found[1])) > 0:
+                history.append((step, change, curvature))
             g, (value, lack), length = g + step, found, 1.0
         return g
 
     def _solve(self, pushed: Array, g: Array, epsilon: float, tolerance: float) -> tuple[_Kernel, Array, Array]:
         a, b, rho = self.source_weights, self.target_weights, self.rho
-        kernel, damping = (_Kernel(pushed, self.target, epsilon, g), 1.0 if rho is None else rho / (rho + epsilon))
+        kernel = _Kernel(pushed, self.target, epsilon, g, self._rough or self._entries > SINGLE_PRECISION_ENTRIES)
+        damping = 1.0 if rho is None else rho / (rho + epsilon)
         if rho is None:
             g = kernel.best_g(kernel.best_f(g, b), a)
             g = (self._newton if len(b) <= _NEWTON_TARGETS else self._quasi_newton)(kernel, g, tolerance)
@@ -153,7 +157,10 @@ class EntropicCoupler(Coupler):
             while epsilon > 4 * self.epsilon:
                 self._potential = self._solve(pushed, self._potential, epsilon, 0.02)[2]
                 epsilon /= 8
-        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, self.tolerance / (10 if last else 1))
+        # The dual value's error is the square of the marginals', so a step on the way can afford rough ones.
+        on_the_way, at_last = (12, 1 / 3) if self._rough and self.rho is None else (1, 1 / 10)
+        tolerance = self.tolerance * (at_last if last else on_the_way)
+        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, tolerance)
         self._potential = g
         coupling = kernel.coupling(g, b, a if self.rho is None else a * np.exp(-f / self.rho), in_place=True)
         if self.rho is None:
@@ -161,22 +168,27 @@ class EntropicCoupler(Coupler):
         marginals = -self.rho * (a @ np.expm1(-f / self.rho) + b @ np.expm1(-g / self.rho))
         return coupling, float(marginals - self.epsilon * (coupling.sum(dtype=float) - 1))
 
+    def follow(self, other: Coupler) -> None:
+        if self._rough and isinstance(other, EntropicCoupler):
+            self._potential = other._potential
+
     def finish(self, coupling: Array) -> Array:
+        coupling = coupling if self._entries > SINGLE_PRECISION_ENTRIES else coupling.astype(float, copy=False)
         return super().finish(coupling) if self.rho is None else coupling
 
 
-def _ascent(gradient: Array, history: Sequence[tuple[Array, Array]], scale: Array) -> Array:
-    """L-BFGS's two loops, over past steps and the changes of gradient that they made."""
+def _ascent(gradient: Array, history: Sequence[tuple[Array, Array, float]], scale: Array) -> Array:
+    """L-BFGS's two loops, over past steps, the changes of gradient that they made, and the products of the two."""
     direction, shares = gradient, []
-    for step, change in reversed(history):
-        shares.append(step @ direction / (step @ change))
+    for step, change, curvature in reversed(history):
+        shares.append(step @ direction / curvature)
         direction = direction - shares[-1] * change
     direction = direction * scale
     if history:
-        step, change = history[-1]
-        direction *= step @ change / (change @ (scale * change))
-    for (step, change), share in zip(history, reversed(shares), strict=True):
-        direction += (share - change @ direction / (step @ change)) * step
+        _, change, curvature = history[-1]
+        direction *= curvature / (change @ (scale * change))
+    for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
+        direction += (share - change @ direction / curvature) * step
     return direction
 
 
