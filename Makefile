@@ -1,7 +1,7 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: repro test lint pytest ui studies interop install
+.PHONY: repro test lint pytest ui studies interop lowest install
 
 repro: install
 	.venv/bin/dvc repro
@@ -32,9 +32,17 @@ interop: install .venv/interop/installed
 	.venv/bin/python -m pip install --disable-pip-version-check --quiet --no-deps --upgrade --target .venv/interop -r $<
 	touch $@
 
+# The tests with every direct dependency at its lower bound. PYTHON should be 3.10.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --disable-pip-version-check --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e '.[test,cluster,ros,zarr]'
+	.venv-lowest/bin/pytest -n 2 --dist loadgroup
+
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
+	@$(if $(wildcard .venv/bin/python),.venv/bin/python,$(PYTHON)) scripts/check_tools.py
 	test -x .venv/bin/python || $(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --disable-pip-version-check --quiet -c constraints.txt -e '.[dev]'
 	touch $@

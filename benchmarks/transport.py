@@ -1,17 +1,14 @@
-"""FOT's speed beside POT's, on simulated curves with 7 joints and 20 basis functions.
+"""FOT at scale, and its coupling step beside POT's, on simulated curves with 7 joints and 20 basis functions.
 
-    python benchmarks/transport.py            # everything, about five minutes
-    python benchmarks/transport.py --skip-pot # the sizes that POT is not run on
+    python benchmarks/transport.py
 
 Each measurement has its own process, so that its peak memory is its own.
 """
 
-import argparse
 import multiprocessing
 import os
 import resource
 import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -19,7 +16,6 @@ import numpy as np
 
 from robofot import FOT
 from robofot.curves.bases import make_basis
-from robofot.curves.distances import wasserstein_distance
 from robofot.reporting.tables import Table
 from robofot.transport.solver.sinkhorn import EntropicCoupler
 
@@ -39,31 +35,12 @@ def curves(values: np.ndarray) -> np.ndarray:
     return BASIS @ values.reshape(-1, 7, 20).transpose(0, 2, 1)
 
 
-def run_fot(sources: int, targets: int) -> tuple[float, float, float | None]:
-    """Seconds from curves to a fitted map, peak GB, and the distance from pushed to target curves."""
+def run_fot(sources: int, targets: int) -> tuple[float, float]:
+    """Seconds from curves to a fitted map, and peak GB."""
     source, target = curves(coefficients(sources, 0)), curves(coefficients(targets, 1))
-    times = []
-    for _ in range(5 if sources <= 1000 else 1):
-        began = time.perf_counter()
-        fot = FOT(n_basis=20).fit(source, target)
-        times.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    distance = wasserstein_distance(fot.transform(source), target) if sources <= 1000 else None
-    return float(np.median(times)), peak, distance
-
-
-def run_pot(sources: int, targets: int) -> tuple[float, float]:
-    """POT gets the coefficients ready made. Its map is applied as it is to any unseen curve."""
-    from ot.da import MappingTransport
-
-    source, target = (coefficients(count, seed).reshape(count, -1) for seed, count in enumerate((sources, targets)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        began = time.perf_counter()
-        fitted = MappingTransport(kernel="linear", bias=True).fit(Xs=source, Xt=target)
-        seconds = time.perf_counter() - began
-    pushed = np.c_[source, np.ones(sources)] @ fitted.mapping_
-    return seconds, wasserstein_distance(curves(pushed), curves(target))
+    began = time.perf_counter()
+    FOT(n_basis=20).fit(source, target)
+    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def run_sinkhorns(size: int) -> list[float]:
@@ -89,16 +66,8 @@ def alone(function: Any, *arguments: int) -> Any:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--skip-pot", action="store_true")
-    rows: list[list[Any]] = []
-    for size in () if parser.parse_args().skip_pot else ((1000, 50), (1000, 1000)):
-        (ours, _, near), (theirs, far) = alone(run_fot, *size), alone(run_pot, *size)
-        rows.append([f"{size[0]:,} × {size[1]:,}", ours, theirs, theirs / ours, near, far])
-    header = ["source × target", "FOT, s", "POT, s", "times faster", "FOT's distance", "POT's distance"]
-    print(Table("Against POT's linear MappingTransport (simulated curves)", header, rows).markdown(), flush=True)
     sizes = ((10_000, 10_000), (25_000, 100), (50_000, 100), (100_000, 100))
-    rows = [[f"{n:,} × {m:,}", *alone(run_fot, n, m)[:2]] for n, m in sizes]
+    rows = [[f"{n:,} × {m:,}", *alone(run_fot, n, m)] for n, m in sizes]
     print(
         Table("At scale (simulated curves)", ["source × target", "seconds", "peak GB, data included"], rows).markdown()
     )

@@ -12,7 +12,7 @@ from helpers import ROOT, edit, shell, smooth_curves
 
 import robofot
 from robofot.cli.arguments import build_parser
-from robofot.forecast.auto import fitting
+from robofot.forecast.auto import teams
 from robofot.forecast.training import networks
 
 RELEASE, V1 = ROOT / "tests/released/0.1", ROOT / "tests/stored/v1"
@@ -34,9 +34,9 @@ def released_project(project):
 def test_the_manuals_python_program_runs(released_project, cli, monkeypatch):
     for step in ("play", "fault_in"):  # the program needs many curves, and none of them tried in the physics
         monkeypatch.setattr(f"robofot.robots.stand_ins.{step}", lambda *_: None)
-    train = fitting._train  # and its calls count here, not how long the networks learn
-    monkeypatch.setattr(fitting, "_train", lambda *given: train(*given[:-1], given[-1] // 10 + 1))
-    monkeypatch.setattr(networks, "best_length", lambda rehearse, steps, _: (steps // 20, rehearse(steps // 20)[1]))
+    train = teams._train  # and its calls count here, not how long the networks learn
+    monkeypatch.setattr(teams, "_train", lambda *given: train(*given[:-1], given[-1] // 10 + 1))
+    monkeypatch.setattr(networks, "best_length", lambda rehearse, steps, *_: (steps // 20, None))
     edit(released_project / "params.yaml", pairs=[{"source": "bins-bread", "target": "pour-left"}])
     edit(released_project / "datasets/bins-bread.yaml", simulate={"count": 153})
     edit(released_project / "datasets/pour-left.yaml", simulate={"count": 7})

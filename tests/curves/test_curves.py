@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from helpers import smooth_curves
+from helpers import arm_motions, closing, smooth_curves
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import eval_hermite
 
+import robofot
 from robofot import RobofotError, Trajectory
+from robofot.curves.archive import StoredTrajectories
 from robofot.curves.bases import BASES, make_basis
 from robofot.curves.batch import as_batch
 from robofot.curves.distances import energy_distance, wasserstein_distance
@@ -72,3 +74,13 @@ def test_distances_match_their_closed_forms():
 def test_a_bad_trajectory_names_its_fault(time, positions, cause):
     with pytest.raises(RobofotError, match=f"'bad'.*{cause}"):
         Trajectory("bad", time, positions)
+
+
+def test_trajectories_left_on_disk_read_as_the_whole_file_does(tmp_path):
+    motions = arm_motions("baxter", 230)
+    motions[7::3] = closing(motions[7::3])
+    robofot.save(motions, tmp_path / "many.h5")
+    rows = [229, 0, 7, 8, 100, 99, 24]
+    for found, row in zip(StoredTrajectories(tmp_path / "many.h5", rows), rows, strict=True):
+        for field in ("name", "time", "positions", "joints", "gripper", "gripper_names"):
+            np.testing.assert_array_equal(getattr(found, field), getattr(motions[row], field))

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import stretched
+from hypothesis import given
+from hypothesis import strategies as st
 from motions import acting_places, picks
 from scipy.spatial.transform import Rotation
 
@@ -13,6 +15,7 @@ import robofot
 from robofot import MotionFOT, RobofotWarning
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.robots import get_robot
+from robofot.transport.motion.hands import nearest_turns
 from robofot.transport.motion.offsets import Offsets
 
 BASE = np.array([-0.05, 0.04, 0.1])
@@ -122,3 +125,11 @@ def test_a_saved_map_needs_no_urdf_and_joints_with_no_range_may_turn(source, tmp
     loaded = robofot.load_map(tmp_path / "map.h5")
     np.testing.assert_array_equal(stretched(loaded.transform(source[:2])), stretched(fitted.transform(source[:2])))
     assert loaded.explain() == fitted.explain() and loaded.prior_ == "hands"
+
+
+@given(st.integers(0, 1000), st.sampled_from([0, 0.01, 0.3, 30]))
+def test_nearest_turns_equal_scipys(seed, noise):
+    rng = np.random.default_rng(seed)
+    matrices = 0.07 * (Rotation.from_rotvec(rng.normal(size=(9, 3))).as_matrix() + noise * rng.normal(size=(9, 3, 3)))
+    wanted = [Rotation.align_vectors(matrix.T, np.eye(3))[0].as_matrix() for matrix in matrices]
+    np.testing.assert_allclose(nearest_turns(matrices), wanted, atol=1e-9)

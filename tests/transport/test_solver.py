@@ -1,10 +1,12 @@
 import numpy as np
 import ot
 import pytest
+from helpers import smooth_curves
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from robofot import FOT
 from robofot.transport.solver.couplings import ExactCoupler, LagrangianCoupler, PowerCoupler
 from robofot.transport.solver.operator import GradientStep, Moments, OperatorStep
 from robofot.transport.solver.sinkhorn import EntropicCoupler
@@ -90,3 +92,15 @@ def test_large_couplings_equal_pots(size):
     source, target, a, b = problem(5, *size)
     wanted = ot.sinkhorn(a, b, ot.dist(source, target), 0.5, stopThr=1e-8)
     assert np.abs(entropic(target, a, b, epsilon=0.5, tolerance=1e-4, iterations=200)(source)[0] - wanted).sum() < 1e-3
+
+
+@pytest.mark.parametrize("unbalanced", [None, 1.0])
+def test_a_large_fit_with_rough_steps_ends_where_an_exact_one_does(unbalanced, monkeypatch):
+    source, target = smooth_curves(520), smooth_curves(500, seed=1)
+    rough = FOT(6, unbalanced=unbalanced).fit(source, target)
+    monkeypatch.setattr("robofot.transport.solver.sinkhorn._LARGE_ENTRIES", np.inf)
+    exact = FOT(6, unbalanced=unbalanced).fit(source, target)
+    assert 0 < np.std(rough.transform(source) - exact.transform(source)) < 0.03 * target.std(axis=0).mean()
+    assert rough.convergence_.objective[-1] == pytest.approx(exact.convergence_.objective[-1], rel=0.01)
+    if unbalanced is None:
+        np.testing.assert_allclose(rough.coupling_.sum(axis=0), 1 / 500, rtol=1e-9)

@@ -16,6 +16,7 @@ from robofot.generate.augmentation import sources_with_robots
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.ranges import fitting_rig
 from robofot.project.params import ExportParams
+from robofot.project.store import within_reach
 from robofot.project.yaml_text import parse_yaml
 from robofot.readers.pairs import equal_names, read_pairs
 from robofot.reporting.page import Picture, Section, feasibility_items, learnt_items, write_page
@@ -23,7 +24,7 @@ from robofot.reporting.verdicts import Answer
 from robofot.robots.setups import scene_of
 from robofot.stages.export import export_motions
 from robofot.stages.map import fit_map
-from robofot.stages.push import push, within_reach
+from robofot.stages.push import push
 from robofot.stages.replay import Side, replay_motion
 from robofot.stages.vary import vary
 from robofot.transport.maps.registry import make_map, with_robots

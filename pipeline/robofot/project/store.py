@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 from robofot._files import digest, read_json
 from robofot._records import Record
-from robofot.curves.archive import read_trajectories
+from robofot.curves.archive import StoredTrajectories, read_trajectories
 from robofot.curves.batch import Batch, as_batch
+from robofot.errors import DataError
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
@@ -54,6 +55,22 @@ def map_file(pair: Pair, seed: int, paper: bool = False) -> Path:
 def varied_file(pair: Pair, seed: int, transfer: str) -> Path:
     """Within datasets/varied. `noise` needs no source, so a target's pairs share it."""
     return Path(pair.target if transfer == "noise" else pair.folder, f"{transfer}-seed{seed}.h5")
+
+
+def beyond_reach_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}-out-of-reach.json")
+
+
+def within_reach(path: Path) -> Batch:
+    """The pushes that were saved at `path`, without those whose hand misses the source's path. They stay on disk."""
+    pushed = StoredTrajectories(path)
+    beyond = {item["index"] for item in read_json(file)} if (file := beyond_reach_file(path)).is_file() else ()
+    if not (kept := [row for row in range(len(pushed)) if row not in beyond]):
+        raise DataError(
+            f"All {len(pushed)} pushes are out of the target's reach, so none can be exported. Check both robots "
+            "and any base_offset, or skip the export."
+        )
+    return Batch(trajectories=StoredTrajectories(path, kept))
 
 
 class Store:

@@ -16,7 +16,7 @@ from robofot.project.plan import Plan
 from robofot.reporting.stores import mend_store
 from robofot.transport.maps.registry import make_map
 
-_PICTURES = ("reporting/figures.py", "reporting/hand_paths.py")
+_PICTURES = ("reporting/figures.py", "reporting/map_figures.py", "reporting/hand_paths.py")
 _CODE = {
     "simulate": ("robots", "kinematics", "curves", "writers/stand_ins.py", "stages/simulate.py"),
     "load": ("readers", "curves", "kinematics", "project/copies.py", "stages/load.py"),

@@ -19,10 +19,9 @@ from robofot.kinematics.ranges import fitting_rig
 from robofot.kinematics.rigs import Rig
 from robofot.project.params import ExportParams
 from robofot.project.plan import DEMONSTRATIONS, Pair, Plan
-from robofot.project.store import Store, map_file, read_batch, varied_file
+from robofot.project.store import Store, map_file, read_batch, varied_file, within_reach
 from robofot.reporting.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
 from robofot.robots.setups import Setup, mark_scene
-from robofot.stages.push import within_reach
 from robofot.writers.exports import EXPORTS
 from robofot.writers.formats import mark_unchecked, write_export
 

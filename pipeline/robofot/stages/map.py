@@ -8,7 +8,7 @@ from robofot._processes import for_each
 from robofot.curves.batch import Batch
 from robofot.project.plan import Pair, Plan
 from robofot.project.store import Store, map_file
-from robofot.reporting.figures import save_map_plots
+from robofot.reporting.map_figures import save_map_plots
 from robofot.transport.maps.base import CurveMap
 
 

@@ -4,13 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot._files import read_json, stage_folder, write_json, write_text
+from robofot._files import stage_folder, write_json, write_text
 from robofot._processes import for_each
-from robofot.curves.archive import StoredTrajectories, write_trajectories
+from robofot.curves.archive import write_trajectories
 from robofot.curves.batch import Batch, as_batch
-from robofot.errors import DataError
 from robofot.project.plan import Pair, Plan
-from robofot.project.store import EXPLANATION_FILE, HAND_PATHS_FILE, Store, map_file
+from robofot.project.store import EXPLANATION_FILE, HAND_PATHS_FILE, Store, beyond_reach_file, map_file
 from robofot.reporting.figures import before_and_after, save_figure
 from robofot.reporting.hand_paths import hand_paths_figure
 from robofot.transport.maps.base import CurveMap
@@ -20,28 +19,12 @@ from robofot.transport.motion.coverage import Workspace
 from robofot.transport.motion.hands import out_of_reach
 
 
-def _beyond_reach_file(path: Path) -> Path:
-    return path.with_name(f"{path.stem}-out-of-reach.json")
-
-
-def within_reach(path: Path) -> Batch:
-    """The pushes that were saved at `path`, without those whose hand misses the source's path. They stay on disk."""
-    pushed = StoredTrajectories(path)
-    beyond = {item["index"] for item in read_json(file)} if (file := _beyond_reach_file(path)).is_file() else ()
-    if not (kept := [row for row in range(len(pushed)) if row not in beyond]):
-        raise DataError(
-            f"All {len(pushed)} pushes are out of the target's reach, so none can be exported. Check both robots "
-            "and any base_offset, or skip the export."
-        )
-    return Batch(trajectories=StoredTrajectories(path, kept))
-
-
 def _push_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, title: str | None) -> Batch:
     curves, misses = fitted._carried(source, report=True)
     pushed, account = as_batch(curves, "pushed set"), fitted._account
     if len(beyond := np.flatnonzero(out_of_reach(misses)).tolist()):
         rows = [{"index": row, "name": curves[row].name, "cm": round(100 * misses[row, 0], 1)} for row in beyond]
-        write_json(_beyond_reach_file(path), rows)
+        write_json(beyond_reach_file(path), rows)
     if title:
         lines = [*account.lines(), *account.about(pushed, misses)]
         write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
