@@ -3,6 +3,7 @@ import subprocess
 import time
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import yaml
@@ -44,6 +45,11 @@ def protocol_split(curves, seed):
 def mse(model, curves):
     past, future = model.windows(curves)
     return np.mean((model.predict(past) - future) ** 2)
+
+
+def without_drawing():
+    """For tests that look at no picture: figures are still built, but saved as empty files."""
+    return patch("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
 
 
 def free_port():

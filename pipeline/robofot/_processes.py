@@ -19,6 +19,7 @@ from robofot.errors import RobofotError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+_FRESH_START = "spawn"
 _may_fork = False
 _most: int | None = None
 _loop: tuple[Callable[[Any], Any], Sequence[Any]]
@@ -67,7 +68,7 @@ def workers(count: int, loop: Any = None) -> Iterator[ProcessPoolExecutor]:
     """None of them outlives the block, so none writes into a folder that is being cleared."""
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(
-        count, multiprocessing.get_context("fork" if _may_fork else "spawn"), _serve_parent, (loop,)
+        count, multiprocessing.get_context("fork" if _may_fork else _FRESH_START), _serve_parent, (loop,)
     )
     try:
         yield pool

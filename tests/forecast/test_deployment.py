@@ -52,6 +52,7 @@ def test_one_window_follows_a_refit_and_changed_weights():
 
 @pytest.fixture
 def runtime():
+    pytest.importorskip("onnxscript", reason="it is in the onnx extra")
     return pytest.importorskip("onnxruntime", reason="it is in the dev extra")
 
 

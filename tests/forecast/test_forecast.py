@@ -188,5 +188,5 @@ def test_the_papers_headline_an_absolute_lstm_gains_15_times_from_pushing(real):
 @pytest.mark.parametrize("name", [*NETWORKS, "auto"])
 def test_each_predictor_with_augment_halves_the_filters_error_on_real_pours(real, name):
     train, test = protocol_split(stretched(real["pour"]), 100)
-    model = Forecaster(name).fit(train, source=stretched(real["g1"]))
+    model = Forecaster(name, steps=200).fit(train, source=stretched(real["g1"]))
     assert mse(model, test) < 0.5 * mse(Forecaster("linear").fit(train), test)

@@ -1,4 +1,5 @@
 import pytest
+from helpers import without_drawing
 
 from robofot.forecast.auto import teams
 from robofot.project.cards import DatasetCard, PredictorCard
@@ -23,12 +24,14 @@ def jobs(tmp_path_factory, folders):
     params = {
         "pairs": [{"source": "a", "target": "b"}],
         "profiles": {"quick": {"seeds": 1, "verdict_seeds": 1}},
+        "map": {"method": "motion-fot"},
         "train": {"predictors": list(predictors), "length": 40},
     }
     cards = {name: DatasetCard(path=str(path)) for name, path in zip("ab", folders, strict=True)}
     plan = Plan(tmp_path_factory.mktemp("sharing"), Params(**params), cards, predictors)
-    for stage in stages_between("load", "push"):
-        run_stage(stage, plan)
+    with without_drawing():
+        for stage in stages_between("load", "push"):
+            run_stage(stage, plan)
     return plan_jobs(plan)
 
 

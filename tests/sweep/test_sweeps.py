@@ -9,7 +9,7 @@ from urllib.request import urlopen
 
 import numpy as np
 import pytest
-from helpers import arm_motions, free_port, listening, wait_until
+from helpers import arm_motions, free_port, listening, wait_until, without_drawing
 
 import robofot
 from robofot.project.cards import DatasetCard, PredictorCard
@@ -42,8 +42,9 @@ def prepared(root, folders, second_target=None):
     }
     cards = {name: DatasetCard(path=str(path)) for name, path in zip("abc", [*folders, second], strict=True)}
     plan = Plan(root, Params(**params), cards, predictors)
-    for stage in stages_between("load", "vary"):
-        run_stage(stage, plan)
+    with without_drawing():
+        for stage in stages_between("load", "vary"):
+            run_stage(stage, plan)
     return plan
 
 
@@ -116,7 +117,8 @@ def test_a_failing_job_is_named_and_the_rest_is_kept(local):
     assert kept.items() <= now.items() and len(now) == len(kept) + 2 and len(runs_of(local)) == 20
 
 
-def test_a_process_that_dies_takes_only_its_own_job():
+def test_a_process_that_dies_takes_only_its_own_job(monkeypatch):
+    monkeypatch.setattr("robofot._processes._FRESH_START", "spawn")
     jobs = [signal.SIGCONT, signal.SIGKILL, signal.SIGCHLD, signal.SIGURG]
     outcomes = dict(run_locally(signal.raise_signal, jobs, int, 2))
     assert "killed" in str(outcomes.pop(signal.SIGKILL))
