@@ -40,7 +40,7 @@ train:
   rate: 10
 
 sweep:
-  workers: null    # local processes; null is one for each core
+  workers: null    # local processes, in every stage; null is one for each core
   scheduler: null  # a Dask scheduler's address, to run there instead
 
 export:
