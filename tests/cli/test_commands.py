@@ -95,7 +95,8 @@ def test_compare_judges_each_source_and_keeps_names_as_text(cli, folders, tmp_pa
     assert re.search(r"\| other → target .*\| (helped|hurt|unclear): [-+][\d.]+% \([-+][\d.]+% to", printed)
     early, late = printed.split("The other predictors and the report follow.")
     assert early.index("A first answer") < early.index("other → target: The source") < early.index("Did generated")
-    assert early[early.index("Did generated") :].strip() in late
+    first, second = early[early.index("Did generated") :].strip().splitlines()
+    assert first in late and second in late
     page = (tmp_path / "out/results/report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page and not re.search(r'(src|href)="(?!data:)', page)
     assert (

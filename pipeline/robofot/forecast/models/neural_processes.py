@@ -69,6 +69,7 @@ class NeuralProcess(Network):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """A mean and a deviation for each latent. The first layer takes its inputs apart, since most repeat."""
         first, *others = self.decoder
+        assert isinstance(first, nn.Linear)
         parts = (*read, self.times[self.scaling.past :][ahead])
         *weights, on_latent = first.weight.split([part.shape[-1] for part in (*parts, latents[0])], dim=1)
         terms = list(map(nn.functional.linear, parts, weights))

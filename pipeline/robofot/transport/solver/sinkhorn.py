@@ -125,7 +125,7 @@ class EntropicCoupler(Coupler):
                 length /= 4
                 continue
             if (curvature := step @ (change := lack - found[1])) > 0:
-                history.append((step, change, curvature))
+                history.append((step, change, float(curvature)))
             g, (value, lack), length = g + step, found, 1.0
         return g
 
