@@ -38,10 +38,13 @@ def write_hdf5(path, contents):
         file.update(contents)
 
 
+ZARR_2 = zarr.__version__.startswith("2.")  # the last for Python 3.10
+
+
 def write_zarr(path, contents, version=2):
-    group = zarr.open_group(path, mode="w", zarr_format=version)
+    group = zarr.open_group(path, mode="w", **({} if ZARR_2 else {"zarr_format": version}))
     for key, value in contents.items():
-        group.create_array(key, data=np.asarray(value))
+        (group.create_dataset if ZARR_2 else group.create_array)(key, data=np.asarray(value))
 
 
 WRITERS = {"npz": write_npz, "mat": write_mat, "hdf5": write_hdf5, "zarr": write_zarr}
@@ -157,10 +160,21 @@ def test_matlabs_version_7_3_is_turned_back(tmp_path):
     assert "turned" not in said(found)
 
 
-def test_zarr_in_version_3_and_zipped(tmp_path):
+def test_zarr_in_its_newest_version_and_zipped(tmp_path):
     write_zarr(tmp_path / "demo.zarr", LAYOUTS["replay buffer"][0], 3)
     for path in (tmp_path / "demo.zarr", shutil.make_archive(tmp_path / "demo.zarr", "zip", tmp_path / "demo.zarr")):
         assert_is_the_motion(robofot.load(path), 2)
+
+
+def test_an_old_zarr_package_does_not_call_a_new_store_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(zarr, "__version__", "2.18.3")
+    (tmp_path / "demo.zarr/q").mkdir(parents=True)
+    (tmp_path / "demo.zarr/zarr.json").write_text('{"zarr_format": 3, "node_type": "group"}')
+    (tmp_path / "demo.zarr/q/zarr.json").write_text(
+        '{"zarr_format": 3, "node_type": "array", "shape": [50, 7], "data_type": "float64"}'
+    )
+    with pytest.raises(RobofotError, match=r"format 3\. Install zarr 3"):
+        robofot.load(tmp_path / "demo.zarr")
 
 
 class Trap:
@@ -193,7 +207,7 @@ def test_sizes_and_depths_are_refused_from_what_a_file_declares(tmp_path):
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**10, 7)})
     with h5py.File(tmp_path / "large.hdf5", "w") as file:
         file.create_dataset("q", (10**10, 7), float, chunks=(10, 7))
-    zarr.open_group(tmp_path / "large.zarr", mode="w").create_array("q", shape=(10**10, 7), dtype=float)
+    zarr.open_group(tmp_path / "large.zarr", mode="w").zeros(name="q", shape=(10**10, 7))
     for suffix in ("hdf5", "mat"):
         written(tmp_path, suffix, {"a/" * 40 + "q": ANGLES})
     for path in tmp_path.iterdir():

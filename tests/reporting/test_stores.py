@@ -4,12 +4,14 @@ import os
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import ROOT
 
+from robofot.errors import SettingError
 from robofot.reporting.stores import mend_store, open_store, tracking_uri
 from robofot.reporting.tracking import Entry, publish
 
@@ -67,10 +69,20 @@ def test_a_moved_projects_models_load_again(moved, cli, monkeypatch, command):
 
 @pytest.mark.parametrize("copy_file", [shutil.copy, os.link])
 def test_a_copy_leaves_its_original_alone(original, tmp_path, copy_file):
-    before, copy = snapshot(original), shutil.copytree(original, tmp_path / "copy %41?", copy_function=copy_file)
+    before, copy = snapshot(original), shutil.copytree(original, tmp_path / "copy %41", copy_function=copy_file)
     assert publish(copy, {"robofot": [entry("first"), entry("second")]}) == 1
     assert [run.artifact_uri.startswith(copy.as_uri()) for run in runs(copy).values()] == [True, True]
     assert snapshot(original) == before
+
+
+def test_a_question_mark_in_the_path_never_sends_the_runs_elsewhere(original, tmp_path):
+    copy = shutil.copytree(original, tmp_path / "apart/what?")
+    if version("sqlalchemy").startswith("2.0."):
+        with pytest.raises(SettingError, match=r"what\?.*Rename the folder"):
+            publish(copy, {"robofot": [entry("second")]})
+    else:
+        assert publish(copy, {"robofot": [entry("first"), entry("second")]}) == 1
+    assert list(copy.parent.iterdir()) == [copy]
 
 
 def test_a_store_that_a_copy_shares_with_its_original_is_not_taken_over(original, tmp_path):

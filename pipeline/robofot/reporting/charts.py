@@ -59,6 +59,7 @@ def run_figure(run: Run) -> Figure:
     errors = run.scores.mse_by_horizon
     horizon.plot(range(1, len(errors) + 1), 1e3 * np.array(errors))
     horizon.set(title="Error in 10⁻³ rad²", xlabel="samples ahead")
+    horizon.locator_params(axis="x", integer=True)
     loss.plot(run.loss_curve)
     loss.set(title="Training loss", xlabel="logged point", visible=bool(run.loss_curve))
     for plot in figure.axes:  # hundreds of these are drawn, and placing text is most of the work

@@ -22,7 +22,13 @@ _KEPT = "The results are kept, and the next run publishes them."
 def _sqlite_uri(path: Path, base: str = "sqlite://") -> str:
     from sqlalchemy import make_url  # which knows what its version takes a % or a ? in a path for
 
-    return make_url(base).set(database=str(path.resolve())).render_as_string()
+    uri = make_url(base).set(database=str(path.resolve())).render_as_string()
+    if make_url(uri).database != str(path.resolve()):  # the runs would go to a file named as the part before the ?
+        raise SettingError(
+            f"{path}: SQLAlchemy before 2.1 cannot open a path with a ? in it. Rename the folder, or set "
+            f"MLFLOW_TRACKING_URI. {_KEPT}"
+        )
+    return uri
 
 
 def _store_file(root: Path) -> Path | None:

@@ -64,6 +64,8 @@ def _read(path: Path, key: str, facts: dict[str, Any]) -> np.ndarray:
             f"{place} is packed with {listing(odd)}, which robofot does not run. Save it with blosc or zstd."
         )
     zarr = import_extra("zarr", "zarr", "Reading zarr")
+    if facts.get("zarr_format") == 3 and zarr.__version__.startswith("2."):
+        raise DataError(f"{place} is in zarr's format 3. Install zarr 3, which needs Python 3.11 or later.")
     try:
         store = zarr.storage.ZipStore(path, mode="r") if path.is_file() else str(path)
         array = zarr.open_array(store, path=key, mode="r")
