@@ -89,7 +89,8 @@ class Pushes:
         if self.ready and not request.left_out:
             return request.on_clock(self.ready, "pushed set")
         source = Source(self.source).timed_like(request.target)
-        fitted, rows = clone(self.unfitted).fit(source, request.seen), np.arange(len(source))
+        fitted = clone(self.unfitted).fit(source, request.seen)
+        rows: np.ndarray = np.arange(len(source))
         if request.left_out:
             rows = np.sort(np.random.default_rng(request.left_out).permutation(rows)[:_MOST_FOR_A_FOLD])
         pushed = fitted.transform(source.take(rows))

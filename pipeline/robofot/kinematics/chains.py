@@ -89,7 +89,8 @@ class Chain:
         """The joints in `driven` are the columns of a pose; others stay at `rest`, or mimic."""
         lower, upper = (np.array([getattr(joints[name], end) for name in driven]) for end in ("lower", "upper"))
         steps = []
-        offset, turn = np.zeros(3), np.eye(3)
+        offset: Array = np.zeros(3)
+        turn = np.eye(3)
         for joint in chain_to(joints, link):
             offset, turn = offset + turn @ joint.offset, turn @ joint.turn
             leader, factor, shift = joint.mimic if joint.mimic and joint.name not in driven else (joint.name, 1.0, 0.0)

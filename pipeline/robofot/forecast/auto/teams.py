@@ -73,7 +73,8 @@ class Lessons:
 
     def _pools(self, place: int, left_out: Fold, share: float) -> _Pools:
         material = self.material.reseeded(seed_from(self.seed, place))
-        count = min(self.curves, max(_GENERATED_SAMPLES / np.median([len(series) for series in material.own()]), 40))
+        length = float(np.median([len(series) for series in material.own()]))
+        count = min(self.curves, max(_GENERATED_SAMPLES / length, 40))
         real, span = material.own(left_out), material.span
         made = material.handed(self.feed, left_out, int(share * count), loose=True) if self.feed else []
         pools = (WindowPool(it, span, self.device) for it in (real, [x for x in made if len(x) >= span] or real))

@@ -67,7 +67,7 @@ class _Walk:
                 names = [text_of(name) for name in np.ravel(node.attrs[key])]
                 self.store.add_names((*keys, key), _NAME.findall(names[0]) if len(names) == 1 else names)
             elif key == "env_args" and (step := _isaac_step(text_of(node.attrs[key]))):
-                self.store.facts[(*keys, "dt")] = step
+                self.store.facts.update({(*keys, "dt"): step})
 
     def _cells(self, node: h5py.Dataset, keys: Keys) -> None:
         """MATLAB's cells and arrays of structs refer to their items."""

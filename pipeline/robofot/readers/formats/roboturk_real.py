@@ -49,7 +49,7 @@ def _raw(path: Path, key: str) -> Raw:
             f"{raw.width}, or values there that are no angles. Export the angles as CSV and load that."
         )
     # The *_times data sets are reported to be wrongly scaled; the controller's clock is UTC seconds.
-    if control.ndim == 2 and control.shape[1] > _CLOCK_COLUMN and len(control) == len(states) > 1:
+    if control.ndim == 2 and control.shape[-1] > _CLOCK_COLUMN and len(control) == len(states) > 1:
         clock = control[:, _CLOCK_COLUMN]
         if 0.005 < np.median(np.diff(clock)) < 1:
             raw.time = clock

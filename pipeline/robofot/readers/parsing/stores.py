@@ -84,7 +84,7 @@ class Store:
             if isinstance(value, list):
                 self.add_names((*keys, key), value)
             elif isinstance(value, int | float) and is_setting(key) and abs(value) < 1e9:
-                self.facts[(*keys, key)] = value
+                self.facts.update({(*keys, key): value})
 
     def add_names(self, keys: Keys, names: Sequence[Any]) -> None:
         if keys and NAME_KEYS.fullmatch(keys[-1]):

@@ -99,7 +99,7 @@ class Hands:
         joints, flat, length = posture.copy(), (-1, len(self.columns)), poses.shape[1]
         some_poses, some_postures = (resample_grid(it, length // _SCOUTED + 2) for it in (poses, posture))
         near, start = some_postures[..., self.columns].reshape(flat), self.poses(some_postures)
-        solved = near
+        solved: Array = near
         for share in np.linspace(0, 1, _APPROACH + 1)[1:]:
             solved = self._solve(self._goals(start + share * (some_poses - start)), solved, near, 8)
         # Neighbouring samples may have settled on different elbows. Starting from their mean joins them.

@@ -73,7 +73,7 @@ def mixed_joints(prior: Array, problem: Problem) -> Affine:
     target = problem.target.reshape(-1, problem.target.shape[2])
     mass = np.full(len(target), 1 / len(target))
     moments = Moments(mass, mass, target / len(target))
-    coupling = np.full((len(problem.target), len(problem.source)), 1.0)
+    coupling: Array = np.full((len(problem.target), len(problem.source)), 1.0)
     for _ in range(_MIXING_STEPS):
         points = np.tensordot(with_partners(coupling, problem.partners), problem.source, axes=1).reshape(
             len(target), -1

@@ -21,7 +21,7 @@ def _principal(curves: Array) -> tuple[Array, Array, Array]:
 
 def _nearest_turn(overlap: Array) -> Array:
     # Where the overlap has no preference, the source's largest modes go to the target's.
-    nudge = 1e-6 * (np.abs(overlap).max(initial=0) or 1) * np.eye(*overlap.shape)
+    nudge = 1e-6 * (np.abs(overlap).max(initial=0) or 1) * np.eye(len(overlap), overlap.shape[1])
     left, _, right = np.linalg.svd(overlap + nudge, full_matrices=False)
     return left @ right
 

@@ -30,7 +30,7 @@ class _Kernel:
         self._build(g)
 
     def _build(self, g: Array) -> None:
-        self.matrix = np.zeros(0)  # frees the old one first
+        self.matrix: Array = np.zeros(0)  # frees the old one first
         matrix = cost_matrix(self.pushed, self.target, np.float32 if self.single else float, g, -1 / self.epsilon)
         rows = matrix.max(axis=1)
         matrix -= rows[:, None]
