@@ -3,7 +3,8 @@
     python benchmarks/race.py [PICTURE.png]
 
 Each learns from 1,000 and 1,000 simulated curves with 7 joints, and its time includes their projection onto 20 cosines.
-POT's maps get the coefficients centred and scaled as FOT's are. Each is judged on 1,000 other curves of each set.
+POT's maps get the coefficients centred and scaled as FOT's are, unless `raw`. Each is judged on 1,000 other curves of
+each set.
 """
 
 import os
@@ -36,19 +37,30 @@ def fot(source: np.ndarray, target: np.ndarray, **settings: Any) -> Push:
     return FOT(**settings).fit(source, target).transform
 
 
-def pot(kind: Any, source: np.ndarray, target: np.ndarray, **settings: Any) -> Push:
+def pot(kind: Any, source: np.ndarray, target: np.ndarray, raw: bool = False, **settings: Any) -> Push:
     def encode(values: np.ndarray) -> np.ndarray:
         return (PROJECTION @ values).transpose(0, 2, 1).reshape(len(values), -1)
 
     sides = [encode(source), encode(target)]
     means, units = [side.mean(axis=0) for side in sides], [side.var(axis=0).sum() ** 0.5 for side in sides]
+    means, units = ([0, 0], [1, 1]) if raw else (means, units)
     fitted = kind(**settings).fit(Xs=(sides[0] - means[0]) / units[0], Xt=(sides[1] - means[1]) / units[1])
     return lambda values: curves(fitted.transform(Xs=(encode(values) - means[0]) / units[0]) * units[1] + means[1])
 
 
 _QUICKEST = {"max_iter": 1, "max_inner_iter": 1}
 RUNNERS: dict[str, tuple[Callable[..., Push], list[dict[str, Any]]]] = {
-    "FOT": (fot, [{"max_iter": 1}, {"max_iter": 2}, {}, {"tol": 1e-3}, {"coupling": "exact"}]),
+    "FOT": (
+        fot,
+        [
+            {"max_iter": 1},
+            {},
+            {"tol": 1e-3},
+            {"coupling": "exact"},
+            {"prior": "moments", "eta": 1e-3},
+            {"prior": "moments", "eta": 0.1},
+        ],
+    ),
     "MappingTransport": (
         partial(pot, partial(da.MappingTransport, kernel="linear", bias=True)),
         [
@@ -57,6 +69,7 @@ RUNNERS: dict[str, tuple[Callable[..., Push], list[dict[str, Any]]]] = {
             {"max_iter": 1},
             {"max_iter": 2},
             {"max_iter": 2, "mu": 100},
+            {"max_iter": 2, "raw": True},
             {"max_iter": 10},
         ],
     ),
@@ -98,7 +111,7 @@ def race() -> list[Lap]:
 
 
 def picture(laps: list[Lap]) -> Figure:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
     colours = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#777777")
     for plot, key in zip(figure.subplots(1, 2), ("energy", "spread_ratio"), strict=True):
         plot.axhline(getattr(laps[0], key), color="black", linestyle=":", label=laps[0].runner)
@@ -109,14 +122,12 @@ def picture(laps: list[Lap]) -> Figure:
             )
         for lap in laps:
             if (lap.runner, lap.settings) in (("FOT", "defaults"), ("MappingTransport", "max_iter=2")):
-                plot.annotate(
-                    lap.settings, (lap.seconds, getattr(lap, key)), (0, 7), textcoords="offset points", ha="center"
-                )
+                plot.annotate(lap.settings, (lap.seconds, getattr(lap, key)), (2, 7), textcoords="offset points")
         plot.set_xlabel("seconds to fit")
         plot.xaxis.set_major_formatter("{x:g}")
     figure.axes[0].set(ylabel="energy distance in 10⁻³ rad", title="Fit on unseen curves (lower is better)")
     figure.axes[1].set(ylabel="pushed over real", title="Their spread (1 is right)")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle("Maps between 1,000 and 1,000 curves (simulated); each point is one setting")
     return figure
 

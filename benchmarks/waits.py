@@ -1,7 +1,7 @@
 """How long a user waits, beside release e7fe0d2: python benchmarks/waits.py [PART ...]
 
-The parts are `predict`, `compare`, `repro` and `many`. Leave the machine to it. `compare` and `predict` read real
-recordings; the others' are simulated.
+The parts are `predict`, `fit`, `compare`, `repro` and `many`. Leave the machine to it. `compare` and `predict` read
+real recordings; the others' are simulated.
 """
 
 import json
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from recordings import DATA, require_data
 from timing import RELEASE, ROOT, timed, versions
+from transport import coefficients, curves
 
 import robofot
 from robofot.reporting.tables import Table
@@ -28,6 +29,9 @@ for window in model.windows(robofot.load(sys.argv[2])[18:])[0]:
     model.predict(window[None])
     seconds.append(time.perf_counter() - began)
 print(json.dumps(seconds))"""
+MAP = """import json, sys, timeit, numpy, robofot
+source, target = numpy.load("curves.npy")
+print(json.dumps(timeit.repeat(lambda: robofot.FOT().fit(source, target), number=1, repeat=6)[1:]))"""
 ROUNDS = 3
 
 
@@ -41,6 +45,15 @@ def predict(folder: Path, known: dict[str, Path]) -> Table:
         seconds[name] += json.loads(run.lines[-1][1])
     rows = [[name, *(1e3 * np.percentile(values, [50, 99])).tolist()] for name, values in seconds.items()]
     return Table("auto.predict on one window, in ms", ["version", "median", "99th percentile"], rows)
+
+
+def fit(folder: Path, known: dict[str, Path]) -> Table:
+    np.save(folder / "curves.npy", [curves(coefficients(2000, seed))[:1000] for seed in (0, 1)])  # the race's
+    seconds: dict[str, list[float]] = {name: [] for name in known}
+    for name, version in [*known.items()] * ROUNDS:
+        seconds[name] += json.loads(timed([sys.executable, "-c", MAP], version, folder).lines[-1][1])
+    rows = [[name, float(np.median(values))] for name, values in seconds.items()]
+    return Table("FOT.fit on 1,000 and 1,000 curves (simulated)", ["version", "seconds"], rows)
 
 
 def compare(folder: Path, known: dict[str, Path]) -> Table:
@@ -79,7 +92,7 @@ def many(folder: Path, _: dict[str, Path]) -> Table:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (predict, compare, repro, many)}
+    parts = {part.__name__: part for part in (predict, fit, compare, repro, many)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown part {unknown.pop()!r}.\n{__doc__}")
     with versions() as known:
