@@ -122,7 +122,10 @@ def picture(laps: list[Lap]) -> Figure:
             )
         for lap in laps:
             if (lap.runner, lap.settings) in (("FOT", "defaults"), ("MappingTransport", "max_iter=2")):
-                plot.annotate(lap.settings, (lap.seconds, getattr(lap, key)), (2, 7), textcoords="offset points")
+                line = {"arrowstyle": "-", "linewidth": 0.6}
+                point = (lap.seconds, getattr(lap, key))
+                plot.annotate(lap.settings, point, (12, 14), textcoords="offset points", arrowprops=line)
+        plot.margins(y=0.12)
         plot.set_xlabel("seconds to fit")
         plot.xaxis.set_major_formatter("{x:g}")
     figure.axes[0].set(ylabel="energy distance in 10⁻³ rad", title="Fit on unseen curves (lower is better)")
