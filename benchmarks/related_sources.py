@@ -2,7 +2,7 @@
 
     python benchmarks/related_sources.py truth     # each push against its true partner; a few minutes
     python benchmarks/related_sources.py realism   # a few minutes
-    python benchmarks/related_sources.py error     # of `auto`; about an hour
+    python benchmarks/related_sources.py error     # of `auto`; about 20 minutes
     python benchmarks/related_sources.py cost      # seconds to fit
 
 Finished fits are kept in .robofot/benchmarks for as long as the code stays the same.
