@@ -1,14 +1,14 @@
 """FOT and POT's maps across their settings: time against the fit on unseen curves.
 
-    python benchmarks/race.py [PICTURE.png]
+    python benchmarks/race.py [PICTURE.png] [--seed N]
 
 Each learns from 1,000 and 1,000 simulated curves with 7 joints, and its time includes their projection onto 20 cosines.
 POT's maps get the coefficients centred and scaled as FOT's are, unless `raw`. Each is judged on 1,000 other curves of
 each set.
 """
 
+import argparse
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -89,8 +89,9 @@ class Lap:
     spread_ratio: float
 
 
-def race() -> list[Lap]:
-    (source, unseen), (target, truth) = (np.split(curves(coefficients(2 * COUNT, seed)), 2) for seed in (0, 1))
+def race(seed: int) -> list[Lap]:
+    sets = (curves(coefficients(2 * COUNT, 2 * seed + side)) for side in (0, 1))
+    (source, unseen), (target, truth) = (np.split(values, 2) for values in sets)
 
     def judged(pushed: np.ndarray) -> tuple[float, float, float]:
         distances = (1e3 * distance(pushed, truth) for distance in (energy_distance, wasserstein_distance))
@@ -136,10 +137,14 @@ def picture(laps: list[Lap]) -> Figure:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("picture", nargs="?", type=Path)
+    parser.add_argument("--seed", type=int, default=1, help="the settings were chosen on seed 0")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    found = race()
+    found = race(options.seed)
     header = ["map", "settings", "seconds", "energy distance", "W2", "spread ratio"]
     rows = [list(vars(lap).values()) for lap in found]
     print(Table("On unseen simulated curves; distances in 10⁻³ rad", header, rows).markdown())
-    for path in sys.argv[1:]:
-        picture(found).savefig(Path(path), dpi=90)
+    if options.picture:
+        picture(found).savefig(options.picture, dpi=90)

@@ -48,7 +48,7 @@ def predict(folder: Path, known: dict[str, Path]) -> Table:
 
 
 def fit(folder: Path, known: dict[str, Path]) -> Table:
-    np.save(folder / "curves.npy", [curves(coefficients(2000, seed))[:1000] for seed in (0, 1)])  # the race's
+    np.save(folder / "curves.npy", [curves(coefficients(2000, seed))[:1000] for seed in (0, 1)])  # as in race.py
     seconds: dict[str, list[float]] = {name: [] for name in known}
     for name, version in [*known.items()] * ROUNDS:
         seconds[name] += json.loads(timed([sys.executable, "-c", MAP], version, folder).lines[-1][1])

@@ -43,6 +43,7 @@ from robofot.generate.transfers import GivenCurves, Supply, supply_for
 from robofot.transport.maps.base import NotFitted
 
 _CHUNK = 256  # windows, whose work fits the processor's cache
+_CALIBRATING_WINDOWS = 4096
 
 
 class Forecaster:
@@ -196,7 +197,8 @@ class Forecaster:
                 raw = self.transfer in (*RAW_TRANSFERS, "target")
                 self.loss_curve_ = self.loss_curve_ + networks.adapt(self.name, self.module, series, self.settings, raw)
         elif isinstance(self.module, NeuralProcess) and self.transfer_ == "source":
-            calibrate(self.module, [Rehearsal(self.module, all_windows(series, self.past + self.future, 4096))])
+            windows = all_windows(series, self.past + self.future, _CALIBRATING_WINDOWS)
+            calibrate(self.module, [Rehearsal(self.module, windows)])
 
     def _for_target(self, target: Batch) -> "Forecaster":
         """A copy that has met `target`, column by column unless the joints' names agree."""

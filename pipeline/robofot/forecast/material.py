@@ -76,7 +76,7 @@ class Material:
         clock = self.clock.following(self.target)
         make = partial(feed, Request(self.target, clock, self.seed, left_out, count, loose, self.with_grippers))
         source = next((name for name, it in self.supply.feeds.items() if it is feed), None)
-        if isinstance(feed, Pushes):  # its map has a seed of its own, and pushes every motion
+        if isinstance(feed, Pushes):  # what it makes depends on neither the seed nor the count
             return self.shared((source, self.supply.alone, left_out), make)
         return make() if count else self.shared((source, self.supply.transfer, left_out, self.seed), make)
 

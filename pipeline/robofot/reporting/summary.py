@@ -69,6 +69,7 @@ class Summary:
     def overall(self, method: str, pairs: Sequence[Pair] | None = None) -> float | None:
         """The geometric mean over the pairs of the mean over the seeds."""
         values = [self.mean(pair, method) for pair in pairs or self.pairs]
+        # scipy.stats has this mean, but is slow to import for a stage that only prints.
         return None if None in values else float(np.exp(np.log(np.add(values, 1e-300)).mean()))
 
     def _titled(self, text: str) -> str:
