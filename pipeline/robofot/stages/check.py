@@ -21,10 +21,10 @@ _CODE = {
     "simulate": ("robots", "kinematics", "curves", "writers/stand_ins.py", "stages/simulate.py"),
     "load": ("readers", "curves", "kinematics", "project/copies.py", "stages/load.py"),
     "split": ("project", "stages/split.py"),
-    "map": ("curves", "kinematics", "transport", *_PICTURES, "stages/map.py", "stages/push.py"),
+    "map": ("curves", "kinematics", "transport", *_PICTURES, "project/store.py", "stages/map.py", "stages/push.py"),
     "vary": ("curves", "kinematics", "transport", "generate", *_PICTURES, "stages/vary.py"),
     "train": ("curves", "kinematics", "transport", "generate", "forecast", "project", "sweep"),
-    "deliver": ("kinematics", "reporting", "robots", "writers", "stages"),
+    "deliver": ("kinematics", "project/store.py", "reporting", "robots", "writers", "stages"),
 }
 
 
