@@ -12,14 +12,14 @@ import ot
 
 import robofot
 from robofot import Trajectory
-from robofot.curves.batch import as_batch
-from robofot.curves.gripping import Gripping
-from robofot.curves.templates import Template
-from robofot.transport.motion import coupling, fitting, gains, joints, pairs
-from robofot.transport.motion.mixes import Mixes
-from robofot.transport.motion.operator import ShapeOperator
-from robofot.transport.motion.timing import Rhythm
-from robofot.transport.solver.operator import Affine
+from robofot.data.batch import as_batch
+from robofot.data.grippers import GripperExamples
+from robofot.data.warps import Template
+from robofot.fot.operator import Affine
+from robofot.retarget import coupling, fitting, joints, pairs
+from robofot.retarget import joints as gains
+from robofot.retarget.alignment import Rhythm
+from robofot.retarget.operator import Mixes, ShapeOperator
 
 OURS, RETARGETING = "MotionFOT", "plain hand retargeting"
 RIVALS = ("plain FOT", "POT's Gaussian map")
@@ -86,7 +86,7 @@ def _gaussian(source: list[Trajectory], five: list[Trajectory], wanted: list[Tra
     ours, theirs = (it.arm.grid(100).reshape(100 * len(it), -1) for it in (as_batch(source, "source"), target))
     matrix, bias = ot.gaussian.empirical_bures_wasserstein_mapping(ours, theirs, reg=1e-8)
     arms = [Trajectory(it.name, it.time, it.positions @ matrix + bias, target.arm.joints) for it in wanted]
-    return Gripping.of(target).complete(arms)
+    return GripperExamples.of(target).complete(arms)
 
 
 def pushes(

@@ -27,11 +27,11 @@ from threadpoolctl import threadpool_limits
 
 import robofot
 from robofot._progress import show_progress
-from robofot.curves.distances import energy_distance
-from robofot.forecast.gains import Gain, Trial
-from robofot.generate import transfers
-from robofot.reporting.figures import COLOURS, save_figure
-from robofot.reporting.tables import Table
+from robofot.data.statistics import energy_distance
+from robofot.evaluate.significance import Gain, Trial
+from robofot.generate import folds as transfers
+from robofot.workflow.report.figures import COLOURS, save_figure
+from robofot.workflow.report.tables import Table
 
 warnings.simplefilter("ignore", robofot.RobofotWarning)  # these sources are unrelated on purpose
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from robofot.curves.batch import resample_grid
-from robofot.robots.stand_ins import simulate
+from robofot.data.batch import resample_grid
+from robofot.sim.synthetic import simulate
 
 _COUNT = 36
 _ENCODER_STEP = 2 * np.pi / 2**14

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot._files import code_digest, digest, read_json, write_json
+from robofot._hashing import code_digest, digest
 from robofot._progress import progress
-from robofot.sweep.executors import run_locally
+from robofot.io.writing import read_json, write_json
+from robofot.workflow.executors import run_locally
 
 
 def results(measure: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:

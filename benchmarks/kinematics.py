@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import get_robot
-from robofot.reporting.tables import Table
+from robofot.workflow.report.tables import Table
 
 POSES = 20_000
 
@@ -30,14 +30,14 @@ def with_pinocchio(rig: Rig, poses: np.ndarray) -> float:
     import pinocchio
 
     model = pinocchio.buildModelFromUrdf(str(rig.robot.urdf))
-    state, hand, whole = model.createData(), model.getFrameId(rig.hands[0]), np.zeros((len(poses), model.nq))
+    state, hand, whole = model.createData(), model.getFrameId(rig.end_effectors[0]), np.zeros((len(poses), model.nq))
     whole[:, [model.joints[model.getJointId(name)].idx_q for name in rig.joints]] = poses
 
     def linearised(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         jacobian = pinocchio.computeFrameJacobian(model, state, pose, hand, pinocchio.LOCAL_WORLD_ALIGNED)
         return state.oMf[hand].homogeneous, jacobian
 
-    np.testing.assert_allclose(linearised(whole[0])[0][:3, 3], rig.hand_positions(poses[0])[0], atol=1e-9)
+    np.testing.assert_allclose(linearised(whole[0])[0][:3, 3], rig.end_effector_positions(poses[0])[0], atol=1e-9)
     return microseconds(lambda: [linearised(pose) for pose in whole])
 
 

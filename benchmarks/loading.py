@@ -20,8 +20,8 @@ import numpy as np
 import orjson
 
 import robofot
-from robofot.kinematics.arms import ARMS
-from robofot.reporting.tables import Table
+from robofot.kinematics.robots import ARMS
+from robofot.workflow.report.tables import Table
 
 KEYS = (*ARMS[0].joints, *ARMS[1].joints, "head_pan", "head_nod", "torso_t0")
 LINES = 1500

@@ -5,7 +5,7 @@ import warnings
 from recordings import DATA, require_data
 
 import robofot
-from robofot.reporting.tables import Table
+from robofot.workflow.report.tables import Table
 
 
 def main() -> None:

@@ -25,8 +25,8 @@ from ot import da
 from transport import BASIS, coefficients, curves
 
 from robofot import FOT
-from robofot.curves.distances import energy_distance, spread, wasserstein_distance
-from robofot.reporting.tables import Table
+from robofot.data.statistics import energy_distance, spread, wasserstein_distance
+from robofot.workflow.report.tables import Table
 
 COUNT, REPEAT_SECONDS = 1000, 5
 Push = Callable[[np.ndarray], np.ndarray]

@@ -8,11 +8,9 @@ from pathlib import Path
 from recordings import CARDS, CYCLE, require_data
 
 from robofot._progress import show_progress
-from robofot.project.cards import DatasetCard, read_predictor_card
-from robofot.project.params import Params
-from robofot.project.plan import Plan, templates
-from robofot.project.stages import run_stage, stages_between
-from robofot.project.yaml_text import read_yaml
+from robofot.workflow.config import DatasetCard, Params, read_predictor_card, read_yaml
+from robofot.workflow.project import Plan, templates
+from robofot.workflow.stages import run_stage, stages_between
 
 PREDICTORS = read_yaml(templates() / "params.yaml")["train"]["predictors"]
 

@@ -23,8 +23,8 @@ from threadpoolctl import threadpool_limits
 import robofot
 from robofot import Trajectory
 from robofot._progress import show_progress
-from robofot.curves.distances import energy_distance
-from robofot.reporting.tables import Table
+from robofot.data.statistics import energy_distance
+from robofot.workflow.report.tables import Table
 
 SEEDS = range(3)
 NO_SOURCE, REAL = "no source", "more real demonstrations"

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from robofot import Trajectory
 from robofot.kinematics.matching import rig_for
-from robofot.transport.motion.offsets import roll_pitch_yaw
+from robofot.retarget.offsets import roll_pitch_yaw
 
 RATE = 20
 PICK_REACH, BIN_REACH = np.array([0.11, 0.15]), np.array([0.16, 0.21])  # m from the middle of the first bin

@@ -18,9 +18,9 @@ from threadpoolctl import threadpool_limits
 import robofot
 from robofot import Trajectory
 from robofot._progress import show_progress
-from robofot.reporting.tables import Table
-from robofot.robots.judging import grasp_place, judge
-from robofot.robots.stand_ins import simulate
+from robofot.sim.scene import grasp_position, judge
+from robofot.sim.synthetic import simulate
+from robofot.workflow.report.tables import Table
 
 TASK, SOURCES, JUDGED = "bins-Bread", 60, 20
 AUGMENT, NO_SOURCE, SHOWN = "augment", "augment, no source", "the five demonstrations"
@@ -34,7 +34,7 @@ class StandIn:
         return simulate(TASK, count, seed, self.robot)
 
     def grasp(self, motion: Trajectory) -> np.ndarray | None:
-        return grasp_place(motion, TASK, self.robot)
+        return grasp_position(motion, TASK, self.robot)
 
     def successes(self, motions: list[Trajectory]) -> list[bool]:
         return [outcome.done for outcome in judge(motions, TASK, self.robot)]

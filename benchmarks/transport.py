@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from robofot import FOT
-from robofot.curves.bases import make_basis
-from robofot.reporting.tables import Table
-from robofot.transport.solver.sinkhorn import EntropicCoupler
+from robofot.data.bases import make_basis
+from robofot.fot.couplings import EntropicCoupler
+from robofot.workflow.report.tables import Table
 
 os.environ["POT_BACKEND_DISABLE_PYTORCH"] = "1"
 BASIS = make_basis("cosine", 20)(np.linspace(0, 1, 100))

@@ -13,11 +13,10 @@ from scipy.ndimage import gaussian_filter1d
 from threadpoolctl import threadpool_limits
 
 import robofot
-from robofot.forecast.gains import Gain, Trial
-from robofot.forecast.models.baselines import apply_filter, fit_filter
-from robofot.forecast.windows import all_windows
-from robofot.project.splits import split
-from robofot.reporting.tables import Table
+from robofot.evaluate.significance import Gain, Trial
+from robofot.evaluate.splits import split
+from robofot.forecast.baselines import all_windows, apply_filter, fit_filter
+from robofot.workflow.report.tables import Table
 
 CASES = 100
 EFFECTS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 0.9)

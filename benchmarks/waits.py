@@ -15,8 +15,8 @@ from timing import RELEASE, ROOT, timed, versions
 from transport import coefficients, curves
 
 import robofot
-from robofot.reporting.tables import Table
-from robofot.robots.stand_ins import simulate
+from robofot.sim.synthetic import simulate
+from robofot.workflow.report.tables import Table
 
 SOURCE, TARGET = DATA / "sawyer-pour", DATA / "sawyer-place"
 FIT = """import sys, robofot

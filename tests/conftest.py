@@ -17,16 +17,16 @@ from helpers import ROOT, arm_motions
 from hypothesis import settings
 
 import robofot
-from robofot import _processes
-from robofot._startup import collect_garbage_rarely
+from robofot import _parallel
+from robofot._parallel import collect_garbage_rarely
 from robofot.cli import main
 
 IDENTITY = {f"GIT_{role}_{key}": "test" for role in ("AUTHOR", "COMMITTER") for key in ("NAME", "EMAIL")}
 
 collect_garbage_rarely()
 if sys.platform == "linux":  # workers as fresh as spawned ones, for one import of torch and not one in each test
-    multiprocessing.set_forkserver_preload(["robofot.sweep.worker"])
-    _processes._FRESH_START = "forkserver"
+    multiprocessing.set_forkserver_preload(["robofot.workflow.worker"])
+    _parallel._FRESH_START = "forkserver"
 settings.register_profile("quick", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -52,4 +52,6 @@ def acting_places(motions):
     """(n, 2, 3): the hand where the gripper closes, and where it opens again."""
     rig = rig_for(motions[0].joints, None)
     switches = [np.flatnonzero(np.diff(motion.gripper[:, 0] > 50)) for motion in motions]
-    return np.array([rig.hand_positions(it.positions[at])[:, 0] for it, at in zip(motions, switches, strict=True)])
+    return np.array(
+        [rig.end_effector_positions(it.positions[at])[:, 0] for it, at in zip(motions, switches, strict=True)]
+    )

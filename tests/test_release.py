@@ -12,8 +12,8 @@ from helpers import ROOT, edit, shell, smooth_curves
 
 import robofot
 from robofot.cli.arguments import build_parser
-from robofot.forecast.auto import teams
-from robofot.forecast.training import networks
+from robofot.forecast import training as networks
+from robofot.forecast.auto import training as teams
 
 RELEASE, V1 = ROOT / "tests/released/0.1", ROOT / "tests/stored/v1"
 KEYS = json.loads((RELEASE / "keys.json").read_text())
@@ -33,7 +33,7 @@ def released_project(project):
 
 def test_the_manuals_python_program_runs(released_project, cli, monkeypatch):
     for step in ("play", "fault_in"):  # the program needs many curves, and none of them tried in the physics
-        monkeypatch.setattr(f"robofot.robots.stand_ins.{step}", lambda *_: None)
+        monkeypatch.setattr(f"robofot.sim.synthetic.{step}", lambda *_: None)
     train = teams._train  # and its calls count here, not how long the networks learn
     monkeypatch.setattr(teams, "_train", lambda *given: train(*given[:-1], given[-1] // 10 + 1))
     monkeypatch.setattr(networks, "best_length", lambda rehearse, steps, *_: (steps // 20, None))

@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, smooth_curves, switches, table
 
 import robofot
-from robofot.project.plan import Plan
+from robofot.workflow.project import Plan
 
 V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"
 CURVES = smooth_curves(8, 2, 12)

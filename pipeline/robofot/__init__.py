@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 from robofot.errors import RobofotError, RobofotWarning
 
 if TYPE_CHECKING:
-    from robofot.curves.trajectory import Trajectory
+    from robofot.data.trajectory import Trajectory
     from robofot.forecast.forecaster import Forecaster
+    from robofot.fot.estimator import FOT
+    from robofot.fot.selection import cross_validate
     from robofot.generate.augmentation import augment
-    from robofot.readers.loading import load
-    from robofot.robots.feasibility import make_playable
-    from robofot.transport.maps.fot import FOT
-    from robofot.transport.maps.motion import MotionFOT
-    from robofot.transport.maps.registry import load_map, make_map
-    from robofot.transport.selection import cross_validate
-    from robofot.writers.formats import save
+    from robofot.io.export.saving import save
+    from robofot.io.loading import load
+    from robofot.retarget.estimator import MotionFOT
+    from robofot.retarget.registry import load_map, make_map
+    from robofot.sim.feasibility import make_playable
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,17 +39,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "FOT": "transport.maps.fot",
+    "FOT": "fot.estimator",
     "Forecaster": "forecast.forecaster",
-    "MotionFOT": "transport.maps.motion",
-    "Trajectory": "curves.trajectory",
+    "MotionFOT": "retarget.estimator",
+    "Trajectory": "data.trajectory",
     "augment": "generate.augmentation",
-    "cross_validate": "transport.selection",
-    "load": "readers.loading",
-    "load_map": "transport.maps.registry",
-    "make_map": "transport.maps.registry",
-    "make_playable": "robots.feasibility",
-    "save": "writers.formats",
+    "cross_validate": "fot.selection",
+    "load": "io.loading",
+    "load_map": "retarget.registry",
+    "make_map": "retarget.registry",
+    "make_playable": "sim.feasibility",
+    "save": "io.export.saving",
 }
 
 

@@ -2,9 +2,12 @@
 
 import difflib
 import importlib
+import os
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+
+PathLike = str | os.PathLike[str]
 
 
 class RobofotError(Exception):

@@ -12,10 +12,10 @@ import robofot
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 START = """import os, time, warnings
-from robofot import _processes
+from robofot import _parallel
 from robofot.errors import *
-_processes.allow_forks(); _processes.limit_workers(2)
-def run(function): return list(_processes.in_parallel(function, range(6), "Counting"))
+_parallel.allow_forks(); _parallel.limit_workers(2)
+def run(function): return list(_parallel.in_parallel(function, range(6), "Counting"))
 """
 
 

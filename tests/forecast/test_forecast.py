@@ -5,9 +5,9 @@ from helpers import arm_motions, mse, protocol_split, smooth_curves, stretched
 
 import robofot
 from robofot import Forecaster, RobofotError
-from robofot.forecast.models.registry import build
+from robofot.forecast import maml
 from robofot.forecast.settings import MAMLSettings
-from robofot.forecast.training import maml
+from robofot.forecast.training import build
 
 SOURCE, TARGET = smooth_curves(16), smooth_curves(12, seed=1)
 NETWORKS = ["lstm", "anp", "ranp", "maml", "tl"]

@@ -5,7 +5,7 @@ from motions import acting_places, picks, tasks
 from scipy.spatial import ConvexHull
 
 import robofot
-from robofot.curves.distances import energy_distance, spread
+from robofot.data.statistics import energy_distance, spread
 
 SOURCE = smooth_curves(20, 4, 60)
 RAMP = (0.5 - 0.5 * np.cos(np.pi * np.linspace(0, 1, 80)))[:, None]

@@ -4,9 +4,8 @@ from helpers import arm_motions, smooth_curves
 
 import robofot
 from robofot import Forecaster
-from robofot.curves.batch import as_batch
-from robofot.curves.clock import Clock
-from robofot.generate.transfers import GivenCurves, Request, supply_for
+from robofot.data.batch import Resampler, as_batch
+from robofot.generate.folds import GivenCurves, Request, supply_for
 
 SOURCE, OTHER, TARGET = smooth_curves(16), smooth_curves(16, seed=7), smooth_curves(5, seed=1)
 SMALL = {
@@ -53,16 +52,16 @@ def test_a_predictor_says_what_it_really_trained_on(name, given, transfer, tmp_p
 def test_curves_owe_nothing_to_a_demonstration_that_is_left_out(transfer):
     (feed,) = supply_for(transfer, SOURCE, ready=as_batch(TARGET, "ready")).feeds.values()
     changed = np.concatenate([TARGET[:4], TARGET[4:] + 9])
-    made = [feed(Request(as_batch(target, "target"), Clock(40), 0, (4,), 20)) for target in (TARGET, changed)]
+    made = [feed(Request(as_batch(target, "target"), Resampler(40), 0, (4,), 20)) for target in (TARGET, changed)]
     np.testing.assert_array_equal(*made)
 
 
 def test_given_curves_lose_those_nearest_a_demonstration_that_is_left_out():
     feed = GivenCurves(as_batch(TARGET + 0.01, "given"))
-    np.testing.assert_allclose(feed(Request(as_batch(TARGET, "target"), Clock(40), 0, (0, 1))), TARGET[2:] + 0.01)
+    np.testing.assert_allclose(feed(Request(as_batch(TARGET, "target"), Resampler(40), 0, (0, 1))), TARGET[2:] + 0.01)
 
 
 def test_an_array_source_is_pushed_onto_a_timed_targets_clock():
     (feed,) = supply_for("fot", SOURCE).feeds.values()
-    made = feed(Request(as_batch(arm_motions("baxter", 3), "target"), Clock(rate=10), 0))
+    made = feed(Request(as_batch(arm_motions("baxter", 3), "target"), Resampler(rate=10), 0))
     assert all(20 <= len(curve) <= 31 for curve in made)

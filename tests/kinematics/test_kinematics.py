@@ -6,11 +6,9 @@ from helpers import SAWYER
 from scipy.spatial.transform import Rotation
 
 import robofot
-from robofot.kinematics.arms import ARMS
-from robofot.kinematics.catalogue import MODELS
 from robofot.kinematics.matching import rig_for
-from robofot.kinematics.robots import get_robot
-from robofot.robots.world import World
+from robofot.kinematics.robots import ARMS, MODELS, get_robot
+from robofot.sim.world import World
 
 # Every kind of joint, on axes that are not the usual ones.
 CRANE = """<robot name="crane"><link name="a"/><link name="b"/><link name="c"/><link name="d"/><link name="e"/>
@@ -41,7 +39,9 @@ def test_forward_kinematics_equals_pybullets(rig):
     with World(rig.robot, visible=False) as world:
         for pose, place, turn in zip(poses, *rig.chains[0].forward(poses), strict=True):
             world.pose(rig.joints, pose)
-            state = world.bullet.getLinkState(world.body, world.link_index[rig.hands[0]], computeForwardKinematics=True)
+            state = world.bullet.getLinkState(
+                world.body, world.link_index[rig.end_effectors[0]], computeForwardKinematics=True
+            )
             np.testing.assert_allclose(place, state[4], atol=1e-5)
             np.testing.assert_allclose(turn, Rotation.from_quat(state[5]).as_matrix(), atol=1e-5)
 
@@ -94,7 +94,7 @@ def test_mirror_signs_mirror_the_hand(arms):
     pose = np.random.default_rng(0).uniform(-1, 1, 7)
     left, right = (rig_for(arm.joints, None) for arm in arms)
     np.testing.assert_allclose(
-        left.hand_positions(pose) * [1, -1, 1], right.hand_positions(pose * arms[0].mirror), atol=1e-3
+        left.end_effector_positions(pose) * [1, -1, 1], right.end_effector_positions(pose * arms[0].mirror), atol=1e-3
     )
 
 
@@ -103,5 +103,5 @@ def test_the_sawyer_model_reproduces_recorded_hand_positions(data, folder):
     states = [
         item["robot"] for path in sorted((data / folder).iterdir()) for item in json.loads(path.read_text())[::10]
     ]
-    hands = rig_for(SAWYER, None).hand_positions(np.array([state["joints"] for state in states]))[:, 0]
+    hands = rig_for(SAWYER, None).end_effector_positions(np.array([state["joints"] for state in states]))[:, 0]
     assert np.median(np.linalg.norm(hands - [state["position"] for state in states], axis=1)) < 0.005

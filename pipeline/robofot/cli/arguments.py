@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from robofot import __version__
-from robofot.project.stages import SHOW, STAGES
-from robofot.readers.formats import FORMATS
-from robofot.writers.exports import CONVENTIONS, EXPORTS
+from robofot.io.export import CONVENTIONS, EXPORTS
+from robofot.io.formats import FORMATS
+from robofot.workflow.stages import SHOW, STAGES
 
 _DATA = "a file, a folder, or a data set card"
 _ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: told by the recordings)"

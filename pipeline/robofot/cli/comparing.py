@@ -1,21 +1,73 @@
-"""`robofot compare`: the pipeline's steps on any folders, without DVC."""
+"""What `robofot compare` can say long before its last predictor is trained.
 
+`robofot compare`: the pipeline's steps on any folders, without DVC.
+"""
+
+import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
-from robofot._files import COMPARISON_MARK, write_text
-from robofot.cli.early_answers import print_early_answers
+import numpy as np
+
 from robofot.cli.inputs import card_for, is_card, name_of
-from robofot.errors import DataError, check_choice, printable
+from robofot.data.batch import Resampler
+from robofot.errors import DataError, RobofotWarning, check_choice, printable
+from robofot.forecast.baselines import all_windows, apply_filter, baseline_weights
 from robofot.forecast.settings import BASELINES, canonical_name
-from robofot.project.cards import DatasetCard, PredictorCard, read_predictor_card
-from robofot.project.guards import check_inputs, check_stages
-from robofot.project.params import Params
-from robofot.project.plan import Plan, templates
-from robofot.project.stages import run_stage, stages_between
-from robofot.project.yaml_text import read_yaml
-from robofot.sweep.running import JobsFailed, gather
-from robofot.transport.maps.registry import make_map
+from robofot.generate.augmentation import sources_with_robots
+from robofot.io.writing import COMPARISON_MARK, write_text
+from robofot.retarget.estimator import MotionFOT
+from robofot.retarget.registry import make_map
+from robofot.workflow.config import DatasetCard, Params, PredictorCard, read_predictor_card, read_yaml
+from robofot.workflow.jobs import JobsFailed, gather, plan_jobs, run_jobs, runs_of
+from robofot.workflow.project import Pair, Plan, check_inputs, check_stages, templates
+from robofot.workflow.report.verdicts import Verdicts
+from robofot.workflow.stages import run_stage, stages_between
+from robofot.workflow.store import Store
+
+_MOST_WINDOWS = 100_000
+
+
+def _errors_to_beat(store: Store, target: str) -> Iterator[str]:
+    params = store.plan.params.train
+    clock = Resampler(length=params.length) if params.clock == "stretched" else Resampler(rate=params.rate)
+    sides, span = (
+        [clock.series(store.part(target, 0, role).arm) for role in ("train", "test")],
+        params.past + params.future,
+    )
+    if all(max(map(len, side)) >= span for side in sides):
+        past, truth = np.split(all_windows(sides[1], span, _MOST_WINDOWS), [params.past], axis=1)
+        filters = (baseline_weights(name, sides[0], params.past, params.future) for name in ("hold-last", "linear"))
+        held, linear = (1e3 * np.mean((apply_filter(weights, past) - truth) ** 2) for weights in filters)
+        yield f"The errors to beat, in 10⁻³ rad²: {held:.3g} by holding still, and {linear:.3g} by a linear filter."
+
+
+def _relation(store: Store, pair: Pair) -> Iterator[str]:
+    target = store.part(pair.target, 0, "train")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobofotWarning)  # the later steps give these notices
+        for source in sources_with_robots(store.curves(pair.source), *store.robots(pair)).values():
+            fitted = MotionFOT(source.robot, source.target_robot).fit(source.curves, target)
+            yield f"{pair}: {fitted._explanation.verdict}"
+
+
+def print_early_answers(plan: Plan) -> None:
+    """First what needs no training, and then the verdicts, whose jobs run ahead of all others."""
+    store = Store(plan)
+    lines = [line for pair in plan.pairs for line in _relation(store, pair)]
+    data = " (simulated data)" * any(map(store.simulated, plan.pairs))
+    lines = [f"A first answer, from one split and no training{data}:", *lines, *_errors_to_beat(store, plan.targets[0])]
+    print(printable("\n".join(lines)), flush=True)
+    jobs = [job for job in plan_jobs(plan) if job.judges]
+    if len({job.computed for job in jobs}) > 1 and all(job.needs_only_splits for job in jobs):
+        finished, failures = run_jobs(plan, jobs, "Training for the verdicts")
+        if not failures:  # which the train stage meets again, and reports
+            answers = Verdicts.of([run for _, run in runs_of(plan, finished)], plan.judge).answers()
+            print(
+                printable("\n".join(["", *map(str, answers), "The other predictors and the report follow."])),
+                flush=True,
+            )
 
 
 def _predictors(chosen: str | None) -> dict[str, PredictorCard]:

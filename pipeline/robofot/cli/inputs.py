@@ -1,17 +1,22 @@
-"""From a path and the reading flags to a card, and to recordings."""
+"""From a path and the reading flags to a card, and to recordings.
+
+Keeping a command from replacing what it reads.
+"""
 
 from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot._files import file_name
 from robofot.errors import DataError, notify
-from robofot.project.cards import DatasetCard, read_dataset_card
-from robofot.project.reading import read_card
-from robofot.readers.formats import echoes
-from robofot.readers.options import ReadOptions
-from robofot.readers.parsing.text import read_head
-from robofot.readers.recordings import Recordings
+from robofot.io.files import read_head
+from robofot.io.formats import yaml as echoes
+from robofot.io.loading import Recordings
+from robofot.io.options import ReadOptions
+from robofot.io.overwriting import refuse_overlap
+from robofot.io.writing import file_name, restore_interrupted
+from robofot.workflow.config import DatasetCard, read_card, read_dataset_card
+from robofot.workflow.project import named_by, reached_from
 
 
 def is_card(path: Path) -> bool:
@@ -45,4 +50,19 @@ def read(card: DatasetCard, quiet: bool = False) -> Recordings:
     found = read_card(card, Path(card.path or ""))
     for notice in () if quiet else found.notices:
         notify(notice)
+    return found
+
+
+def check_apart(paths: Iterable[Path], cards: Iterable[DatasetCard], outputs: Sequence[Path]) -> None:
+    """Before anything is read: the paths that were typed, and those that their cards name."""
+    inputs = [*paths, *(path for card in cards for path in named_by(card))]
+    for path in inputs:
+        restore_interrupted(path)
+    refuse_overlap(inputs, outputs)
+
+
+def read_apart(card: DatasetCard, outputs: Sequence[Path]) -> Recordings:
+    """As `read`. Only reading tells which files of a folder are its recordings."""
+    found = read(card)
+    refuse_overlap(reached_from(card, found), outputs)
     return found

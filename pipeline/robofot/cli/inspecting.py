@@ -7,21 +7,20 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from robofot._files import write_text
 from robofot.cli.inputs import card_for, is_card, name_of, read
-from robofot.curves.batch import as_batch
+from robofot.data.batch import as_batch
 from robofot.errors import DataError, SettingError, printable, suggestion
-from robofot.kinematics.matching import recognise, rig_for, unknown_robot
-from robofot.kinematics.ranges import misfit
+from robofot.io.columns.names import Role
+from robofot.io.columns.selection import by_role
+from robofot.io.columns.units import apparent_units
+from robofot.io.download import download
+from robofot.io.loading import Recordings
+from robofot.io.writing import write_text
+from robofot.kinematics.matching import mismatch, recognise, rig_for, unknown_robot
 from robofot.kinematics.rigs import Rig
-from robofot.project.cards import DatasetCard, card_root, read_dataset_card
-from robofot.project.plan import templates
-from robofot.readers.download import download
-from robofot.readers.parsing.defaults import by_role
-from robofot.readers.parsing.meanings import Role
-from robofot.readers.parsing.units import apparent_units
-from robofot.readers.recordings import Recordings
-from robofot.reporting.tables import Table
+from robofot.workflow.config import DatasetCard, card_root, read_dataset_card
+from robofot.workflow.project import templates
+from robofot.workflow.report.tables import Table
 
 _LISTED = 8
 
@@ -89,7 +88,7 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
     for key in ("path", *(["robot"] if card.robot and "." in card.robot else [])):
         place, root = Path(values[key]).resolve(), card_root(path).resolve()
         values[key] = os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
-    if rig and not misfit(found, rig):
+    if rig and not mismatch(found, rig):
         values.setdefault("robot", rig.robot.name)
     values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
     write_text(
@@ -107,7 +106,7 @@ def run_inspect(arguments: Namespace) -> None:
     rig = rig_for(joints, card.robot, layout=layout) if card.robot or recognise(joints, layout) else None
     print(printable("\n".join(_describe(found, rig, arguments.all))))
     if arguments.plot:
-        from robofot.reporting.figures import curves_figure, save_figure
+        from robofot.workflow.report.figures import curves_figure, save_figure
 
         figure = curves_figure(
             {"": {"recordings": as_batch(found, "recordings")}}, name_of(arguments.path), seconds=True

@@ -5,31 +5,28 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot._files import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
-from robofot.cli.guarding import check_apart, read_apart
-from robofot.cli.inputs import card_for, name_of
-from robofot.curves.archive import StoredTrajectories
-from robofot.curves.batch import Batch, as_batch
-from robofot.curves.distances import spread
+from robofot.cli.inputs import card_for, check_apart, name_of, read_apart
+from robofot.data.batch import Batch, as_batch
+from robofot.data.statistics import spread
 from robofot.errors import DataError, SettingError, printable
+from robofot.fot.selection import cross_validate
 from robofot.generate.augmentation import sources_with_robots
-from robofot.kinematics.matching import rig_for
-from robofot.kinematics.ranges import fitting_rig
-from robofot.project.params import ExportParams
-from robofot.project.store import within_reach
-from robofot.project.yaml_text import parse_yaml
-from robofot.readers.pairs import equal_names, read_pairs
-from robofot.reporting.page import Picture, Section, feasibility_items, learnt_items, write_page
-from robofot.reporting.verdicts import Answer
-from robofot.robots.setups import scene_of
-from robofot.stages.export import export_motions
-from robofot.stages.map import fit_map
-from robofot.stages.push import push
-from robofot.stages.replay import Side, replay_motion
-from robofot.stages.vary import vary
-from robofot.transport.maps.registry import make_map, with_robots
-from robofot.transport.selection import cross_validate
-from robofot.writers.exports import EXPORTS
+from robofot.io.archive import StoredTrajectories
+from robofot.io.export import EXPORTS
+from robofot.io.pairs import equal_names, read_pairs
+from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
+from robofot.kinematics.matching import fitting_rig, rig_for
+from robofot.retarget.registry import make_map, with_robots
+from robofot.sim.tasks import scene_of
+from robofot.workflow.config import ExportParams, parse_yaml
+from robofot.workflow.report.page import Picture, Section, feasibility_items, learnt_items, write_page
+from robofot.workflow.report.verdicts import Answer
+from robofot.workflow.stages.export import export_motions
+from robofot.workflow.stages.map import fit_map
+from robofot.workflow.stages.push import push
+from robofot.workflow.stages.replay import Side, replay_motion
+from robofot.workflow.stages.vary import vary
+from robofot.workflow.store import within_reach
 
 _REPLAY_FRAMES = 20
 

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from robofot.cli.guarding import check_apart
+from robofot.cli.inputs import check_apart
 from robofot.errors import listing, printable
 from robofot.forecast.forecaster import Forecaster
 

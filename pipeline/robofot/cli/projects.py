@@ -8,9 +8,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from robofot.errors import DataError, SettingError, listing, notify
-from robofot.project import stages
-from robofot.project.guards import OUTPUTS
-from robofot.project.plan import Plan, templates
+from robofot.workflow import stages
+from robofot.workflow.project import OUTPUTS, Plan, templates
 
 _TEMPLATES = ("dvc.yaml", "params.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
 
@@ -56,7 +55,7 @@ def run_stage(arguments: Namespace) -> None:
 
 
 def run_ui(arguments: Namespace) -> None:
-    from robofot.reporting.stores import mend_store, tracking_uri
+    from robofot.workflow.mlflow_store import mend_store, tracking_uri
 
     uri = tracking_uri(Path())
     if uri.startswith("http"):
@@ -75,7 +74,7 @@ def run_ui(arguments: Namespace) -> None:
 
 
 def run_studies(arguments: Namespace) -> None:
-    from robofot.studies.running import run
+    from robofot.workflow.studies.running import run
 
     for table in run(arguments.names, arguments.output, arguments.seeds, None if arguments.no_track else Path()):
         print(table.markdown())

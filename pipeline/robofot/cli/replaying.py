@@ -5,16 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.cli.guarding import check_apart, read_apart
-from robofot.cli.inputs import card_for
-from robofot.curves.batch import as_batch
-from robofot.curves.trajectory import Trajectory
+from robofot.cli.inputs import card_for, check_apart, read_apart
+from robofot.data.batch import as_batch
+from robofot.data.trajectory import Trajectory
 from robofot.errors import SettingError, printable, suggestion
-from robofot.kinematics.ranges import drawable, rig_for_watching
-from robofot.robots.panels import Panel
-from robofot.robots.replay import check_outputs, replay
-from robofot.robots.setups import scene_of
-from robofot.robots.window import check_display, watch
+from robofot.kinematics.matching import drawable, rig_for_watching
+from robofot.sim.render import Panel
+from robofot.sim.replay import check_display, check_outputs, replay, watch
+from robofot.sim.tasks import scene_of
 
 _MOST_FRAMES = 2000
 

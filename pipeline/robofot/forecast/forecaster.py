@@ -1,46 +1,95 @@
-"""`robofot.Forecaster`: every predictor behind one interface."""
+"""A trained predictor as one safetensors file, whose header says what it is.
+
+`robofot.Forecaster`: every predictor behind one interface.
+"""
 
 import copy
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor, nn
 
-from robofot._files import PathLike
-from robofot.curves.batch import Batch, Curves, as_batch, checked_array
-from robofot.curves.clock import Clock
-from robofot.curves.grippers import arm_columns
-from robofot.curves.trajectory import Array
-from robofot.errors import DataError, SettingError, check_choice, check_number, notify
-from robofot.forecast.auto import fitting as auto
-from robofot.forecast.auto.blending import Blend
+from robofot.data.batch import Batch, Curves, Resampler, as_batch, checked_array
+from robofot.data.layout import arm_columns
+from robofot.data.trajectory import Array
+from robofot.errors import DataError, PathLike, RobofotError, SettingError, check_choice, check_number, notify
+from robofot.forecast import training as networks
+from robofot.forecast.auto import training as auto
 from robofot.forecast.auto.choice import Choice
 from robofot.forecast.auto.live import LiveBlend
+from robofot.forecast.auto.model import Blend
+from robofot.forecast.baselines import Series, all_windows, baseline_weights, long_enough
 from robofot.forecast.material import Material
-from robofot.forecast.models.baselines import baseline_weights
-from robofot.forecast.models.networks import Scaling
-from robofot.forecast.models.neural_processes import LSTMEncodedProcess, NeuralProcess
-from robofot.forecast.models.registry import build
+from robofot.forecast.networks import Scaling
+from robofot.forecast.neural_processes import LSTMEncodedProcess, NeuralProcess
+from robofot.forecast.optimisation import pick_device, seeded
 from robofot.forecast.settings import (
     ADAPTING,
     BASELINES,
     PREDICTORS,
+    PROCESSES,
     RAW_TRANSFERS,
     canonical_name,
     computed_as,
     transfers_of,
 )
-from robofot.forecast.storage import read_weights, write_weights
-from robofot.forecast.training import networks
-from robofot.forecast.training.left_out import Rehearsal, calibrate
-from robofot.forecast.training.loop import pick_device, seeded
-from robofot.forecast.windows import Series, all_windows, long_enough
-from robofot.generate.sources import SOURCELESS, named_sources
-from robofot.generate.transfers import GivenCurves, Supply, supply_for
-from robofot.transport.maps.base import NotFitted
+from robofot.forecast.training import build
+from robofot.forecast.validation import Rehearsal, calibrate
+from robofot.fot.base import NotFitted
+from robofot.generate.augmentation import SOURCELESS, named_sources
+from robofot.generate.folds import GivenCurves, Supply, supply_for
+from robofot.io.archive import check_version
+from robofot.io.writing import atomic_file
+
+FORMAT_VERSION = 2
+
+
+def _from_version_1(facts: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    """Its networks never stopped early, took grippers for joints, and were not calibrated."""
+    arguments = facts["arguments"]
+    if "steps" in arguments:
+        arguments["stop_early"] = False
+    if arguments["name"] in PROCESSES:
+        weights |= {"doubt": torch.tensor(0.0), "shrinkage": torch.tensor(1.0)}
+    facts["arm"] = list(range(len(facts["joints"])))
+    facts["trained_on"], facts["steps"] = arguments["transfer"], arguments.get("steps", 0)
+
+
+def write_weights(path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    # One header entry, since the order of several would differ from run to run.
+    header = {"robofot": json.dumps({"kind": "forecaster", "format_version": FORMAT_VERSION, **facts})}
+    with atomic_file(path, "forecaster") as scratch:
+        scratch.write_bytes(save({name: value.cpu().contiguous().clone() for name, value in weights.items()}, header))
+
+
+@contextmanager
+def read_weights(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+    """Yield the facts and the tensors; a part that the block finds missing is reported as damage."""
+    if not Path(path).is_file():
+        raise DataError(f"{path}: no such file. Check the path.")
+    try:
+        with safe_open(path, "pt") as file:
+            facts = json.loads((file.metadata() or {})["robofot"])
+            version = check_version(path, facts["format_version"], FORMAT_VERSION)
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            if version == 1:
+                _from_version_1(facts, weights)
+            yield facts, weights
+    except RobofotError:
+        raise
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise DataError(
+            f"{path}: is damaged, or was not saved by robofot.Forecaster ({error}). Copy it again."
+        ) from error
+
 
 _CHUNK = 256  # windows, whose work fits the processor's cache
 _CALIBRATING_WINDOWS = 4096
@@ -104,8 +153,8 @@ class Forecaster:
         return f"Forecaster({self.name!r}, past={self.past}, future={self.future}, transfer={self.transfer!r})"
 
     @property
-    def _clock(self) -> Clock:
-        return Clock(self.length, self.rate)
+    def _clock(self) -> Resampler:
+        return Resampler(self.length, self.rate)
 
     def _series(self, curves: Batch, role: str) -> Series:
         kept = long_enough(self._clock.series(curves), self.past + self.future, role)

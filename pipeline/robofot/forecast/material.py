@@ -7,12 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from robofot._files import digest
-from robofot.curves.batch import Batch
-from robofot.curves.clock import Clock
-from robofot.curves.trajectory import Array
-from robofot.forecast.windows import Series, all_windows
-from robofot.generate.transfers import Feed, Pushes, Request, Supply
+from robofot._hashing import digest
+from robofot.data.batch import Batch, Resampler
+from robofot.data.trajectory import Array
+from robofot.forecast.baselines import Series, all_windows
+from robofot.generate.folds import Feed, Pushes, Request, Supply
 
 Fold = tuple[int, ...]  # the demonstrations that are left out
 Made = TypeVar("Made")
@@ -26,7 +25,7 @@ class Material:
     target: Batch
     groups: np.ndarray
     supply: Supply
-    clock: Clock
+    clock: Resampler
     past: int
     future: int
     seed: int

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robofot._files import PathLike, atomic_file
-from robofot.errors import import_extra
-from robofot.forecast.models.neural_processes import NeuralProcess
+from robofot.errors import PathLike, import_extra
+from robofot.forecast.neural_processes import NeuralProcess
+from robofot.io.writing import atomic_file
 
 _OPSET = 18
 

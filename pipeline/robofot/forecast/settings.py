@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from robofot._settings import Settings
+from robofot._schema import Settings
 
 BASELINES = ("hold-last", "constant-velocity", "linear")
 ADAPTING = ("maml", "tl")  # these learn from the source first, and from the target after

@@ -1,21 +1,108 @@
-"""New demonstrations in the target's domain: the source's pushes as far as they are trusted, and then varied."""
+"""One source, several or none, as users give them.
+
+A source's pushes as stand-ins for more demonstrations, and the share of the new motions that they earn.
+
+New demonstrations in the target's domain: the source's pushes as far as they are trusted, and then varied.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
-from robofot.curves.batch import Batch, Curves, as_batch, resample_grid
-from robofot.curves.gripping import Gripping
-from robofot.curves.registration import KNOTS
-from robofot.curves.trajectory import Trajectory
+from robofot.data.batch import Batch, Curves, as_batch, resample_grid
+from robofot.data.grippers import GripperExamples
+from robofot.data.statistics import energy_distance
+from robofot.data.trajectory import Array, Trajectory
+from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, listing, notify
-from robofot.generate.pushes import Source, TrustedPushes
-from robofot.generate.sources import named_sources
-from robofot.generate.varying import GENTLE, Draw, Recipe, Varier
+from robofot.generate.variation import GENTLE, Draw, Recipe, Varier
 from robofot.kinematics.matching import RobotLike
-from robofot.transport.maps.motion import MotionFOT
+from robofot.retarget.end_effector import out_of_reach
+from robofot.retarget.estimator import MotionFOT
+from robofot.retarget.fitting import END_EFFECTOR
+
+SOURCELESS = ("target", "noise")  # the transfers that never look at a source
+
+
+def named_sources(source: Any) -> dict[str, Batch]:
+    """A dict gives the names; those in a list are numbered."""
+    if source is None:
+        return {}
+    if isinstance(source, Mapping):
+        return {str(name): as_batch(curves, f"source {name!r}") for name, curves in source.items()}
+    if isinstance(source, Sequence) and not isinstance(source, str) and all(map(_is_a_set, source)) and source:
+        names = [f"source {index}" for index in range(len(source))] if len(source) > 1 else ["source"]
+        return {name: as_batch(curves, name) for name, curves in zip(names, source, strict=True)}
+    return {"source": as_batch(source, "source")}
+
+
+def _is_a_set(item: Any) -> bool:
+    if isinstance(item, Batch):
+        return True
+    if isinstance(item, Sequence) and not isinstance(item, str) and len(item):
+        return isinstance(item[0], Trajectory) or np.ndim(item[0]) == 2
+    return np.ndim(item) == 3
+
+
+_ENOUGH_TO_COMPARE = 60
+_CHANCE = 0.5  # of mean distance over count: how far curves varied from a few demonstrations lie from the truth
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    curves: Batch
+    robot: RobotLike | None = None
+    target_robot: RobotLike | None = None
+
+    def timed_like(self, target: Batch) -> Batch:
+        """An array borrows a timed target's durations, so that its pushes get some."""
+        if self.curves.array is None or not target.timed:
+            return self.curves
+        phase, durations = np.linspace(0, 1, self.curves.length), np.resize(target.durations, len(self.curves))
+        pairs = enumerate(zip(durations, self.curves.array, strict=True))
+        return Batch(trajectories=tuple(Trajectory(f"curve {i}", phase * seconds, it) for i, (seconds, it) in pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class TrustedPushes:
+    """Of the motions that were `tried`, `curves` are those within the target's reach, or None if none is."""
+
+    fitted: MotionFOT
+    curves: Batch | None
+    tried: int
+
+    @classmethod
+    def of(cls, source: Source, target: Batch, wanted: int, seed: int) -> "TrustedPushes":
+        """Enough pushes for their share of `wanted` motions."""
+        motions = source.timed_like(target)
+        fitted = MotionFOT(source.robot, source.target_robot, seed).fit(motions, target)
+        count = int(np.ceil(fitted.trust_ * max(wanted, _ENOUGH_TO_COMPARE))) + 2
+        pushed, misses = fitted._transform_with_errors(
+            motions.take(np.random.default_rng(seed).permutation(len(motions))[:count])
+        )
+        curves, kept = as_batch(pushed, "pushed set"), np.flatnonzero(~out_of_reach(misses))
+        curves = curves if target.timed else Batch(array=curves.grid(target.length))
+        return cls(fitted, curves.take(kept) if len(kept) else None, len(misses))
+
+    def reach_notice(self, name: str) -> str | None:
+        if not (beyond := self.tried - len(self.curves or ())):
+            return None
+        return f"{beyond} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
+
+    def share(self, varied: Array, demos: int) -> float:
+        """The trust, and less where the pushes differ by more than chance from the (n, KNOTS, d) curves that were
+        `varied` around the `demos`: James and Stein's weight. A hand that is followed well may go elsewhere."""
+        if self.curves is None:
+            return 0.0
+        pushes, trust = self.curves.arm.grid(KNOTS), self.fitted.trust_
+        both = np.concatenate([pushes[:50], varied[:50]])
+        chance = _CHANCE * pdist(both.reshape(len(both), -1)).mean() / np.sqrt(both[0].size) / demos
+        alike = float(chance / max(energy_distance(varied, pushes), chance, 1e-300))
+        return trust * max(alike, trust**3 * (self.fitted.prior_ == END_EFFECTOR))
+
 
 _MOST_PUSHES = 500
 _MOST_VALUES = 10**9
@@ -74,11 +161,11 @@ def mixed_draws(
 
 
 def _trajectories(made: Sequence[tuple[Varier, Draw]], target: Batch, simulated: bool) -> Iterator[Trajectory]:
-    gripping = Gripping.of(target)
+    gripping = GripperExamples.of(target)
     for index, (varier, draw) in enumerate(made):
         name, time = f"augmented_{index:0{len(str(len(made)))}d}", np.linspace(0, draw.duration, len(draw.positions))
         arm = Trajectory(name, time, draw.positions, target.arm.joints, simulated)
-        yield gripping.dress(arm, varier.channels(draw, gripping))
+        yield gripping.attach(arm, varier.channels(draw, gripping))
 
 
 @dataclass(frozen=True, eq=False)

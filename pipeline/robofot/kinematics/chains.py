@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from robofot.curves.trajectory import Array
+from robofot.data.trajectory import Array
 from robofot.kinematics.urdf import Joint, chain_to
 
 _DAMPING = 1e-4  # m², which keeps steps short near a singular pose
 _LONGEST_STEP = 0.4  # rad
 _AT_ONCE = 2048  # poses, whose work fits the processor's cache
-TURN_LENGTH = 0.3  # metres that count as much as one radian of the hand's turn
+ROTATION_LENGTH = 0.3  # metres that count as much as one radian of the hand's turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def _rotation_vectors(change: Array) -> Array:
     return sines * (np.arctan2(size, cosine) / np.maximum(size, 1e-12))
 
 
-def turn_between(have: Array, want: Array) -> Array:
+def rotation_between(have: Array, want: Array) -> Array:
     """The rotation vectors (n, 3), in the base's frame, that take (n, 3, 3) turns to others."""
     return np.moveaxis(_rotation_vectors(np.moveaxis(want @ have.swapaxes(-1, -2), (-2, -1), (0, 1))), 0, -1)
 
@@ -180,7 +180,7 @@ class Chain:
         start: Array,
         *,
         posture: Array | None = None,
-        turn_length: float = TURN_LENGTH,
+        turn_length: float = ROTATION_LENGTH,
         iterations: int = 40,
         tolerance: float = 1e-5,
         caution: float = 0.0,

@@ -10,7 +10,7 @@ import numpy as np
 from defusedxml import ElementTree
 from scipy.spatial.transform import Rotation
 
-from robofot.curves.trajectory import Array
+from robofot.data.trajectory import Array
 from robofot.errors import DataError
 
 _MOST_BYTES = 2**26

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from robofot.forecast.gains import Gain
+from robofot.evaluate.significance import Gain
 
 
 @dataclass(frozen=True)

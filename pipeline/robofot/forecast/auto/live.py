@@ -7,9 +7,8 @@ and the members summed as early as they can be. A test holds it to the module's 
 import numpy as np
 from torch import Tensor
 
-from robofot.curves.trajectory import Array
-from robofot.forecast.auto.blending import Blend, calm, trust
-from robofot.forecast.auto.ensembles import StackedMLP
+from robofot.data.trajectory import Array
+from robofot.forecast.auto.model import Blend, StackedMLP, calm, trust
 
 
 def _array(values: Tensor) -> Array:

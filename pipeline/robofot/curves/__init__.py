@@ -1,1 +1,0 @@
-"""Trajectories, resampling, bases and registration."""

@@ -1,0 +1,1 @@
+"""Trajectories, grippers, bases and time warps."""

@@ -1,0 +1,1 @@
+"""Splits, leakage, metrics and significance."""

@@ -1,0 +1,231 @@
+"""The networks behind `auto`: many small ones, stacked so that one matrix product serves them all.
+
+Each corrects a linear filter. Inputs pass through asinh, so slow and fast motions both keep their detail.
+Inside, time is the last axis: windows are (n, d, past), with the members before that where each has its own.
+
+The module that `auto` delivers, and how its weights follow from left-out errors.
+
+Candidates come in one order: the linear filter, the joint network, then an arm network for each mixture.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from robofot.data.trajectory import Array
+from robofot.forecast.baselines import apply_filter
+from robofot.forecast.networks import squash
+from robofot.forecast.settings import AutoSettings
+
+
+class StackedMLP(nn.Module):
+    """`members` independent networks: (members, n, inputs) to (members, n, outputs), at first zero."""
+
+    def __init__(self, members: int, sizes: Sequence[int]) -> None:
+        super().__init__()
+        weights = [torch.randn(members, *shape) * 0.6 / shape[0] ** 0.5 for shape in pairwise(sizes)]
+        self.weights = nn.ParameterList([*weights[:-1], weights[-1] * 0])
+        self.biases = nn.ParameterList([torch.zeros(members, 1, size) for size in sizes[1:]])
+
+    def forward(self, values: Tensor) -> Tensor:
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            values = torch.baddbmm(bias, nn.functional.silu(values) if layer else values, weight)
+        return values
+
+
+def _running_sum(values: Tensor) -> Tensor:
+    """cumsum over the last axis, by a product, which is quicker."""
+    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+
+
+def steps_of(values: Tensor) -> Tensor:
+    return values[..., 1:] - values[..., :-1]
+
+
+def _size(values: Array, floor: float) -> Array:
+    """Each joint's root mean square, (d, 1), and at least `floor` of the largest."""
+    each = np.sqrt((values**2).mean(axis=(0, 1))) if values.size else np.ones(values.shape[2])
+    return (np.maximum(each, floor * each.max()) + 1e-9)[:, None]
+
+
+class Ensemble(nn.Module, ABC):
+    """`inputs` turns windows into what the members read, once; calling it gives the filter's correction."""
+
+    filter: Tensor
+    speed: Tensor
+    bend: Tensor
+    centre: Tensor
+    reach: Tensor
+    miss: Tensor
+    gain: Tensor
+
+    def __init__(self, members: int, joints: int, past: int, future: int) -> None:
+        super().__init__()
+        self.members, self.past, self.future = members, past, future
+        self.register_buffer("filter", torch.zeros(members, past - 1, future))
+        for name in ("speed", "bend", "centre", "reach", "miss", "gain"):
+            self.register_buffer(name, torch.ones(members, joints, 1))
+
+    def calibrate(self, member: int, windows: Array, linear_filter: Array) -> None:
+        """Take a member's scales and filter from the real windows, (n, past + future, d), that it may see."""
+        seen, last = windows[:, : self.past], windows[:, self.past - 1 : self.past]
+        predicted = apply_filter(linear_filter, seen)
+        miss = _size(windows[:, self.past :] - predicted, 0.01)
+        values = {
+            "filter": linear_filter,
+            "speed": _size(np.diff(seen, axis=1), 0.05),
+            "bend": _size(np.diff(seen, 2, axis=1), 0.05),
+            "centre": last.mean(axis=0).T,
+            "reach": _size(last - last.mean(axis=0), 0.1),
+            "miss": miss,
+            "gain": np.minimum(miss / _size(predicted - last, 0.01), 1),
+        }
+        for name, value in values.items():
+            getattr(self, name)[member] = torch.as_tensor(value.copy())
+
+    def filtered(self, windows: Tensor) -> Tensor:
+        """The filters' offsets, (members, n, d, future)."""
+        offsets = (windows[..., :-1] - windows[..., -1:]).flatten(-3, -2)
+        return (offsets @ self.filter).reshape(self.members, -1, self.speed.shape[1], self.future)
+
+    @abstractmethod
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        """From windows and what `filtered` makes of them: features, and what scales the network's output."""
+
+    def offsets(self, windows: Tensor) -> Tensor:
+        linear = self.filtered(windows)
+        return linear + self(*self.inputs(windows, linear))
+
+
+class ArmEnsemble(Ensemble):
+    """Sees all joints and where they are, so it can learn the task's own course."""
+
+    def __init__(self, members: int, joints: int, past: int, future: int, width: int = 128) -> None:
+        super().__init__(members, joints, past, future)
+        self.layers = StackedMLP(members, [(2 * past - 2) * joints, width, width, 2 * future * joints])
+
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        velocity = steps_of(windows)
+        motion = torch.cat([velocity * (2 / self.speed[:, None]), steps_of(velocity) * (2 / self.bend[:, None])], dim=3)
+        place = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.reach[:, None]).clamp(-6, 6)
+        return torch.cat([0.7 * squash(motion), place], dim=3).flatten(2), linear * self.gain[:, None]
+
+    def forward(self, features: Tensor, scales: Tensor) -> Tensor:
+        # One half of the output rescales the filter's forecast; the other adds steps of its own.
+        scaling, steps = self.layers(features).view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
+        return scales * scaling + _running_sum(steps) * (self.miss[:, None] * (0.5 / self.future**0.5))
+
+
+class JointEnsemble(Ensemble):
+    """One network for every joint, blind to position, size and sign, so it can learn from any robot."""
+
+    def __init__(self, members: int, joints: int, past: int, future: int, width: int = 64) -> None:
+        super().__init__(members, joints, past, future)
+        self.layers = StackedMLP(members, [3 * past - 2, width, width, future])
+
+    def whole_arm(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each member's typical speed, smoothness and gain over all joints: (members, 1, 1, 1)."""
+        speed, bend, gain = (it.mean(dim=1, keepdim=True)[:, None] for it in (self.speed**2, self.bend**2, self.gain))
+        return speed.sqrt(), (speed / bend).sqrt().clamp(max=30), gain
+
+    def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
+        velocity, (typical, smoothness, gain) = steps_of(windows), self.whole_arm()
+        pace = velocity.square().mean(dim=-2, keepdim=True).sqrt()
+        arm = pace[..., -3:].mean(dim=-1, keepdim=True) + 0.05 * typical
+        own = (velocity[..., -3:].square().mean(dim=-1, keepdim=True) + 0.05 * arm * arm).sqrt()
+        unit = torch.where(velocity[..., -1:] < 0, -own, own)
+        features = [
+            squash(velocity / unit),
+            squash(steps_of(velocity) * (smoothness / unit)),
+            squash(pace / arm).expand(-1, -1, own.shape[2], -1),
+            torch.log(own / arm),
+            torch.log(arm / typical).expand_as(own),
+        ]
+        return torch.cat(features, dim=3), unit * gain
+
+    def forward(self, features: Tensor, scales: Tensor) -> Tensor:
+        steps = _running_sum(self.layers(features.flatten(1, 2)))
+        return steps.view(self.members, -1, scales.shape[2], self.future) * scales
+
+
+Number = TypeVar("Number", float, Tensor)
+LANDMARKS = 256
+_FAMILIAR = 2.0  # standard deviations from the nearest demonstrated pose, at which trust is halved
+_HASTY = 2.5  # times a joint's top demonstrated speed, likewise
+_SHARPNESS = 4
+
+
+def blend_weights(errors: Array) -> Array:
+    """Weights that fall steeply with each candidate's left-out error.
+
+    Fitting them by least squares does worse: a few demonstrations overrate small differences. The arm
+    networks start ahead, since they gain most from the demonstration that was left out.
+    """
+    prior = np.array([0.5, 1, *[3 / (len(errors) - 2)] * (len(errors) - 2)])
+    weights = prior * ((errors.min() + 1e-300) / (errors + 1e-300)) ** _SHARPNESS
+    return weights / weights.sum()
+
+
+def trust(squared_distance: Number) -> Number:
+    """Far from every demonstrated pose, what the arm networks learnt of the task does not hold."""
+    return 1 / (1 + (squared_distance / _FAMILIAR**2) ** 2)
+
+
+def calm(haste: Number) -> Number:
+    """And far above any demonstrated speed, only the linear filter still does."""
+    return 1 / (1 + (haste / _HASTY) ** 6)
+
+
+class Blend(nn.Module):
+    """Past samples (n, past, d) to future ones (n, future, d)."""
+
+    filter: Tensor
+    weights: Tensor
+    landmarks: Tensor
+    top_speed: Tensor
+
+    def __init__(self, folds: int, mixtures: int, settings: AutoSettings, joints: int, past: int, future: int) -> None:
+        super().__init__()
+        self.folds = folds
+        self.register_buffer("filter", torch.zeros(past - 1, future))
+        self.register_buffer("weights", torch.zeros(2 + mixtures))
+        self.register_buffer("landmarks", torch.zeros(LANDMARKS, joints))
+        self.register_buffer("top_speed", torch.ones(joints))
+        self.arm = ArmEnsemble(mixtures * folds, joints, past, future, settings.hidden)
+        self.joint = JointEnsemble(folds, joints, past, future, settings.hidden // 2)
+
+    @classmethod
+    def shaped_like(
+        cls, state: Mapping[str, Tensor], settings: AutoSettings, joints: int, past: int, future: int
+    ) -> "Blend":
+        return cls(len(state["joint.filter"]), len(state["weights"]) - 2, settings, joints, past, future)
+
+    def take(self, joint: Ensemble, arms: Sequence[Ensemble]) -> None:
+        """Become these members."""
+        self.joint.load_state_dict(joint.state_dict())
+        states = [arm.state_dict() for arm in arms]
+        self.arm.load_state_dict({name: torch.cat([state[name] for state in states]) for name in states[0]})
+
+    def candidates(self, past: Tensor, fold: int | None = None) -> Tensor:
+        """Each candidate's offsets, (candidates, n, d, future), from one fold's members or from all."""
+        windows = past.transpose(1, 2)
+
+        def forecasts(ensemble: Ensemble) -> Tensor:
+            each = ensemble.offsets(windows).unflatten(0, (ensemble.members // self.folds, self.folds))
+            return each.mean(dim=1) if fold is None else each[:, fold]
+
+        joint, arm = forecasts(self.joint), forecasts(self.arm)
+        gaps = (windows[..., -1:] - self.landmarks.T) / self.arm.reach[fold or 0]
+        familiar = trust(gaps.square().mean(dim=1, keepdim=True).amin(dim=2, keepdim=True))
+        networks = torch.cat([joint, joint + familiar * (arm - joint)])
+        linear = (windows[..., :-1] - windows[..., -1:]) @ self.filter
+        slow = calm((steps_of(windows).abs() / self.top_speed[:, None]).amax(dim=(1, 2), keepdim=True))
+        return torch.cat([linear[None], linear + slow * (networks - linear)])
+
+    def forward(self, past: Tensor) -> Tensor:
+        return past[:, -1:] + (self.candidates(past) * self.weights[:, None, None, None]).sum(dim=0).transpose(1, 2)

@@ -1,1 +1,0 @@
-"""The predictors as torch modules."""

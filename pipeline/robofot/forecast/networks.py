@@ -1,0 +1,125 @@
+"""The plain predictors as torch modules. All take and give radians; their scaling is part of them."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from robofot.data.trajectory import Array
+
+
+def squash(values: Tensor) -> Tensor:
+    """asinh, by functions that torch vectorises."""
+    return torch.log(values.abs() + torch.sqrt(values * values + 1)) * values.sign()
+
+
+class Scaling(nn.Module):
+    """Between radians and the numbers near 1 that a network reads and writes."""
+
+    centre: Tensor
+    reach: Tensor
+    speed: Tensor
+    unit: Tensor
+
+    def __init__(self, joints: int, past: int, future: int, output: str) -> None:
+        super().__init__()
+        self.past, self.offsets = past, output == "offsets"
+        self.inputs = joints * (2 if self.offsets else 1)
+        for name in ("centre", "reach", "speed"):
+            self.register_buffer(name, torch.ones(joints))
+        self.register_buffer("unit", torch.ones(future, joints))
+
+    def fit(self, windows: Array) -> None:
+        def floored(sizes: Array) -> Array:
+            # A still joint's noise must not be blown up to the size of a motion.
+            return np.maximum(sizes, 0.05 * sizes.max(axis=-1, keepdims=True)) + 1e-9
+
+        reach = floored(windows.std(axis=(0, 1)))
+        ahead = windows[:, self.past :] - windows[:, self.past - 1 : self.past]
+        values = {
+            "centre": windows.mean(axis=(0, 1)),
+            "reach": reach,
+            "speed": floored(np.sqrt((np.diff(windows, axis=1) ** 2).mean(axis=(0, 1)))),
+            "unit": floored(np.sqrt((ahead**2).mean(axis=0))) if self.offsets else reach,
+        }
+        for name, value in values.items():
+            getattr(self, name)[:] = torch.as_tensor(value)
+
+    def features(self, samples: Tensor) -> Tensor:
+        """(..., steps, d) to (..., steps, inputs)."""
+        place = (samples - self.centre) / self.reach
+        if not self.offsets:
+            return place
+        steps = samples.diff(dim=-2)
+        velocity = torch.cat([steps[..., :1, :], steps], dim=-2) / self.speed
+        # Far from all that was seen, position says nothing, and must not drown the velocity.
+        return torch.cat([place.clamp(-4, 4), squash(2 * velocity)], dim=-1)
+
+    def origin(self, past: Tensor) -> Tensor:
+        return past[..., -1:, :] if self.offsets else self.centre
+
+    def restored(self, outputs: Tensor, past: Tensor) -> Tensor:
+        """(..., future · d) to the samples that follow `past`."""
+        return self.origin(past) + outputs.unflatten(-1, self.unit.shape) * self.unit
+
+
+class Network(nn.Module):
+    """Past samples (..., past, d) to future ones (..., future, d)."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        super().__init__()
+        self.scaling = scaling
+
+    def scaled(self, features: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, past: Tensor) -> Tensor:
+        return self.scaling.restored(self.scaled(self.scaling.features(past)), past)
+
+    def error(self, predicted: Tensor, windows: Tensor) -> Tensor:
+        """The mean squared error, over one constant so that it is near 1 at first."""
+        return (predicted - windows[..., self.scaling.past :, :]).square().mean() / self.scaling.unit.square().mean()
+
+    def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
+        """`done` is the share of the training that lies behind."""
+        return self.error(self(windows[..., : self.scaling.past, :]), windows)
+
+
+def mlp(*sizes: int) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(sizes):
+        layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+    return nn.Sequential(*layers[:-1])
+
+
+class LSTMNetwork(Network):
+    def __init__(self, scaling: Scaling, hidden: int, layers: int) -> None:
+        super().__init__(scaling)
+        self.lstm = nn.LSTM(scaling.inputs, hidden, layers, batch_first=True)
+        self.head = mlp(hidden, 2 * hidden, scaling.unit.numel())
+
+    def scaled(self, features: Tensor) -> Tensor:
+        return self.head(self.lstm(features)[0][:, -1])
+
+
+class MLPNetwork(Network):
+    def __init__(self, scaling: Scaling, hidden: int) -> None:
+        super().__init__(scaling)
+        self.layers = mlp(scaling.inputs * scaling.past, hidden, hidden, scaling.unit.numel())
+
+    def scaled(self, features: Tensor) -> Tensor:
+        return self.layers(features.flatten(-2))
+
+
+class FilterModule(nn.Module):
+    """A baseline's matrix, in double precision."""
+
+    weights: Tensor
+
+    def __init__(self, past: int, future: int) -> None:
+        super().__init__()
+        self.register_buffer("weights", torch.zeros(past - 1, future, dtype=torch.float64))
+
+    def forward(self, past: Tensor) -> Tensor:
+        return past[:, -1:] + self.weights.T @ (past[:, :-1] - past[:, -1:])

@@ -1,0 +1,189 @@
+"""Attentive neural processes (Kim and others, 2019), and their recurrent form (Qin and others, 2019).
+
+The context is the window's past samples, and the queries are its future ones.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from statistics import NormalDist
+
+import torch
+from torch import Tensor, nn
+
+from robofot.errors import SettingError
+from robofot.forecast.networks import Network, Scaling, mlp
+
+COVERAGE = 0.9
+REACH = NormalDist().inv_cdf((1 + COVERAGE) / 2)  # of that interval, in standard deviations
+_LEAST_DEVIATION = 0.05
+_DRAWS = 8
+_NARROWING = 0.85  # of the training
+_TIME_FEATURES = 8
+_TIMES_A_STEP = 3
+
+
+class NeuralProcess(Network):
+    """The latent path, the decoder and the bound. A subclass says what a point is and how points attend."""
+
+    noise: Tensor
+    times: Tensor
+    # From left-out demonstrations: a variance to add, and a factor of at most 1 on the deviation.
+    doubt: Tensor
+    shrinkage: Tensor
+
+    def __init__(self, scaling: Scaling, hidden: int, latent: int, heads: int, point_size: int) -> None:
+        super().__init__(scaling)
+        if hidden % heads:
+            raise SettingError(f"hidden={hidden} must be a multiple of heads={heads}.")
+        future, joints = scaling.unit.shape
+        phase = torch.linspace(0, torch.pi, scaling.past + future)[:, None] * torch.arange(1, _TIME_FEATURES // 2 + 1)
+        self.register_buffer("times", torch.cat([phase.sin(), phase.cos()], dim=1), persistent=False)
+        # Fixed draws, in opposite pairs, make a prediction depend on its window alone.
+        draws = torch.randn(_DRAWS // 2, 1, latent)
+        self.register_buffer("noise", torch.cat([draws, -draws]))
+        self.register_buffer("doubt", torch.tensor(0.0))
+        self.register_buffer("shrinkage", torch.tensor(1.0))
+        self.heads = heads
+        self.latent_encoder = mlp(point_size, hidden // 2, hidden // 2)
+        self.latent_head = mlp(hidden // 2, hidden // 2, 2 * latent)
+        self.decoder = mlp(2 * hidden + latent + _TIME_FEATURES, 2 * hidden, hidden, 2 * joints)
+
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """A point for each of `samples`, and in two parts what the future times `ahead` read of the past ones: each
+        (n, times, hidden), or (n, 1, hidden) if it is the same for all."""
+        raise NotImplementedError
+
+    def _timed(self, values: Tensor) -> Tensor:
+        return torch.cat([values, self.times[: values.shape[1]].expand(values.shape[0], -1, -1)], dim=2)
+
+    def _latent(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
+        """Its mean and deviation. The encoder's last layer is linear, so it can follow the mean over the points."""
+        mean, raw = self.latent_head(self.latent_encoder[2](encoded.mean(dim=1))).chunk(2, dim=1)
+        return mean, 0.1 + 0.9 * raw.sigmoid()
+
+    def _encoded(self, points: Tensor) -> Tensor:
+        return nn.functional.silu(self.latent_encoder[0](points))
+
+    def _decode(
+        self, read: Sequence[Tensor], ahead: slice, latents: Sequence[Tensor], least: float = _LEAST_DEVIATION
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """A mean and a deviation for each latent. The first layer takes its inputs apart, since most repeat."""
+        first, *others = self.decoder
+        assert isinstance(first, nn.Linear)
+        parts = (*read, self.times[self.scaling.past :][ahead])
+        *weights, on_latent = first.weight.split([part.shape[-1] for part in (*parts, latents[0])], dim=1)
+        terms = list(map(nn.functional.linear, parts, weights))
+        common = terms[0] + terms[1] + (terms[2] + first.bias)
+        for latent in latents:
+            values = common + nn.functional.linear(latent, on_latent)[:, None]
+            for layer in others:
+                values = layer(values)
+            mean, raw = values.chunk(2, dim=2)
+            yield mean, least + nn.functional.softplus(raw)
+
+    def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
+        """Minus the evidence lower bound, for each predicted value.
+
+        Neighbouring future times teach much the same, so a step looks at some of them only.
+        """
+        past, future = self.scaling.past, len(self.scaling.unit)
+        stride = max(future // _TIMES_A_STEP, 1)
+        ahead = slice(int(torch.randint(stride, ())), None, stride)
+        points, *read = self._read(windows, ahead)
+        encoded = self._encoded(points)
+        (prior, prior_spread), (mean, spread) = self._latent(encoded[:, :past]), self._latent(encoded)
+        divergence = ((spread.square() + (mean - prior).square()) / prior_spread.square() - 1) / 2
+        divergence = divergence - (spread / prior_spread).log()
+        # The floor starts high; otherwise hard windows are explained as noise and never learnt.
+        least = _LEAST_DEVIATION + max(1 - done / _NARROWING, 0)
+        predicted, deviation = next(self._decode(read, ahead, [mean + spread * torch.randn_like(mean)], least))
+        truth = (windows[:, past:] - self.scaling.origin(windows[:, :past])) / self.scaling.unit
+        surprise = ((truth[:, ahead] - predicted) / deviation).square() / 2 + deviation.log()
+        return divergence.sum() / truth.numel() + surprise.mean() + math.log(2 * math.pi) / 2
+
+    def own_distribution(self, past: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictive mean and standard deviation in radians, over the latent variable too."""
+        points, *read = self._read(past, slice(None))
+        prior, spread = self._latent(self._encoded(points))
+        decoded = self._decode(read, slice(None), (prior + spread * self.noise).unbind())
+        means, deviations = map(torch.stack, zip(*decoded, strict=True))
+        variance = means.var(dim=0, correction=0) + deviations.square().mean(dim=0)
+        mean = self.scaling.origin(past) + means.mean(dim=0) * self.scaling.unit
+        return mean, variance.sqrt() * self.scaling.unit
+
+    def distribution(self, past: Tensor) -> tuple[Tensor, Tensor]:
+        """The same after calibration."""
+        mean, deviation = self.own_distribution(past)
+        return mean, ((self.shrinkage * deviation).square() + self.doubt * self.scaling.unit.square()).sqrt()
+
+    def forward(self, past: Tensor) -> Tensor:
+        return self.own_distribution(past)[0]
+
+
+class AttentiveProcess(NeuralProcess):
+    """A point is a time and a sample. As in its paper, attention compares inputs, which here are the times."""
+
+    def __init__(self, scaling: Scaling, hidden: int, latent: int, heads: int) -> None:
+        super().__init__(scaling, hidden, latent, heads, scaling.inputs + _TIME_FEATURES)
+        self.encoder: nn.Module = mlp(scaling.inputs + _TIME_FEATURES, hidden, hidden)
+        self.keys, self.queries = (mlp(_TIME_FEATURES, hidden, hidden) for _ in range(2))
+
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
+        past, points = self.scaling.past, self._timed(self.scaling.features(samples))
+        values = self.encoder(points[:, :past])
+        # All windows share their times, so the attention's weights are computed once.
+        keys = self.keys(self.times[:past]).unflatten(1, (self.heads, -1))
+        queries = self.queries(self.times[past:][ahead]).unflatten(1, (self.heads, -1))
+        weights = (torch.einsum("fhc,phc->hfp", queries, keys) / keys.shape[2] ** 0.5).softmax(dim=2)
+        read = torch.einsum("hfp,nphc->nfhc", weights, values.unflatten(2, (self.heads, -1))).flatten(2)
+        return points, read, values[:, -1:]
+
+
+class RecurrentProcess(NeuralProcess):
+    """As in its paper, an LSTM's states take the inputs' place in both paths, as keys and queries too.
+
+    The LSTM reads the past samples, and runs on through the future with nothing but the times.
+    """
+
+    def __init__(self, scaling: Scaling, hidden: int, latent: int, heads: int) -> None:
+        super().__init__(scaling, hidden, latent, heads, hidden + scaling.inputs)
+        self.recurrence = nn.LSTM(scaling.inputs + _TIME_FEATURES, hidden, batch_first=True)
+        self.values = nn.Linear(hidden + scaling.inputs, hidden)
+        self.keys, self.queries = (nn.Linear(hidden, hidden) for _ in range(2))
+
+    def attention(self, states: Tensor, ahead: slice = slice(None)) -> Tensor:
+        """Each future state's weights on the past ones: (n, heads, future, past)."""
+        past = self.scaling.past
+        keys, queries = map(self._by_head, (self.keys(states[:, :past]), self.queries(states[:, past:][:, ahead])))
+        return (queries @ keys.transpose(2, 3) / keys.shape[3] ** 0.5).softmax(dim=3)
+
+    def states(self, past_features: Tensor) -> Tensor:
+        unknown = len(self.times) - self.scaling.past
+        return self.recurrence(self._timed(nn.functional.pad(past_features, (0, 0, 0, unknown))))[0]
+
+    def _by_head(self, values: Tensor) -> Tensor:
+        return values.unflatten(2, (self.heads, -1)).transpose(1, 2)
+
+    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
+        past, features = self.scaling.past, self.scaling.features(samples)
+        states = self.states(features[:, :past])
+        points = torch.cat([states[:, : features.shape[1]], features], dim=2)
+        read = self.attention(states, ahead) @ self._by_head(self.values(points[:, :past]))
+        return points, read.transpose(1, 2).flatten(2) + states[:, past - 1 : past], states[:, past:][:, ahead]
+
+
+class _LSTMEncoder(nn.Module):
+    def __init__(self, inputs: int, hidden: int) -> None:
+        super().__init__()
+        self.lstm = nn.LSTM(inputs, hidden, batch_first=True)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.lstm(points)[0]
+
+
+class LSTMEncodedProcess(AttentiveProcess):
+    """What `ranp` weights of format version 1 hold: attention over times alone, on values from an LSTM."""
+
+    def __init__(self, scaling: Scaling, hidden: int, latent: int, heads: int) -> None:
+        super().__init__(scaling, hidden, latent, heads)
+        self.encoder = _LSTMEncoder(scaling.inputs + _TIME_FEATURES, hidden)

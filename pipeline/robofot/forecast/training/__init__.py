@@ -1,1 +1,0 @@
-"""Training a network on curves that it is handed."""

@@ -1,0 +1,1 @@
+"""Functional optimal transport as in the paper: the solver, the estimator and its baselines."""

@@ -1,0 +1,1 @@
+"""Reading recordings, writing exports, and robofot's own files."""

@@ -1,0 +1,1 @@
+"""What a recording's columns are: their roles, units and timestamps."""

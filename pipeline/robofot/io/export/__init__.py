@@ -1,0 +1,18 @@
+"""Every export: where it goes inside an output folder, and the function that writes it."""
+
+from typing import NamedTuple
+
+
+class Export(NamedTuple):
+    place: str  # a file if it has a suffix, and otherwise a folder
+    writer: str  # module.function
+
+
+EXPORTS = {
+    "csv": Export("csv", "csv.write_csv"),
+    "rethink": Export("rethink", "csv.write_rethink"),
+    "robomimic": Export("demo.hdf5", "robomimic.write"),
+    "lerobot-v3": Export("lerobot-v3", "lerobot.write_v3"),
+    "lerobot": Export("lerobot", "lerobot.write_v2"),
+}
+CONVENTIONS = ("own", "robot")

@@ -1,0 +1,111 @@
+"""HDF5 in any layout with an array of joints: ALOHA, Isaac Lab, DROID, flat arrays, and MATLAB's version 7.3."""
+
+import re
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import orjson
+
+from robofot.errors import DataError, suggestion
+from robofot.io.archive import HDF5_MARK, open_hdf5
+from robofot.io.columns.raw import Entry
+from robofot.io.files import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
+from robofot.io.formats.arrays import NAME_KEYS, Keys, Store, entries_of, is_setting
+from robofot.io.options import ReadOptions
+
+_NAME = re.compile(r"""[^\s,'"\[\]]+""")  # in a list that was written as text
+
+
+def text_of(value: Any) -> str:
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
+def masked(path: Path, file: h5py.File, mask: str) -> list[str]:
+    """The demos that one of robomimic's masks lists."""
+    masks = list(file.get("mask", {}))
+    if mask not in masks:
+        raise DataError(f"{path}: has no mask {mask!r}. {suggestion(mask, masks)}")
+    if file["mask"][mask].size > 10 * len(file.get("data", {})):
+        raise DataError(f"{path}: mask/{mask} lists more demos than there are. Copy it again.")
+    return list(map(text_of, file["mask"][mask][()]))
+
+
+def _isaac_step(setting: str) -> float | None:
+    """Isaac Lab records once in `decimation` steps of its physics."""
+    with suppress(ValueError, LookupError, TypeError, OverflowError):
+        simulation = orjson.loads(setting)["sim_args"]
+        return float(simulation["dt"]) * float(simulation["decimation"])
+    return None
+
+
+def _read(path: Path, name: str, turned: bool) -> np.ndarray:
+    with open_hdf5(path) as file:
+        node = file[name]
+        if node.external or node.is_virtual:
+            raise DataError(f"{path}: {name} keeps its values in other files. Repack it as one file, with h5repack.")
+        for shape in (node.shape, node.chunks or ()):
+            check_shape(f"{path}: {name}", (*shape, -(-node.dtype.itemsize // 8)))
+        return np.asarray(node[()]).T if turned else np.asarray(node[()])
+
+
+class _Walk:
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self.file, self.store, self.seen = path, file, Store(str(path)), set[Any]()
+        self.matlab = file.userblock_size >= 512 and path.suffix.casefold() == ".mat"
+
+    def _attributes(self, node: Any, keys: Keys) -> None:
+        for key in node.attrs:
+            if is_setting(key) and np.size(value := node.attrs[key]) == 1 and np.asarray(value).dtype.kind in "fiu":
+                self.store.add((*keys, key), (), partial(np.asarray, value))
+            elif NAME_KEYS.fullmatch(key):
+                names = [text_of(name) for name in np.ravel(node.attrs[key])]
+                self.store.add_names((*keys, key), _NAME.findall(names[0]) if len(names) == 1 else names)
+            elif key == "env_args" and (step := _isaac_step(text_of(node.attrs[key]))):
+                self.store.facts.update({(*keys, "dt"): step})
+
+    def _cells(self, node: h5py.Dataset, keys: Keys) -> None:
+        """MATLAB's cells and arrays of structs refer to their items."""
+        items = [self.file[reference] for reference in node[()].ravel() if reference]
+        if items and all(text_of(it.attrs.get("MATLAB_class")) == "char" and it.size < 200 for it in items):
+            self.store.add_names(keys, ["".join(map(chr, item[()].ravel())) for item in items])
+        else:
+            for index, item in enumerate(items):
+                self.visit(item, (*keys, str(index)))
+
+    def visit(self, node: Any, keys: Keys) -> None:
+        check_depth(str(self.path), len(keys))
+        if len(self.seen) > MAX_FILES:
+            raise DataError(f"{self.path}: has more than {MAX_FILES:,} arrays, the limit. Split it.")
+        if node.id in self.seen or keys[:1] == ("#refs#",):  # a link back to where we have been
+            return
+        self.seen.add(node.id)
+        self._attributes(node, keys)
+        if isinstance(node, h5py.Group):
+            for key in node:
+                if isinstance(node.get(key, getlink=True), h5py.HardLink):
+                    self.visit(node[key], (*keys, text_of(key)))
+        elif not isinstance(node, h5py.Dataset) or node.shape is None:
+            return
+        elif self.matlab and h5py.check_ref_dtype(node.dtype) and node.size <= MAX_COLUMNS:
+            self._cells(node, keys)
+        elif not (self.matlab and text_of(node.attrs.get("MATLAB_class")) == "char"):
+            shape = node.shape[::-1] if self.matlab else node.shape
+            self.store.add_typed(keys, shape, node.dtype, partial(_read, self.path, node.name, self.matlab))
+
+
+def holds(path: Path, head: bytes) -> bool:
+    return HDF5_MARK in (head[:4], head[512:516])
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    with open_hdf5(path) as file:
+        walk = _Walk(path, file)
+        walk.visit(file["/"], ())
+        if options.mask is not None:
+            kept = {("data", demo) for demo in masked(path, file, options.mask)}
+            walk.store.arrays = [array for array in walk.store.arrays if array.keys[:2] in kept]
+    return entries_of(walk.store, name, options)

@@ -1,0 +1,48 @@
+"""MIME: a folder for each demonstration, with one JSON object a line in joint_angles.txt and no times."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from robofot.data.layout import retimed
+from robofot.data.trajectory import Array
+from robofot.errors import DataError
+from robofot.io.columns.raw import Entry, Raw, from_messages
+from robofot.io.files import head_text, read_text
+from robofot.io.formats.json import parse_lines
+from robofot.io.options import ReadOptions
+
+JOINT_FILE = "joint_angles.txt"
+RATE = 100.0  # inferred; the files do not say
+
+
+def _gripper(path: Path, count: int) -> Array:
+    """One number a line. The file has a rate of its own, so it is spread over the joints' samples."""
+    try:
+        values = np.array(read_text(path).split(), dtype=float)
+    except ValueError as error:
+        raise DataError(f"{path}: is not one number a line.") from error
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return np.repeat(values, count)
+    return retimed(values[:, None], np.linspace(0, 1, len(values)), np.linspace(0, 1, count))[:, 0]
+
+
+def _raw(path: Path) -> Raw:
+    notes: list[tuple[str, str]] = []
+    messages, lines = parse_lines(read_text(path), str(path), notes)
+    files = {name: path.with_name(f"{name}.txt") for name in ("left_gripper", "right_gripper")}
+    grippers = {name: partial(_gripper, file, len(messages)) for name, file in files.items() if file.is_file()}
+    return from_messages(str(path), messages, lines=lines, rate=RATE, grippers=grippers, notes=notes, holds="joints")
+
+
+def holds(path: Path, head: bytes) -> bool:
+    """Other people's tables and notes have this name too."""
+    return path.name.casefold() == JOINT_FILE and head_text(head[:200]).lstrip()[:1] in ("{", "")
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    if holds(path, b""):
+        name = name.rpartition("/")[0] or path.resolve().parent.name
+    return [Entry(name, partial(_raw, path))]

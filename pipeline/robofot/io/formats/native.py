@@ -1,0 +1,42 @@
+"""robofot's own trajectory files."""
+
+from functools import partial
+from pathlib import Path
+
+from robofot.data.trajectory import Trajectory
+from robofot.errors import DataError
+from robofot.io.archive import HDF5_MARK, open_hdf5, read_trajectories
+from robofot.io.columns.raw import Entry, Raw
+from robofot.io.options import ReadOptions
+
+
+def _kind(path: Path, head: bytes) -> str | None:
+    if not head.startswith(HDF5_MARK):
+        return None
+    try:
+        with open_hdf5(path) as file:
+            return str(file.attrs["robofot"]) if "robofot" in file.attrs else None
+    except DataError:
+        return None
+
+
+def holds(path: Path, head: bytes) -> bool:
+    return _kind(path, head) == "trajectories"
+
+
+def holds_another_kind(path: Path, head: bytes) -> bool:
+    """A file of ours that has no recordings, such as a map."""
+    return _kind(path, head) not in (None, "trajectories")
+
+
+def _raw(path: Path, curve: Trajectory) -> Raw:
+    raw = Raw.of(f"{path}: {curve.name}", curve.positions, columns=curve.joints, default=range(len(curve.joints)))
+    raw.time, raw.time_unit, raw.simulated = curve.time, "s", curve.simulated
+    if curve.gripper is not None:
+        raw.grippers = dict(zip(curve.gripper_names, (channel.copy for channel in curve.gripper.T), strict=True))
+    raw.layout = curve.layout or raw.layout
+    return raw
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    return [Entry(f"{name}/{curve.name}".lstrip("/"), partial(_raw, path, curve)) for curve in read_trajectories(path)]

@@ -1,0 +1,107 @@
+"""Zarr replay buffers, as folders or zipped. Only plain numbers are opened, since a codec may be a pickle."""
+
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robofot.errors import DataError, import_extra, listing
+from robofot.io.columns.raw import Entry
+from robofot.io.files import MAX_FILES, check_depth, check_shape, read_text
+from robofot.io.formats.arrays import Store, entries_of
+from robofot.io.formats.json import parse_json
+from robofot.io.options import ReadOptions
+
+_DESCRIPTIONS = (".zarray", "zarr.json", ".zattrs")
+_MOST_BYTES = 2**22  # of a description
+_NUMBERS = re.compile(r"[<>|=]?[fiub]\d|(u?int|float)\d+|bool")
+_PLAIN_CODECS = {
+    *("blosc", "zstd", "zlib", "gzip", "lz4", "bz2", "lzma", "delta", "shuffle", "fletcher32"),
+    *("bytes", "transpose", "crc32c", "sharding_indexed"),
+}
+
+
+def _descriptions(path: Path) -> Iterator[tuple[str, str]]:
+    """Each one's place in the store, and its text."""
+    if path.is_file():
+        with zipfile.ZipFile(path) as archive:
+            for item in archive.infolist():
+                if item.filename.rpartition("/")[2] in _DESCRIPTIONS and item.file_size < _MOST_BYTES:
+                    yield item.filename, archive.read(item).decode("utf-8", "replace")
+        return
+    for count, (folder, inner, files) in enumerate(os.walk(path)):
+        place = Path(folder).relative_to(path)
+        check_depth(str(path), len(place.parts))
+        if count > MAX_FILES:
+            raise DataError(f"{path}: has more than {MAX_FILES:,} arrays, the limit. Split it.")
+        texts = {name: read_text(Path(folder, name), _MOST_BYTES) for name in _DESCRIPTIONS if name in files}
+        is_array = ".zarray" in texts or ("zarr.json" in texts and '"group"' not in texts["zarr.json"])
+        inner[:] = [] if is_array else sorted(inner)  # its folders hold chunks, perhaps millions
+        yield from (((place / name).as_posix(), text) for name, text in texts.items())
+
+
+def _codecs(value: Any) -> Iterator[str]:
+    pending = [value]
+    while pending:
+        if isinstance(item := pending.pop(), dict):
+            yield from (str(item[key]) for key in ("id", "name") if key in item)
+            pending += item.values()
+        elif isinstance(item, list):
+            pending += item
+
+
+def _read(path: Path, key: str, facts: dict[str, Any]) -> np.ndarray:
+    place = f"{path}: {key}"
+    if odd := set(_codecs([facts.get(part) for part in ("compressor", "filters", "codecs")])) - _PLAIN_CODECS:
+        raise DataError(
+            f"{place} is packed with {listing(odd)}, which robofot does not run. Save it with blosc or zstd."
+        )
+    zarr = import_extra("zarr", "zarr", "Reading zarr")
+    if facts.get("zarr_format") == 3 and zarr.__version__.startswith("2."):
+        raise DataError(f"{place} is in zarr's format 3. Install zarr 3, which needs Python 3.11 or later.")
+    try:
+        store = zarr.storage.ZipStore(path, mode="r") if path.is_file() else str(path)
+        array = zarr.open_array(store, path=key, mode="r")
+        for shape in (array.shape, array.chunks):
+            check_shape(place, shape)
+        if array.nchunks > MAX_FILES / 10:
+            raise DataError(f"{place} has {array.nchunks:,} chunks, past the limit. Save it in larger ones.")
+        if not array.nchunks_initialized:
+            raise DataError(f"{place} has no chunks of data. Copy the store again, with all its files.")
+        return np.asarray(array[...])
+    except DataError:
+        raise
+    except Exception as error:  # each codec has errors of its own
+        raise DataError(f"{place} is damaged, or a Git LFS pointer ({error}). Download it again.") from error
+
+
+def holds(path: Path, head: bytes) -> bool:
+    return head.startswith(b"PK\x03\x04") and (".zarr" in path.name or b".zgroup" in head or b"zarr.json" in head)
+
+
+def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    store = Store(str(path))
+    try:
+        found = sorted(_descriptions(path))
+    except (OSError, zipfile.BadZipFile, RuntimeError) as error:
+        raise DataError(f"{path}: this zarr store is cut short or damaged ({error}). Copy it again.") from error
+    places = [file.rpartition("/")[0] for file, _ in found if not file.endswith(".zattrs")]
+    if len(set(places)) < len(places):
+        raise DataError(f"{path}: describes an array in both of zarr's versions. Save it anew in one.")
+    for file, text in found:
+        key, _, kind = file.rpartition("/")
+        facts, keys = parse_json(text, f"{path}: {file}"), tuple(filter(None, key.split("/")))
+        if not isinstance(facts, dict):
+            raise DataError(f"{path}: {file} describes no array. Copy the store again.")
+        store.add_attributes(keys, facts if kind == ".zattrs" else facts.get("attributes"))
+        shape, dtype = facts.get("shape"), facts.get("dtype", facts.get("data_type"))
+        if kind != ".zattrs" and isinstance(shape, list) and _NUMBERS.fullmatch(str(dtype)):
+            if not all(isinstance(size, int) and size >= 0 for size in shape):
+                raise DataError(f"{path}: {file} has the shape {shape}. Copy the store again.")
+            store.add(keys, shape, partial(_read, path, key, facts))
+    return entries_of(store, name, options)

@@ -1,1 +1,0 @@
-"""A study's cards, params, files and stages."""

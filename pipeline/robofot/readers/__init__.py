@@ -1,1 +1,0 @@
-"""One module for each file format, and the checks that all recordings pass."""

@@ -1,1 +1,0 @@
-"""Tables, verdicts, pictures, the report and MLflow."""

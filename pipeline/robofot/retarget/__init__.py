@@ -1,0 +1,1 @@
+"""MotionFOT: maps between robots that use the structure of motions."""

@@ -1,1 +1,0 @@
-"""The simulator: stand-ins, task checks, feasibility and replay."""

@@ -1,1 +1,0 @@
-"""The simulation studies of the FOT paper."""

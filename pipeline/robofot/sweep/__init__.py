@@ -1,1 +1,0 @@
-"""Training as independent jobs, and the records of their results."""

@@ -1,1 +1,0 @@
-"""Maps from one set of curves to another."""

@@ -1,1 +1,0 @@
-"""The parts of MotionFOT. docs/method.md has the method."""

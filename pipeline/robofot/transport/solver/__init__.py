@@ -1,1 +1,0 @@
-"""The FOT objective on plain vectors: the operator, the couplings and their alternation."""

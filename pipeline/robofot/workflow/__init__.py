@@ -1,0 +1,1 @@
+"""A study: its settings, stages, training jobs, report and MLflow runs."""

@@ -1,0 +1,293 @@
+"""YAML as cards and params are written: plain values only, of a bounded size.
+
+The YAML cards that describe data sets and predictors.
+
+Reading the recordings that a card describes.
+
+params.yaml: what a study runs. Each section is named for the stage that reads it.
+"""
+
+import os
+import re
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from pydantic import Field, field_validator, model_validator
+
+from robofot._schema import Settings
+from robofot.errors import SettingError, suggestion
+from robofot.forecast.settings import BASELINES, PREDICTORS, transfers_of
+from robofot.io.export import EXPORTS
+from robofot.io.files import read_text
+from robofot.io.loading import Recordings, read_recordings
+from robofot.io.options import ReadOptions
+from robofot.io.writing import restore_interrupted
+from robofot.kinematics.matching import rig_for
+from robofot.sim.tasks import get_setup
+
+_MOST_BYTES = 2**20
+_MOST_NODES = 100_000
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, which plain YAML lets override the first, and reads 1e-3 as a number."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} stands twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+(\.\d*)?[eE][-+]?\d+$"), "-+0123456789")
+
+
+def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path, _MOST_BYTES), str(path))
+
+
+def parse_yaml(text: str, path: str) -> Any:
+    try:
+        content = yaml.load(text, _Loader)
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "it cannot be parsed")
+        raise SettingError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Mend the YAML.") from error
+    pending = [content]
+    for _ in range(_MOST_NODES):  # aliases can make a small file stand for a huge value
+        if not pending:
+            return content
+        value = pending.pop()
+        pending += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    raise SettingError(f"{path}: expands to more than {_MOST_NODES:,} values, the limit. Remove its aliases.")
+
+
+class Simulation(Settings):
+    task: Literal["bins-Bread", "pegs-RoundNut", "Pour-left", "Picking-left"]
+    count: int = Field(ge=2)
+    seed: int = Field(default=0, ge=0)
+    robot: str | None = None  # by default, the paper's for this task
+
+    @model_validator(mode="after")
+    def _robot_does_task(self) -> "Simulation":
+        if self.robot:
+            get_setup(self.task, self.robot)
+        return self
+
+
+class DatasetCard(ReadOptions):
+    """Recordings at `path`, or simulated ones while `path` is empty."""
+
+    format_version: Literal[1] = 1
+    description: str = ""
+    credit: str = ""
+    path: str | None = None
+    simulate: Simulation | None = None
+    robot: str | None = None
+    groups: str | None = None
+    url: str | None = None
+    sha256: str | None = None
+    download_to: str | None = None
+
+    @field_validator("groups")
+    @classmethod
+    def _valid_pattern(cls, pattern: str | None) -> str | None:
+        try:
+            re.compile(pattern or "")
+        except re.error as error:
+            raise ValueError(f"{pattern!r} is not a regular expression ({error}).") from error
+        return pattern
+
+    @model_validator(mode="after")
+    def _has_data(self) -> "DatasetCard":
+        if not self.path and not self.simulate:
+            raise ValueError("the key path is missing. Set it to the file or folder of recordings.")
+        return self
+
+    @property
+    def options(self) -> ReadOptions:
+        return ReadOptions(**{key: getattr(self, key) for key in ReadOptions.model_fields})
+
+
+def card_root(card: Path) -> Path:
+    """What a card's relative paths start from: its project if it lies in datasets/, or else its own folder."""
+    folder = card.parent
+    return Path(os.path.normpath(folder / "..")) if folder.resolve().name == "datasets" else folder
+
+
+def read_dataset_card(path: Path, root: Path | None = None) -> DatasetCard:
+    """The card, with its paths made usable from the working folder."""
+    card = DatasetCard.checked(read_yaml(path), str(path))
+    keys = ["path", "download_to", *(["robot"] if card.robot and "." in card.robot else [])]
+    places = {key: os.path.expandvars(value) for key in keys if (value := getattr(card, key))}
+    return card.model_copy(
+        update={key: str((root or card_root(path)) / Path(to).expanduser()) for key, to in places.items()}
+    )
+
+
+class PredictorCard(Settings):
+    format_version: Literal[1] = 1
+    description: str = ""
+    predictor: str
+    transfers: list[str] = Field(min_length=1)
+    paper: bool = False  # whether `fot` is run as the paper ran it
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "PredictorCard":
+        if self.predictor not in PREDICTORS:
+            raise ValueError(f"unknown predictor {self.predictor!r}. {suggestion(self.predictor, PREDICTORS)}")
+        if self.paper and self.predictor in ("auto", *BASELINES):
+            raise ValueError(f"paper: the paper has no {self.predictor}. Remove this key.")
+        allowed = ("source", "fot") if self.paper else transfers_of(self.predictor)
+        if not set(self.transfers) <= set(allowed) or len(set(self.transfers)) < len(self.transfers):
+            raise ValueError(f"transfers: {self.predictor} takes each of {', '.join(allowed)} at most once.")
+        return self
+
+    def resolved(self, effort: float, output: str | None) -> dict[str, Any]:
+        """All settings, with the profile's share of the training steps."""
+        settings = PREDICTORS[self.predictor](**self.settings).model_dump()
+        if "steps" in settings:
+            settings["steps"] = max(round(settings["steps"] * effort), 1)
+        return settings | ({"output": output} if output and "output" in settings else {})
+
+
+def read_predictor_card(path: Path) -> PredictorCard:
+    card = PredictorCard.checked(read_yaml(path), str(path))
+    PREDICTORS[card.predictor].checked(card.settings, f"{path}: settings")
+    return card
+
+
+def find_card(name: str, *folders: Path) -> Path:
+    """In the first of the folders that has it."""
+    known = {path.stem: path for folder in reversed(folders) for path in folder.glob("*.yaml")}
+    if name not in known:
+        raise SettingError(
+            f"params.yaml names {name!r}, but {folders[-1] / name}.yaml is missing. {suggestion(name, sorted(known))}"
+        )
+    return known[name]
+
+
+def read_card(card: DatasetCard, path: Path) -> Recordings:
+    """As `read_recordings`. A joint that the card's robot slides is not converted from degrees with the others."""
+    restore_interrupted(path)
+    found = read_recordings(path, card.options)
+    if card.units != "deg" or not card.robot or not (layout := found[0].layout):
+        return found
+    rig = rig_for(found[0].joints, card.robot)
+    units = {column.name: column.unit for column in layout.columns if column.unit and column.name in found[0].joints}
+    sliding = {found[0].joints[column]: "m" for column, unit in zip(rig.columns, rig.units, strict=True) if unit != 1}
+    if all(units.get(name) != "deg" for name in sliding):
+        return found
+    return read_recordings(path, card.options.model_copy(update={"units": units | sliding}))
+
+
+class Pairing(Settings):
+    """Every one of the sources with every one of the targets."""
+
+    source: list[str] = Field(min_length=1)
+    target: list[str] = Field(min_length=1)
+
+    @field_validator("source", "target", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
+class Profile(Settings):
+    seeds: int = Field(default=1, ge=1)
+    verdict_seeds: int = Field(default=1, ge=1)  # at least this many for the rows that the verdicts compare
+    effort: float = Field(default=1.0, gt=0)
+
+
+class SplitParams(Settings):
+    train: int | None = Field(default=5, ge=1)  # None: five, or fewer where none would be left to test on
+    test_from: int | None = Field(default=None, ge=1)
+
+
+class MapParams(Settings):
+    method: str = "fot"
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """An n_basis of null leaves it to the map, and is there so that `dvc exp run -S` can set it."""
+        return {key: value for key, value in self.settings.items() if (key, value) != ("n_basis", None)}
+
+
+PAPER_MAP = MapParams(method="fot-paper")
+
+
+class PushParams(Settings):
+    method: Literal["auto", "augment", "map"] = "auto"  # what is exported: the pushes, unless this is augment
+    count: int = Field(default=300, ge=1)
+
+
+class TrainParams(Settings):
+    predictors: list[str] = Field(min_length=1)
+    output: Literal["offsets", "absolute"] | None = None
+    past: int = Field(default=10, ge=2)
+    future: int = Field(default=10, ge=1)
+    clock: Literal["stretched", "seconds"] = "stretched"
+    length: int = Field(default=100, ge=3)
+    rate: float = Field(default=10.0, gt=0)
+
+    @model_validator(mode="after")
+    def _window_fits(self) -> "TrainParams":
+        if self.clock == "stretched" and self.length < self.past + self.future:
+            raise ValueError(f"length {self.length} is shorter than past + future. Raise it.")
+        return self
+
+
+class SweepParams(Settings):
+    workers: int | None = Field(default=None, ge=1)
+    scheduler: str | None = None
+
+
+class ExportParams(Settings):
+    count: int = Field(default=25, ge=0)
+    formats: list[str] = Field(default=["csv"])
+    convention: Literal["auto", "own", "robot"] = "auto"
+    max_speed: float = Field(default=1.0, gt=0, le=1)
+
+    @field_validator("formats")
+    @classmethod
+    def _known(cls, formats: list[str]) -> list[str]:
+        for name in formats:
+            if name not in EXPORTS:
+                raise ValueError(f"unknown value {name!r}. {suggestion(name, EXPORTS)}")
+        return formats
+
+
+class ReplayParams(Settings):
+    frames: int = Field(default=20, ge=2, le=2000)
+    pairs: int = Field(default=8, ge=0)
+
+
+class TrackParams(Settings):
+    experiment: str = Field(default="robofot", min_length=1)
+
+
+class Params(Settings):
+    format_version: Literal[1] = 1
+    pairs: list[Pairing] = Field(min_length=1)
+    profile: str = "quick"
+    profiles: dict[str, Profile] = Field(default_factory=lambda: {"quick": Profile()})
+    split: SplitParams = SplitParams()
+    map: MapParams = MapParams()
+    push: PushParams = PushParams()
+    train: TrainParams
+    sweep: SweepParams = SweepParams()
+    export: ExportParams = ExportParams()
+    replay: ReplayParams = ReplayParams()
+    track: TrackParams = TrackParams()
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "Params":
+        if self.profile not in self.profiles:
+            raise ValueError(f"unknown profile {self.profile!r}. {suggestion(self.profile, self.profiles)}")
+        if all(pairing.source == pairing.target and len(set(pairing.source)) == 1 for pairing in self.pairs):
+            raise ValueError("pairs: a data set cannot be its own source, since its test recordings would leak.")
+        return self

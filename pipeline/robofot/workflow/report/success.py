@@ -1,0 +1,98 @@
+"""How many exported motions do their target's simulated task: the record, its sentence, its table and its metrics."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import Any
+
+from robofot._schema import Record
+from robofot.errors import listing
+from robofot.io.writing import read_json
+from robofot.workflow.project import Pair, Plan
+from robofot.workflow.report.tables import Table
+
+SUCCESS_FILE = "success.json"  # in results/
+TRIAL_FILE = "trials.json"  # in results/exports/
+METHOD = (
+    "Motors play each motion in PyBullet, with the object put on the table below where the gripper first closes. "
+    "So copies of the demonstrations would succeed too. The grasp's distance from that of its source motion shows "
+    "whether the source's places came across."
+)
+
+
+class Attempt(Record):
+    name: str
+    fault: str | None = None  # why the task was not done
+    cm_from_source: float | None = None  # between its grasp and its source motion's, on the table
+
+
+def _done(attempts: Sequence[Attempt]) -> int:
+    return sum(attempt.fault is None for attempt in attempts)
+
+
+def _count(attempts: Sequence[Attempt]) -> str:
+    return f"{_done(attempts)} of {len(attempts)} ({_done(attempts) / len(attempts):.0%})"
+
+
+class Trial(Record):
+    """One pair's exported motions and training demonstrations at the target's task, or why they were not judged."""
+
+    not_judged: str | None = None
+    task: str | None = None
+    exported: Sequence[Attempt] = ()
+    demonstrations: Sequence[Attempt] = ()
+
+    @property
+    def cm_from_source(self) -> float | None:
+        """The median, over the motions that close their gripper."""
+        distances = [attempt.cm_from_source for attempt in self.exported if attempt.cm_from_source is not None]
+        return median(distances) if distances else None
+
+    def figures(self) -> dict[str, float]:
+        if self.not_judged:
+            return {}
+        groups = {"exported_success": self.exported, "demonstrations_success": self.demonstrations}
+        shares = {name: _done(attempts) / len(attempts) for name, attempts in groups.items()}
+        return shares | ({} if self.cm_from_source is None else {"grasp_cm_from_source": self.cm_from_source})
+
+    def __str__(self) -> str:
+        if self.not_judged:
+            return f"The task was not judged: {self.not_judged}."
+        text = (
+            f"In simulation, {_count(self.exported)} exported motions do the task ({self.task}), "
+            f"and {_count(self.demonstrations)} of the target's demonstrations."
+        )
+        if faults := Counter(attempt.fault for attempt in self.exported if attempt.fault):
+            text += f" Of the rest, {listing(f'{count} {fault}' for fault, count in faults.most_common())}."
+        if self.cm_from_source is not None:
+            text += f" They grasp a median of {self.cm_from_source:.1f} cm from where their source motions did."
+        return text
+
+
+def success_metrics(trials: Mapping[Pair, Trial]) -> dict[str, Any]:
+    """What `dvc metrics show` prints."""
+    return {
+        pair.folder: {"task": "not judged" if trial.not_judged else "simulated", **trial.figures()}
+        for pair, trial in trials.items()
+    }
+
+
+def read_trials(plan: Plan) -> dict[Pair, Trial]:
+    """None before the export stage has run."""
+    path = plan.results / "exports" / TRIAL_FILE
+    found = read_json(path) if path.is_file() else {}
+    return {pair: Trial.of_file(found[pair.folder], path) for pair in plan.pairs if pair.folder in found}
+
+
+def success_table(trials: Mapping[Pair, Trial]) -> Table:
+    if all(trial.not_judged for trial in trials.values()):
+        reasons = [[str(pair), f"not judged: {trial.not_judged}"] for pair, trial in trials.items()]
+        return Table("Motions that do the task", ["pair", "task"], reasons)
+    rows: list[list[Any]] = [
+        [str(pair), "not judged", "not judged", None]
+        if trial.not_judged
+        else [str(pair), _count(trial.exported), _count(trial.demonstrations), trial.cm_from_source]
+        for pair, trial in trials.items()
+    ]
+    header = ["pair", "exported", "demonstrations", "grasp from the source's, cm"]
+    return Table("Motions that do the task (simulated)", header, rows)

@@ -1,0 +1,221 @@
+"""Publishing results to MLflow. Files are the record, so this can be repeated, and adds only what is missing.
+
+How MLflow's pages open: on the runs, grouped by pair, best first, with the error in view.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from robofot._parallel import in_parallel
+from robofot.workflow.mlflow_store import artifacts_uri, open_store
+
+ERROR = "error_1e-3_rad2"  # `mse` times 1,000, since MLflow's charts show two decimals
+_KEY = "robofot.key"
+_KIND = {"mlflow.experimentKind": "custom_model_development"}  # or its pages open on traces
+_BATCH = 900  # MLflow takes 1,000 values in one call
+
+
+@dataclass(frozen=True)
+class Data:
+    """A data set as a run used it: `role` is source, training or testing."""
+
+    name: str
+    hash: str
+    place: str
+    role: str
+    profile: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One MLflow run. A metric that is a list is logged step by step."""
+
+    key: str
+    name: str
+    params: Mapping[str, Any]
+    metrics: Mapping[str, float | Sequence[float]]
+    tags: Mapping[str, Any]
+    artifacts: Callable[[Path], object]  # fills a folder; what it puts in `model` becomes a logged model too
+    data: Sequence[Data] = ()
+    model_name: str = ""
+    started: float | None = None  # seconds since 1970; by default, the time of logging
+    seconds: float = 0.0
+
+
+def _git_tags(root: Path) -> dict[str, str]:
+    def git(*arguments: str) -> str:
+        try:
+            done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
+        except OSError:
+            return ""
+        return "" if done.returncode else done.stdout.strip()
+
+    dirty = bool(git("status", "--porcelain", "--untracked-files=no"))
+    return {"mlflow.source.git.commit": git("rev-parse", "HEAD") or "none", "git_dirty": str(dirty).lower()}
+
+
+def _experiment(client: Any, root: Path, name: str, tags: Mapping[str, str]) -> str:
+    found = client.get_experiment_by_name(name)
+    if found is None:
+        client.create_experiment(name, artifacts_uri(root))
+        found = client.get_experiment_by_name(name)
+    if found.lifecycle_stage != "active":
+        client.restore_experiment(found.experiment_id)
+    for key, value in (_KIND | dict(tags)).items():
+        if found.tags.get(key) != value:
+            client.set_experiment_tag(found.experiment_id, key, value)
+    return found.experiment_id
+
+
+def _finished_keys(client: Any, experiment: str) -> set[str]:
+    """Also deletes the runs that a killed driver left half logged."""
+    runs, page = [], None
+    while page is None or page.token:
+        page = client.search_runs(
+            [experiment], f"tags.`{_KEY}` != ''", max_results=1000, page_token=getattr(page, "token", None)
+        )
+        runs += page
+    for run in runs:
+        if run.info.status != "FINISHED":
+            for model in client.get_run(run.info.run_id).outputs.model_outputs:
+                client.delete_logged_model(model.model_id)
+            client.delete_run(run.info.run_id)
+    return {run.data.tags[_KEY] for run in runs if run.info.status == "FINISHED"}
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w-]", "_", name.replace("−", "-").replace("→", "to"))[:240]
+
+
+def _log_data(client: Any, run: str, data: Sequence[Data]) -> None:
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    inputs = [
+        DatasetInput(
+            Dataset(item.name, item.hash, "local", json.dumps({"uri": item.place}), profile=json.dumps(item.profile)),
+            [InputTag("mlflow.data.context", item.role)],
+        )
+        for item in data
+    ]
+    client.log_inputs(run, inputs)
+
+
+def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> None:
+    from mlflow.entities import LoggedModelOutput, Metric, Param
+
+    tags = {_KEY: entry.key, **common_tags, **{key: str(value)[:4000] for key, value in entry.tags.items()}}
+    params = {key: str(value)[:4000] for key, value in entry.params.items()}
+    began = round(1000 * (entry.started or time.time()))
+    ended = began + round(1000 * entry.seconds)
+    run, model = client.create_run(experiment, began, tags, entry.name[:240]).info.run_id, None
+    if entry.data:
+        _log_data(client, run, entry.data)
+    client.log_artifacts(run, str(folder))
+    if entry.model_name:
+        model = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params).model_id
+        client.log_outputs(run, [LoggedModelOutput(model, 0)])
+        client.log_model_artifacts(model, str(folder / "model"))
+        client.finalize_logged_model(model, "READY")
+    metrics = [
+        Metric(_safe(name), float(value), ended, step, model_id=model if name in (ERROR, "mse") else None)
+        for name, values in entry.metrics.items()
+        for step, value in (enumerate(values, 1) if isinstance(values, Sequence) else [(0, values)])
+    ]
+    client.log_batch(run, params=[Param(key, value) for key, value in params.items()])
+    for start in range(0, len(metrics), _BATCH):
+        client.log_batch(run, metrics=metrics[start : start + _BATCH])
+    client.set_terminated(run, end_time=ended)
+
+
+def _with_artifacts(entry: Entry, scratch: str) -> Path:
+    entry.artifacts(folder := Path(tempfile.mkdtemp(dir=scratch)))
+    return folder
+
+
+def publish(
+    root: Path, experiments: Mapping[str, Sequence[Entry]], tags: Mapping[str, Mapping[str, str]] | None = None
+) -> int:
+    """Log each experiment's entries that the store lacks, and return how many that were. `tags` are by experiment."""
+    added, common = 0, _git_tags(root) | {"mlflow.source.name": "robofot", "mlflow.source.type": "LOCAL"}
+    if experiment_name := os.environ.get("DVC_EXP_NAME"):
+        common["dvc_experiment"] = experiment_name
+    with open_store(root) as client:
+        for name, entries in experiments.items():
+            experiment = _experiment(client, root, name, (tags or {}).get(name, {}))
+            known = _finished_keys(client, experiment)
+            due = [entry for entry in entries if entry.key not in known]
+            # Other processes draw and pack, while this one alone writes to the store.
+            with (
+                tempfile.TemporaryDirectory() as scratch,
+                closing(in_parallel(partial(_with_artifacts, scratch=scratch), due, "Logging to MLflow")) as folders,
+            ):
+                for entry, folder in zip(due, folders, strict=True):
+                    _log(client, experiment, entry, folder, common)
+                    shutil.rmtree(folder)
+            added += len(due)
+    return added
+
+
+_VIEW = "best-first"
+_VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+# Otherwise MLflow's assistant opens by itself, over the error's column.
+_NO_SIDE_PANEL = 'localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true")'
+
+
+def view_tags() -> dict[str, str]:
+    """The view, as MLflow saves one on an experiment."""
+    error, name = f"metrics.`{ERROR}`", "attributes.`Run Name`"
+    others = ["metrics.`hand_cm`", "attributes.`Dataset`", "attributes.`Models`", "attributes.`Source`"]
+    state = {
+        "orderByKey": error,
+        "orderByAsc": True,
+        "selectedColumns": [error, *others],
+        "columnOrder": [name, error, *others],
+        "columnWidths": {name: 480, error: 150},
+        "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "param", "groupByData": "pair"}]},
+    }
+    return {_VIEW_TAG: json.dumps({"name": "Best first", "createdAt": 0, "state": json.dumps(state)})}
+
+
+def _landing(store: str) -> str | None:
+    """The runs of the experiment that robofot logged to last."""
+    from mlflow import MlflowClient
+
+    client = MlflowClient(store)
+    ours = [found.experiment_id for found in client.search_experiments() if _VIEW_TAG in found.tags]
+    if not ours:
+        return None
+    latest = client.search_runs(ours, max_results=1, order_by=["attributes.start_time DESC"])
+    experiment = latest[0].info.experiment_id if latest else ours[0]
+    return f"#/experiments/{experiment}/runs?viewStateShareKey={_VIEW}&workflowType=machine_learning"
+
+
+def create_app() -> Any:
+    """MLflow's own server, whose bare address leads to that view. `robofot ui` starts it as the app `robofot`."""
+    from flask import request
+    from mlflow.server import app
+    from mlflow.server.fastapi_app import create_fastapi_app
+
+    @app.after_request
+    def land_on_the_runs(response: Any) -> Any:
+        if request.path == "/" and response.status_code == 200 and (place := _landing(os.environ["ROBOFOT_STORE"])):
+            # The server never sees the part after #, so only the page can tell that none was given.
+            script = f"<script>if (!location.hash) location.replace({json.dumps(place)}); {_NO_SIDE_PANEL}</script>"
+            response.direct_passthrough = False
+            response.set_data(response.get_data(as_text=True).replace("<head>", f"<head>{script}", 1))
+            response.headers.remove("ETag")
+            response.headers.remove("Last-Modified")
+        return response
+
+    return create_fastapi_app(app)

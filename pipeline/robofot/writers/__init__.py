@@ -1,1 +1,0 @@
-"""Trajectories out, in the formats that robots and other tools read."""

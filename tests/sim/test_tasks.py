@@ -1,0 +1,154 @@
+"""The stand-ins do their tasks in the physics, and the judge fails motions that do not."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import robofot
+from robofot.data.batch import as_batch
+from robofot.errors import DataError
+from robofot.kinematics.rigs import finger_motion
+from robofot.sim import scene
+from robofot.sim.render import Panel
+from robofot.sim.scene import grasp_position, judge
+from robofot.sim.synthetic import simulate, write_mime, write_pilot
+from robofot.sim.tasks import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
+from robofot.workflow.config import ExportParams
+from robofot.workflow.stages.export import export_motions, judge_exports
+
+pytestmark = pytest.mark.xdist_group("tasks")
+SAWYER, BAXTER = (get_setup("bins-Bread", robot) for robot in ("sawyer", "baxter"))
+NUT, POUR, BLOCK = map(get_setup, ("pegs-RoundNut", "Pour-left", "Picking-left"))
+
+
+@cache
+def shown(setup):
+    return simulate(setup.task.name, 2, 0, setup.robot)
+
+
+def faults(setup, *motions):
+    return [outcome.fault for outcome in judge(motions, setup.task.name, setup.robot)]
+
+
+def shifted(setup, curve, by, carrying=False):
+    """With the hand moved on the table: throughout, or more and more while it carries the object."""
+    curve = curve._evenly(20)
+    closed = curve.time[setup.commands(curve)[1] < 0.5]
+    share = np.interp(curve.time, [closed[0] + 1, closed[-1] - 1.5], [not carrying, 1])
+    places, turns = setup.grip(curve.positions)
+    return replace(curve, positions=setup.poses_for(places + np.outer(share, by), turns, curve.positions))
+
+
+def opened(setup, curve, opening):
+    return replace(curve, gripper=np.outer(np.broadcast_to(opening, len(curve.time)), [*setup.hand.channels.values()]))
+
+
+@pytest.mark.parametrize("setup", SETUPS, ids=str)
+def test_stand_ins_do_their_task_as_read_back_from_their_files(setup, tmp_path):
+    curves = shown(setup)
+    if setup.robot == "baxter":
+        write_mime(tmp_path, curves)
+    else:
+        write_pilot(tmp_path, curves, bins=setup is SAWYER)
+    read = robofot.load(tmp_path, curves[0].joints)[1]
+    for part in ("time", "positions", "gripper"):
+        np.testing.assert_allclose(getattr(read, part), getattr(curves[1], part), atol=1e-12)
+    assert faults(setup, read) == [None]
+    opening = setup.commands(read)[1]
+    assert (opening[0], opening.min(), opening[-1]) == (1, 0, 1)
+    drawn = next(iter(finger_motion(read, setup.rig.robot).values()))  # the guess of a replay with no scene
+    np.testing.assert_allclose(drawn / 0.020833, opening, atol=1e-3)
+
+
+def test_one_seed_puts_the_bread_at_one_place_on_both_tables():
+    places = np.array([[grasp_position(c, "bins-Bread", it.robot) for c in shown(it)] for it in (SAWYER, BAXTER)])
+    np.testing.assert_allclose(places[0], places[1], atol=0.012)
+    assert np.linalg.norm(places[0, 0] - places[0, 1]) > 0.03  # well over the tolerance above
+    assert abs(shown(SAWYER)[0].duration - shown(SAWYER)[1].duration) > 0.1
+
+
+def test_baxter_reaches_every_corner_of_the_pick_region():
+    corners = BAXTER.task.pick + np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * BAXTER.task.pick_spread
+    places, down = np.c_[corners, np.full(4, 0.02)], np.tile(np.diag([-1.0, 1, -1]), (4, 1, 1))
+    np.testing.assert_allclose(
+        BAXTER.grip(BAXTER.poses_for(places, down, np.array(BAXTER.start)))[0], places, atol=2e-3
+    )
+
+
+@pytest.mark.parametrize("setup", [SAWYER, BAXTER], ids=str)
+def test_each_way_to_fail_is_named(setup):
+    curve = shown(setup)[0]
+    opening, grasped = setup.commands(curve)[1], curve.time > setup.grasp(curve).time
+    cases = [
+        (opened(setup, curve, 1), "never closed its gripper"),
+        (replace(curve, gripper=None), "never closed its gripper"),
+        (opened(setup, curve, 0), "never opened its gripper"),
+        (opened(setup, curve, 1 - opening), "closed outside the pick region"),
+        (opened(setup, curve, opening * ~grasped), "never let go of the bread"),
+        (shifted(setup, curve, (0, 0, 0.06)), "closed without gripping the bread"),
+        (shifted(setup, curve, (-0.15, 0, 0), carrying=True), "missed the bin"),
+        (shifted(setup, curve, (-0.02, 0, 0), carrying=True), None),
+    ]
+    assert faults(setup, *(motion for motion, _ in cases)) == [fault for _, fault in cases]
+
+
+@pytest.mark.parametrize(
+    ("setup", "by", "fault"),
+    [
+        (NUT, (0, 0.08, 0), "missed the peg"),
+        (POUR, (0, 0.3, 0), "missed the bowl"),
+        (BLOCK, (0, 0, 0.1), "dropped the block"),
+    ],
+)
+def test_the_other_tasks_can_fail_too(setup, by, fault):
+    assert faults(setup, shifted(setup, shown(setup)[0], by, carrying=True)) == [fault]
+
+
+def test_only_friction_holds_the_bread(monkeypatch):
+    monkeypatch.setattr(scene, "_PAD_FRICTION", 0.0)
+    assert faults(SAWYER, shown(SAWYER)[0]) == ["did not lift the bread"]
+
+
+def test_a_play_does_not_depend_on_the_one_before():
+    first, again = (scene.play(POUR, shown(POUR)[0]) for _ in range(2))  # rolling balls magnify any difference
+    np.testing.assert_array_equal(first.course.places, again.course.places)
+
+
+def test_what_cannot_be_played_is_refused_with_the_reason(tmp_path):
+    with pytest.raises(DataError, match="needs the joints left_s0"):
+        faults(BAXTER, shown(SAWYER)[0])
+    with pytest.raises(DataError, match=r"needs the gripper left_gripper, from 0 \(closed\) to 100"):
+        faults(BAXTER, replace(shown(BAXTER)[0], gripper_names=["jaw"]))
+    (tmp_path / SCENE_FILE).write_text('{"task": "juggling"}')
+    with pytest.raises(DataError, match="names no simulated task"):
+        scene_of(tmp_path / "csv")
+
+
+def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(tmp_path):
+    source, target = (as_batch(shown(setup), "set") for setup in (SAWYER, BAXTER))
+    pushes = [shifted(BAXTER, shown(BAXTER)[1], (0, 0, 0.06)), shown(BAXTER)[0]._evenly(20)]
+    export_motions(pushes, None, None, ExportParams(), tmp_path)
+    trial = judge_exports(tmp_path, target, BAXTER, source, SAWYER)
+    assert [attempt.cm_from_source for attempt in trial.exported] == pytest.approx([6, 0], abs=1.2)
+    assert (trial.figures()["exported_success"], trial.figures()["demonstrations_success"]) == (0.5, 1)
+    assert "1 closed without gripping the bread" in str(trial) and scene_of(tmp_path / "csv") is BAXTER
+    assert "not judged" in str(judge_exports(tmp_path, target, None))
+
+
+def test_the_replay_shows_the_bread_where_the_physics_took_it(cli, tmp_path):
+    curve = shown(SAWYER)[0]
+    robofot.save([curve], tmp_path / "done.csv")
+    robofot.save([idle := opened(SAWYER, curve, 1)], tmp_path / "idle.csv")
+    mark_scene(tmp_path, SAWYER)
+    assert cli("replay", tmp_path / "done.csv", tmp_path / "idle.csv", "--frames", 2, "-o", tmp_path / "a.gif")[0] == 0
+    with Image.open(tmp_path / "a.gif") as gif:
+        gif.seek(1)
+        red, green, blue = np.array(gif.convert("RGB"), dtype=int)[:-30].transpose(2, 0, 1)
+    halves = np.hsplit((red - blue > 120) & (green - blue > 50), 2)  # the bread's colour
+    carried, left = (np.nonzero(half)[1].mean() for half in halves)
+    assert carried - left > 60
+    outcomes = [Panel("", motion, SAWYER.rig, setup=SAWYER).outcome for motion in (curve, idle)]
+    assert outcomes == ["done: bread into the bin", "failed: never closed its gripper"]
