@@ -1,0 +1,4 @@
+format_version: 1
+description: Repeats the last sample.
+predictor: hold-last
+transfers: [target]

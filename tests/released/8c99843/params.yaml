@@ -1,0 +1,57 @@
+format_version: 1
+
+# Names of cards in datasets/. Each source is paired with each target.
+pairs:
+  - source: [bins-bread, pegs-round-nut]
+    target: [pour-left, picking-left]
+  - source: bins-bread  # one task on two robots
+    target: bins-bread-baxter
+
+profile: quick
+# Each seed is one split of the target. The rows that the verdicts compare get verdict_seeds if that is more; a verdict
+# needs two or more. effort multiplies every card's training steps.
+profiles:
+  smoke: {seeds: 1, verdict_seeds: 1, effort: 0.05}
+  quick: {seeds: 1, verdict_seeds: 4, effort: 1}
+  long: {seeds: 5, verdict_seeds: 10, effort: 2}
+
+split:
+  train: 5         # target demonstrations to learn from
+  test_from: null  # test on the shuffled recordings from this position on; null takes all the rest
+
+map:
+  method: motion-fot  # or fot, fot-paper, none, mean-scale, gpot, dsot, dsot-kernel, lsot, procrustes, invariant
+  settings:           # any of the map's arguments; motion-fot takes the robots from the cards
+    n_basis: null     # null is the map's own
+
+push:
+  method: map      # what is exported and replayed: the map's pushes, or augment's curves
+  count: 300       # curves that augment and noise make for the networks
+
+train:
+  # Names of cards in models/.
+  predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto,
+               paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]
+  output: null      # absolute or offsets overrides every card; the paper predicts absolute angles
+  past: 10
+  future: 10
+  clock: stretched  # each recording to `length` samples, as in the paper; or seconds, sampled at `rate`
+  length: 100
+  rate: 10
+
+sweep:
+  workers: null    # local processes, in every stage; null is one for each core
+  scheduler: null  # a Dask scheduler's address, to run there instead
+
+export:
+  count: 25        # pushed motions to check and export for each pair
+  formats: [csv]   # and lerobot-v3, robomimic, rethink, lerobot
+  convention: auto # own for the target's names, units and order; robot for the model's names and radians
+  max_speed: 1     # the share of the speed limits to keep within; 0.3 suits Rethink's position player
+
+replay:
+  frames: 20
+  pairs: 8         # at most this many pairs are rendered
+
+track:
+  experiment: robofot
