@@ -1,11 +1,13 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: repro test lint pytest ui studies interop lowest install
+.PHONY: repro paper full test lint pytest ui studies interop lowest install
 
 repro: install
 	.venv/bin/dvc repro
-	@.venv/bin/robofot stage show
+
+paper full: install
+	ROBOFOT_GRID=$@ .venv/bin/dvc repro
 
 test: install
 	@$(MAKE) --no-print-directory -j 2 lint pytest

@@ -1,6 +1,6 @@
 # Outputs persist until their stage has replaced them whole, so a failed or killed run loses nothing.
-# `check` validates params.yaml and the cards on every run. It writes what each stage takes from the cards,
-# from the files that they name and from robofot's code, and the other stages depend on that.
+# `check` validates params.yaml and the cards on every run. For each stage it writes a file with what that takes from
+# the pairs, the profile, the cards, the files that they name and robofot's code.
 stages:
   check:
     cmd: robofot stage check
@@ -10,9 +10,13 @@ stages:
       - .robofot/inputs/load.json: {persist: true}
       - .robofot/inputs/split.json: {persist: true}
       - .robofot/inputs/map.json: {persist: true}
+      - .robofot/inputs/push.json: {persist: true}
       - .robofot/inputs/vary.json: {persist: true}
       - .robofot/inputs/train.json: {persist: true}
-      - .robofot/inputs/deliver.json: {persist: true}
+      - .robofot/inputs/evaluate.json: {persist: true}
+      - .robofot/inputs/export.json: {persist: true}
+      - .robofot/inputs/replay.json: {persist: true}
+      - .robofot/inputs/report.json: {persist: true}
 
   simulate:
     cmd: robofot stage simulate
@@ -34,7 +38,7 @@ stages:
     deps:
       - .robofot/inputs/split.json
       - datasets/prepared
-    params: [pairs, split]
+    params: [split]
     outs:
       - datasets/splits: {persist: true}
 
@@ -44,17 +48,18 @@ stages:
       - .robofot/inputs/map.json
       - datasets/prepared
       - datasets/splits
-    params: [pairs, map]
+    params: [map]
     outs:
       - models/maps: {persist: true}
 
   push:
     cmd: robofot stage push
     deps:
-      - .robofot/inputs/map.json
+      - .robofot/inputs/push.json
       - datasets/prepared
       - datasets/splits
       - models/maps
+    params: [map.method]
     outs:
       - datasets/pushed: {persist: true}
 
@@ -64,7 +69,9 @@ stages:
       - .robofot/inputs/vary.json
       - datasets/prepared
       - datasets/splits
-    params: [push.count]
+      - models/maps
+      - datasets/pushed
+    params: [map, push.count]
     outs:
       - datasets/varied: {persist: true}
 
@@ -76,15 +83,16 @@ stages:
       - datasets/splits
       - datasets/pushed
       - datasets/varied
-    params: [train]
+    params: [train, map.method]
     outs:
       - models/trained: {persist: true}
 
   evaluate:
     cmd: robofot stage evaluate
     deps:
-      - .robofot/inputs/deliver.json
+      - .robofot/inputs/evaluate.json
       - models/trained
+    params: [map.method]
     outs:
       - results/plots: {persist: true}
       - results/runs.csv: {persist: true}
@@ -96,12 +104,13 @@ stages:
   export:
     cmd: robofot stage export
     deps:
-      - .robofot/inputs/deliver.json
+      - .robofot/inputs/export.json
+      - datasets/simulated
       - datasets/prepared
       - datasets/splits
       - datasets/pushed
       - datasets/varied
-    params: [export]
+    params: [export, push.method]
     outs:
       - results/exports: {persist: true}
     metrics:
@@ -110,19 +119,21 @@ stages:
   replay:
     cmd: robofot stage replay
     deps:
-      - .robofot/inputs/deliver.json
+      - .robofot/inputs/replay.json
+      - datasets/simulated
       - datasets/prepared
       - datasets/splits
       - datasets/pushed
+      - datasets/varied
       - results/exports
-    params: [replay]
+    params: [replay, push.method]
     outs:
       - results/replays: {persist: true}
 
   report:
     cmd: robofot stage report
     deps:
-      - .robofot/inputs/deliver.json
+      - .robofot/inputs/report.json
       - datasets/prepared
       - datasets/pushed
       - datasets/varied
@@ -130,17 +141,29 @@ stages:
       - models/trained
       - results/plots
       - results/exports
-      - results/success.json
       - results/replays
+    params: [train, map.method, push.method]
     outs:
       - results/report.html: {persist: true}
 
   track:
     cmd: robofot stage track
-    always_changed: true  # so that a deleted store is filled again
+    always_changed: true  # so that a deleted store is filled again, and the results are printed
     deps:
+      - datasets/prepared
+      - datasets/splits
+      - datasets/pushed
+      - datasets/varied
       - models/trained
+      - results/exports
+      - results/replays
+      - results/metrics.json
+      - results/runs.csv
+      - results/success.json
+      - results/table.md
+      - results/verdicts.json
       - results/report.html
+    params: [track]
 
 plots:
   - results/plots

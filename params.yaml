@@ -2,10 +2,12 @@ format_version: 1
 
 # Names of cards in datasets/. Each source is paired with each target.
 pairs:
-  - source: [bins-bread, pegs-round-nut]
-    target: [pour-left, picking-left]
+  - source: bins-bread  # the paper's first pair
+    target: pour-left
   - source: bins-bread  # one task on two robots
     target: bins-bread-baxter
+
+grid: null  # paper or full takes the pairs and the predictors from `grids`, at the end of this file
 
 profile: quick
 # Each seed is one split of the target. The rows that the verdicts compare get verdict_seeds if that is more; a verdict
@@ -25,13 +27,17 @@ map:
     n_basis: null     # null is the map's own
 
 push:
-  method: map      # what is exported and replayed: the map's pushes, or augment's curves
-  count: 300       # curves that augment and noise make for the networks
+  method: map      # what is exported and replayed: the mapped source, or augment's new demonstrations
+  count: 300       # trajectories that augmentation makes for each network
 
 train:
-  # Names of cards in models/.
-  predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto,
-               paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]
+  # Names of cards in models/. `lstm` runs all the transfers in its card, and `lstm/target` only that one.
+  # target is no transfer, augment is the mapped source with augmentation, and noise is augmentation without a source.
+  predictors: [hold-last, constant-velocity, linear,
+               lstm/target, paper-lstm/fot, lstm/augment,
+               anp/target, paper-anp/fot, anp/augment,
+               maml/target, paper-maml/fot, maml/augment,
+               auto/target, auto/noise, auto/augment]  # the verdicts compare these three
   output: null      # absolute or offsets overrides every card; the paper predicts absolute angles
   past: 10
   future: 10
@@ -44,7 +50,7 @@ sweep:
   scheduler: null  # a Dask scheduler's address, to run there instead
 
 export:
-  count: 25        # pushed motions to check and export for each pair
+  count: 25        # mapped motions to check and export for each pair
   formats: [csv]   # and lerobot-v3, robomimic, rethink, lerobot
   convention: auto # own for the target's names, units and order; robot for the model's names and radians
   max_speed: 1     # the share of the speed limits to keep within; 0.3 suits Rethink's position player
@@ -55,3 +61,18 @@ replay:
 
 track:
   experiment: robofot
+
+grids:
+  paper:  # the paper's table
+    pairs:
+      - source: [bins-bread, pegs-round-nut]
+        target: [pour-left, picking-left]
+    predictors: [hold-last, constant-velocity, linear, paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]
+  full:  # every predictor with every transfer
+    pairs:
+      - source: [bins-bread, pegs-round-nut]
+        target: [pour-left, picking-left]
+      - source: bins-bread
+        target: bins-bread-baxter
+    predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto,
+                 paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]

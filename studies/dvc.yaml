@@ -4,9 +4,6 @@ stages:
     wdir: ..
     cmd: robofot studies
     deps:
-      - pipeline/robofot/curves
-      - pipeline/robofot/transport
-      - pipeline/robofot/reporting
-      - pipeline/robofot/studies
+      - pipeline/robofot
     outs:
       - results/studies: {persist: true}

@@ -1,6 +1,6 @@
-"""Settings for the processes that robofot owns: the command and its workers.
+"""Worker processes: loops on all cores, and independent jobs on local processes or a Dask cluster.
 
-Worker processes, and loops that use all cores where the process is robofot's own.
+MEASURED
 """
 
 import atexit
@@ -12,14 +12,25 @@ import signal
 import sys
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TypeVar
 
-from robofot._progress import progress, show_progress
-from robofot.errors import RobofotError
+from robofot._progress import outlast_closed_pipes, progress, show_progress
+from robofot.errors import RobofotError, SettingError, import_extra, notify
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_FRESH_START = "spawn"
+_CONNECT_SECONDS = 10
+
+_may_fork = False
+_max_workers: int | None = None
+_loop: tuple[Callable[[Any], Any], Sequence[Any]]  # in a worker of `in_parallel`: the function and all the items
 
 
 def collect_garbage_rarely() -> None:
@@ -28,79 +39,40 @@ def collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
-def _discard(descriptor: int) -> None:
-    sink = os.open(os.devnull, os.O_WRONLY)
-    if sink != descriptor:
-        os.dup2(sink, descriptor)
-        os.close(sink)
-    os.set_inheritable(descriptor, True)
-
-
-class _Outlet(io.FileIO):
-    """A standard stream whose reader may leave."""
-
-    def write(self, data: Any) -> int:
-        try:
-            return super().write(data)
-        except ConnectionError:  # a broken pipe, or a socket in its place
-            _discard(self.fileno())
-            return len(data)
-
-
-def outlast_closed_pipes() -> None:
-    """Drop what nobody reads any more, as after `| head`, so that the work still ends and is written whole."""
-    for descriptor, name in ((1, "stdout"), (2, "stderr")):
-        stream = getattr(sys, name)
-        if stream is None:  # closed from the start, so the next file to be opened would take its number
-            _discard(descriptor)
-        elif stream is not getattr(sys, f"__{name}__") or stream.isatty():
-            continue
-        outlet = io.BufferedWriter(_Outlet(descriptor, "w", closefd=False))
-        by_line = bool(stream and (stream.line_buffering or stream.write_through))
-        encoding = stream.encoding if stream else "utf-8"
-        setattr(sys, name, io.TextIOWrapper(outlet, encoding, "backslashreplace", line_buffering=by_line))
-
-
-Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
-_FRESH_START = "spawn"
-_may_fork = False
-_most: int | None = None
-_loop: tuple[Callable[[Any], Any], Sequence[Any]]
-
-
 def allow_forks() -> None:
-    """A fork inherits imports and data, and so starts at once. It is safe only on Linux, and in a process whose
-    threads and devices we know, so only the command allows it."""
+    """A fork inherits imports and data, and so starts at once.
+
+    It is safe only on Linux, and in a process whose threads and devices we know, so only the command allows it.
+    """
     global _may_fork
     _may_fork = sys.platform == "linux"
 
 
 def limit_workers(most: int | None) -> None:
-    global _most
-    _most = most
+    global _max_workers
+    _max_workers = most
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _serve_parent(loop: Any) -> None:
-    """End with the driver, even a killed one, and leave Ctrl-C and the cores to it."""
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _start_worker(loop: Any) -> None:
+    """A worker ends with its parent, even a killed one, and leaves Ctrl-C and the other cores to it."""
     global _may_fork, _loop
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
     if not _may_fork:  # a fork has these settings already
         outlast_closed_pipes()
         collect_garbage_rarely()
     _may_fork, _loop = False, loop
     show_progress(False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     if loop:
         from threadpoolctl import threadpool_limits
 
@@ -108,12 +80,11 @@ def _serve_parent(loop: Any) -> None:
 
 
 @contextmanager
-def workers(count: int, loop: Any = None) -> Iterator[ProcessPoolExecutor]:
-    """None of them outlives the block, so none writes into a folder that is being cleared."""
+def _pool(count: int, loop: Any = None) -> Iterator[ProcessPoolExecutor]:
+    """No worker outlives the block, so none writes into a folder that is being cleared."""
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(
-        count, multiprocessing.get_context("fork" if _may_fork else _FRESH_START), _serve_parent, (loop,)
-    )
+    context = multiprocessing.get_context("fork" if _may_fork else _FRESH_START)
+    pool = ProcessPoolExecutor(count, context, _start_worker, (loop,))
     try:
         yield pool
     finally:
@@ -122,10 +93,12 @@ def workers(count: int, loop: Any = None) -> Iterator[ProcessPoolExecutor]:
         pool.shutdown(cancel_futures=True)
 
 
-def _turn_of_loop(index: int) -> tuple[Any, list[tuple[str, type[Warning]]]]:
-    # The driver's progress bar may have held a stream's lock at the moment of the fork.
+def _run_item(index: int) -> tuple[Any, list[tuple[str, type[Warning]]]]:
+    function, items = _loop
+    # The parent's progress bar may have held a stream's lock at the moment of the fork.
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        return _loop[0](_loop[1][index]), [(str(item.message), item.category) for item in caught]
+        outcome = function(items[index])
+    return outcome, [(str(warning.message), warning.category) for warning in caught]
 
 
 def in_parallel(
@@ -133,15 +106,15 @@ def in_parallel(
 ) -> Generator[Outcome, None, None]:
     """`map` with progress, on all cores where forks are allowed. Outcomes, notices and errors keep their order.
 
-    A lone item runs here, so that a loop within it may have the cores and show its progress.
+    A single item runs in this process, so that a loop within it may have the cores and show its progress.
     """
-    places = min(_most or cores(), len(items)) if _may_fork else 1
-    if places < 2:
+    count = min(_max_workers or cores(), len(items)) if _may_fork else 1
+    if count < 2:
         yield from map(function, progress(items, label, len(items)) if len(items) > 1 else items)
         return
-    with workers(places, (function, items)) as pool:
+    with _pool(count, (function, items)) as pool:
         try:
-            for outcome, notices in progress(pool.map(_turn_of_loop, range(len(items))), label, len(items)):
+            for outcome, notices in progress(pool.map(_run_item, range(len(items))), label, len(items)):
                 for text, category in notices:
                     warnings.warn(text, category, stacklevel=1)
                 yield outcome
@@ -153,9 +126,84 @@ def in_parallel(
 
 
 def for_each(function: Callable[[Item], object], items: Sequence[Item], label: str) -> None:
-    """The same for work that writes files, whose outcomes need not travel."""
+    """The same for work that writes files, whose outcomes need not be sent back."""
 
-    def act(item: Item) -> None:
+    def run(item: Item) -> None:
         function(item)
 
-    list(in_parallel(act, items, label))
+    list(in_parallel(run, items, label))
+
+
+def run_locally(
+    function: Callable[[Any], Any], jobs: Sequence[Item], prepare: Callable[[Item], Any], workers: int | None
+) -> Iterator[tuple[Item, Any]]:
+    """Yield each job with `function(prepare(job))`, or with the error that ended it, as it finishes.
+
+    A job is prepared only when a worker is about to be free, so that few are in memory at once.
+    """
+    waiting, count = deque(jobs), min(workers or cores(), len(jobs))
+    most_running = count + 1 if count > 1 else 1
+    while waiting:
+        running: dict[Future[Any], Item] = {}
+        interrupted: list[Item] = []
+        with _pool(count) as pool:
+            while running or (waiting and not interrupted):
+                while waiting and not interrupted and len(running) < most_running:
+                    job = waiting.popleft()
+                    try:
+                        running[pool.submit(function, prepare(job))] = job
+                    except BrokenProcessPool:
+                        interrupted.append(job)
+                    except RobofotError as error:
+                        yield job, error
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    job = running.pop(future)
+                    if isinstance(future.exception(), BrokenProcessPool):
+                        interrupted.append(job)
+                    else:
+                        yield job, future.exception() or future.result()
+        # A process that dies breaks the whole pool, so each of its jobs is tried again alone.
+        for job in interrupted:
+            if count > 1:
+                yield from run_locally(function, [job], prepare, 1)
+            else:
+                yield job, RuntimeError("its process was killed, perhaps for lack of memory")
+
+
+def run_on_cluster(
+    function: Callable[[Any], Any], jobs: Sequence[Item], prepare: Callable[[Item], Any], scheduler: str
+) -> Iterator[tuple[Item, Any]]:
+    """As `run_locally`, on the workers of a Dask scheduler."""
+    distributed = import_extra("distributed", "cluster", "Running on a Dask cluster")
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SettingError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Start one, or clear the address."
+        ) from error
+    with client:
+        if not client.nthreads():
+            notify(f"The scheduler at {scheduler} has no workers yet; training waits for some.")
+        running: dict[Any, Item] = {}
+        waiting, finished = deque(jobs), distributed.as_completed(loop=client.loop)
+        while waiting or running:
+            if client.status != "running":
+                raise SettingError(
+                    f"The scheduler at {scheduler} went away. Restart it and run again; finished jobs are kept."
+                )
+            while waiting and len(running) < 2 * max(sum(client.nthreads().values()), 1):
+                job = waiting.popleft()
+                try:
+                    future = client.submit(function, prepare(job), pure=False)
+                except RobofotError as error:
+                    yield job, error
+                    continue
+                running[future] = job
+                finished.add(future)
+            if running:
+                future = next(finished)
+                try:
+                    outcome = future.result()  # the scheduler itself reruns what a lost worker held
+                except (Exception, distributed.client.FutureCancelledError) as error:
+                    outcome = error
+                yield running.pop(future), outcome

@@ -1,7 +1,4 @@
-"""Validated settings, with messages that name the key and suggest the right one.
-
-Typed, immutable records that one stage writes as JSON and another reads.
-"""
+"""Pydantic models whose errors name the key and the remedy: users' settings, and the stages' JSON records."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from robofot.errors import DataError, SettingError, suggestion
 
 Model = TypeVar("Model", bound="Settings")
+Kind = TypeVar("Kind", bound="Record")
 
 
 class Settings(BaseModel):
@@ -51,10 +49,9 @@ def _explain(problem: Mapping[str, Any]) -> str:
     return f"{place}{wanted.removeprefix('Input ')}, not {repr(problem['input'])[:80]}."
 
 
-Kind = TypeVar("Kind", bound="Record")
-
-
 class Record(BaseModel):
+    """What one stage writes as JSON and another reads."""
+
     model_config = ConfigDict(frozen=True)
 
     @classmethod

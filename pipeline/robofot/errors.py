@@ -1,4 +1,4 @@
-"""Errors that a user can mend, and notices about what was assumed."""
+"""Errors that a user can fix, and notices about what was assumed."""
 
 import difflib
 import importlib
@@ -11,11 +11,11 @@ PathLike = str | os.PathLike[str]
 
 
 class RobofotError(Exception):
-    """Base of every error that a user can mend. The command prints it and exits 2."""
+    """Base of every error that a user can fix. Its message names the remedy. The command prints it and exits 2."""
 
 
 class DataError(RobofotError, ValueError):
-    """A file or a set of curves cannot be used as it is."""
+    """A file or a set of trajectories cannot be used as it is."""
 
 
 class SettingError(RobofotError, ValueError):
@@ -23,7 +23,7 @@ class SettingError(RobofotError, ValueError):
 
 
 class RobofotWarning(UserWarning):
-    """Something was assumed, dropped or looks wrong; the work went on."""
+    """A notice: something was assumed, dropped or looks wrong, and the work went on."""
 
 
 def notify(message: str) -> None:

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from robofot._parallel import allow_forks, collect_garbage_rarely, outlast_closed_pipes
-from robofot._progress import show_progress
+from robofot._parallel import allow_forks, collect_garbage_rarely
+from robofot._progress import outlast_closed_pipes, show_progress
 from robofot.cli.arguments import build_parser
 from robofot.errors import RobofotError, RobofotWarning, printable
 

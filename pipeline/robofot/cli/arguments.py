@@ -11,7 +11,7 @@ from robofot.io.formats import FORMATS
 from robofot.workflow.stages import SHOW, STAGES
 
 _DATA = "a file, a folder, or a data set card"
-_ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: told by the recordings)"
+_ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: detected)"
 _READING: dict[str, dict[str, Any]] = {
     "joints": {"help": "names or column numbers (a,b or 'q_*' or 7-13), or the arm: left, right or moving"},
     "format": {"help": f"{', '.join(sorted(FORMATS))} (default: detected)"},
@@ -77,7 +77,9 @@ def _exporting(parser: ArgumentParser, always: bool = False) -> None:
     if not always:
         parser.add_argument("--no-export", action="store_true", help="skip the robot's checks and the export")
         parser.add_argument("--seed", type=_SEED, default=0)
-        parser.add_argument("--source-robot", metavar="ROBOT", help="with both robots known, the hand is followed")
+        parser.add_argument(
+            "--source-robot", metavar="ROBOT", help="with both robots known, the end effector is followed"
+        )
 
 
 def _data_commands(command: Callable[..., ArgumentParser]) -> None:
@@ -92,12 +94,13 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("download", "inspecting", "fetch a card's data set and unpack its joint files")
     parser.add_argument("card", type=Path, help="a card, or the name of one that comes with robofot")
 
-    parser = command("map", "mapping", "fit a map, push the source, and export playable motions")
+    parser = command("map", "mapping", "map the source to the target robot, check the motions, and export them")
     parser.add_argument("source", type=Path, help=_DATA)
     parser.add_argument("target", type=Path, help=_DATA)
     _exporting(parser)
     parser.add_argument(
-        "--method", help="motion-fot, which carries what the source did; fot (default), fot-paper, or a rival like gpot"
+        "--method",
+        help="motion-fot, which keeps each source motion's own path; fot (default), fot-paper, or a baseline like gpot",
     )
     parser.add_argument(
         "--pairs",
@@ -141,10 +144,12 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument(
         "--seeds", type=_COUNT, default=3, metavar="N", help="splits to average (default: 3); a verdict needs 2 or more"
     )
-    parser.add_argument("--predictors", metavar="A,B", help="names or card files (default: all but the paper's)")
+    parser.add_argument(
+        "--predictors", metavar="A,B", help="like lstm, lstm/target or a card file (default: all but the paper's)"
+    )
     parser.add_argument("--effort", type=_POSITIVE, default=1.0, help="times the usual training steps")
     parser.add_argument(
-        "--method", default="motion-fot", help="the map that pushes: motion-fot (default), fot or a rival"
+        "--method", default="motion-fot", help="the map: motion-fot (default), fot or a baseline like gpot"
     )
     parser.add_argument("--past", type=_COUNT, default=10, metavar="N")
     parser.add_argument("--future", type=_COUNT, default=10, metavar="N")
@@ -175,7 +180,7 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--seconds", type=_POSITIVE, help="close the window after this long")
     _reading(parser)
 
-    parser = command("onnx", "predictors", "export a trained predictor, to run where torch is not installed")
+    parser = command("onnx", "projects", "export a trained predictor, to run where torch is not installed")
     parser.add_argument("weights", type=Path, help="a .safetensors file, as in models/trained")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
 

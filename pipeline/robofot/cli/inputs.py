@@ -1,7 +1,4 @@
-"""From a path and the reading flags to a card, and to recordings.
-
-Keeping a command from replacing what it reads.
-"""
+"""A command's inputs: from a path and the reading flags to recordings, which no output may replace."""
 
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -10,7 +7,7 @@ from typing import Any
 
 from robofot.errors import DataError, notify
 from robofot.io.files import read_head
-from robofot.io.formats import yaml as echoes
+from robofot.io.formats import yaml
 from robofot.io.loading import Recordings
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import refuse_overlap
@@ -21,7 +18,7 @@ from robofot.workflow.project import named_by, reached_from
 
 def is_card(path: Path) -> bool:
     """Recordings may be YAML too."""
-    return path.suffix.casefold() in (".yaml", ".yml") and not (path.is_file() and echoes.holds(path, read_head(path)))
+    return path.suffix.casefold() in (".yaml", ".yml") and not (path.is_file() and yaml.holds(path, read_head(path)))
 
 
 def name_of(path: Path) -> str:

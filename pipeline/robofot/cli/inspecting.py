@@ -2,7 +2,9 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
@@ -23,56 +25,56 @@ from robofot.workflow.project import templates
 from robofot.workflow.report.tables import Table
 
 _LISTED = 8
+_STATED_UNITS = {"": "rad", "deg": "rad, from degrees"}
+_SUSPECTED_UNITS = {"deg": "not radians: degrees?", "counts": "another unit: servo counts?"}
 
 
 def _roles(found: Recordings) -> list[str]:
     """What the first recording's columns were taken for."""
-    uses, grippers = found._uses.get(found[0].name, []), bool(found[0].gripper_names)
-    rows = [
-        [role.value, names, "read" if read else "left out"]
-        for read in (True, False)
-        for role, names in by_role(
-            it for it in uses if (it.read or (grippers and it.role == Role.GRIPPER)) == read
-        ).items()
-    ]
+    uses, has_gripper = found._uses.get(found[0].name, []), bool(found[0].gripper_names)
+    read = [use for use in uses if use.read or (has_gripper and use.role == Role.GRIPPER)]
+    left_out = [use for use in uses if use not in read]
+    rows = [[role.value, names, "read"] for role, names in by_role(read).items()]
+    rows += [[role.value, names, "left out"] for role, names in by_role(left_out).items()]
     return [Table("Columns", ["role", "columns", ""], rows).markdown()] if rows else []
+
+
+def _joint_table(found: Recordings, arm_joints: Sequence[str]) -> Table:
+    first, apparent = found[0], apparent_units(found)
+
+    def unit(name: str) -> str:
+        stated = first.layout.unit(name) if first.layout else ""
+        if name not in arm_joints:
+            return f"gripper, {stated or 'as recorded'}"
+        return _SUSPECTED_UNITS.get(apparent.get(name, "")) or _STATED_UNITS.get(stated, stated)
+
+    def ranges(names: Sequence[str], values: Sequence[Any]) -> list[list[str]]:
+        lows = np.min([samples.min(axis=0) for samples in values], axis=0)
+        highs = np.max([samples.max(axis=0) for samples in values], axis=0)
+        return [[name, f"{lows[column]:.4f}", f"{highs[column]:.4f}", unit(name)] for column, name in enumerate(names)]
+
+    rows = ranges(first.joints, [recording.positions for recording in found])
+    if first.gripper is not None:
+        rows += ranges(first.gripper_names, [it.gripper for it in found if it.gripper_names == first.gripper_names])
+    return Table("Joints", ["joint", "least", "most", "unit"], rows)
 
 
 def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]:
     batch = as_batch(found, "recordings")
-    lows = np.min([curve.positions.min(axis=0) for curve in found], axis=0)
-    highs = np.max([curve.positions.max(axis=0) for curve in found], axis=0)
-    apparent, first = apparent_units(found), found[0]
-
-    def unit(name: str) -> str:
-        stated = first.layout.unit(name) if first.layout else ""
-        if name not in batch.arm.joints:
-            return f"gripper, {stated or 'as recorded'}"
-        guess = {"deg": "not radians: degrees?", "counts": "another unit: servo counts?"}.get(apparent.get(name, ""))
-        return guess or {"": "rad", "deg": "rad, from degrees"}.get(stated, stated)
-
-    ranges = list(zip(batch.joints, lows, highs, strict=True))
-    channels = [
-        curve.gripper for curve in found if curve.gripper is not None and curve.gripper_names == first.gripper_names
-    ]
-    if first.gripper is not None:
-        ranges += zip(
-            first.gripper_names, np.vstack(channels).min(axis=0), np.vstack(channels).max(axis=0), strict=True
-        )
-    joints = [[name, f"{low:.4f}", f"{high:.4f}", unit(name)] for name, low, high in ranges]
+    kind = "simulated recording(s)" if batch.simulated else "recording(s)"
+    joints = f"{len(batch.arm.joints)} joints" + ("" if batch.arm is batch else " and a gripper")
     robot = rig.robot.name if rig else f"{unknown_robot(batch.joints, batch.layout)}; --robot names it"
     shown = found if everything else found[:_LISTED]
-    rows = [[curve.name, len(curve.time), curve.duration] for curve in shown]
+    rows = [[recording.name, len(recording.time), recording.duration] for recording in shown]
     title = "Recordings" if len(shown) == len(found) else f"The first {len(shown)} recordings (--all lists the rest)"
-    notices = (
-        [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions if everything else found.notices
-    )
+    notices = found.notices
+    if everything:
+        notices = [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions
     return [
-        f"{len(found)} {'simulated ' * batch.simulated}recording(s), read as {found.format}: "
-        f"{len(batch.arm.joints)} joints{' and a gripper' * (batch.arm is not batch)}, about {batch.rate:.3g} Hz, "
+        f"{len(found)} {kind}, read as {found.format}: {joints}, about {batch.rate:.3g} Hz, "
         f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
         f"Robot: {robot}.\n",
-        Table("Joints", ["joint", "least", "most", "unit"], joints).markdown(),
+        _joint_table(found, batch.arm.joints).markdown(),
         *_roles(found),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),
         *(f"Notice: {notice}" for notice in notices),
@@ -85,7 +87,7 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
             f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name."
         )
     values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
-    for key in ("path", *(["robot"] if card.robot and "." in card.robot else [])):
+    for key in ("path", "robot") if card.urdf else ("path",):
         place, root = Path(values[key]).resolve(), card_root(path).resolve()
         values[key] = os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
     if rig and not mismatch(found, rig):
@@ -129,11 +131,10 @@ def _named_card(name: str) -> tuple[Path, DatasetCard]:
 
 
 def run_download(arguments: Namespace) -> None:
-    path, card = (
-        (arguments.card, read_dataset_card(arguments.card))
-        if is_card(arguments.card)
-        else _named_card(str(arguments.card))
-    )
+    if is_card(arguments.card):
+        path, card = arguments.card, read_dataset_card(arguments.card)
+    else:
+        path, card = _named_card(str(arguments.card))
     if not card.url or not (card.download_to or card.path):
         raise DataError(f"{path}: has no url and path to download to, so fetch it by hand. {card.description}".strip())
     folder = Path(card.download_to or card.path or "")

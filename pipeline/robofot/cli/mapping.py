@@ -10,7 +10,7 @@ from robofot.data.batch import Batch, as_batch
 from robofot.data.statistics import spread
 from robofot.errors import DataError, SettingError, printable
 from robofot.fot.selection import cross_validate
-from robofot.generate.augmentation import sources_with_robots
+from robofot.generate.sources import with_motion_fot
 from robofot.io.archive import StoredTrajectories
 from robofot.io.export import EXPORTS
 from robofot.io.pairs import equal_names, read_pairs
@@ -19,16 +19,14 @@ from robofot.kinematics.matching import fitting_rig, rig_for
 from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.tasks import scene_of
 from robofot.workflow.config import ExportParams, parse_yaml
-from robofot.workflow.report.page import Picture, Section, feasibility_items, learnt_items, write_page
+from robofot.workflow.report.page import Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.verdicts import Answer
-from robofot.workflow.stages.export import export_motions
-from robofot.workflow.stages.map import fit_map
-from robofot.workflow.stages.push import push
-from robofot.workflow.stages.replay import Side, replay_motion
-from robofot.workflow.stages.vary import vary
+from robofot.workflow.stages.export import Side, export_motions, replay_motion
+from robofot.workflow.stages.mapping import fit_map, make_demonstrations, map_source
 from robofot.workflow.store import within_reach
 
 _REPLAY_FRAMES = 20
+_MOTIONS_FILE = "pushed.h5"
 
 
 def _export_params(arguments: Namespace) -> ExportParams:
@@ -40,35 +38,39 @@ def _export_params(arguments: Namespace) -> ExportParams:
     return ExportParams.checked(values, "The export")
 
 
-def _deliver(arguments: Namespace, folder: Path, title: str, source: Side | None, target: Side) -> list[str]:
+def _export_and_report(arguments: Namespace, folder: Path, title: str, source: Side | None, target: Side) -> list[str]:
     """Write the exports, replay and report of the motions in `folder`, and return what to tell the user."""
-    made = Batch(trajectories=StoredTrajectories(folder / "pushed.h5"))
-    wanted, have = (spread(curves.thinned(500).arm.grid(100)) for curves in (target.curves, made))
-    ratio = f", with {have / wanted:.0%} of their spread" if wanted > 1e-9 else ""
-    lines = [f"Made {len(made)} {'simulated ' * made.simulated}motions like the target's {len(target.curves)}{ratio}."]
-    learnt = learnt_items(folder)
-    section = Section(title, [*learnt], [Picture("The operator", folder / "operator.png")])
+    made = Batch(trajectories=StoredTrajectories(folder / _MOTIONS_FILE))
+    real_spread, new_spread = (spread(motions.thinned(500).arm.grid(100)) for motions in (target.recordings, made))
+    ratio = f", with {new_spread / real_spread:.0%} of their spread" if real_spread > 1e-9 else ""
+    motions = "simulated motions" if made.simulated else "motions"
+    lines = [f"Made {len(made)} {motions} like the target's {len(target.recordings)}{ratio}."]
+    explanation = explanation_items(folder)
+    section = Section(title, [*explanation], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
         robot = _robot(arguments.target, arguments, "target")
-        made = within_reach(folder / "pushed.h5")
-        record = export_motions(made, target.curves, robot, _export_params(arguments), folder)
+        made = within_reach(folder / _MOTIONS_FILE)
+        record = export_motions(made, target.recordings, robot, _export_params(arguments), folder)
         lines.append(record["text"])
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
-        section.items += [Picture("Replay, with the hand's path", folder / "replay.gif"), *feasibility_items(record)]
+        section.items += [
+            Picture("Replay, with the end effector's path", folder / "replay.gif"),
+            *feasibility_items(record),
+        ]
     section.items += [
-        Picture("Curves before and after", folder / "curves.png"),
+        Picture("The joints before and after", folder / "curves.png"),
         Picture("The coupling", folder / "coupling.png"),
         "Whether the source helps a predictor is not measured here; robofot compare does that.",
     ]
     answer = Answer("What was made", "unclear", " ".join(lines))
     write_page(folder / "report.html", "robofot report", [answer], made.simulated, [section])
-    kind = "Exported, unchecked" if (folder / UNCHECKED_MARK).exists() else "Playable"
+    kind = "Exported, unchecked" if (folder / UNCHECKED_MARK).exists() else "Checked and exported"
     lines += [f"{kind}: {arguments.output / it.place}" for it in EXPORTS.values() if (folder / it.place).exists()]
     return [
-        *(item for item in learnt if isinstance(item, str)),
+        *(item for item in explanation if isinstance(item, str)),
         *lines,
-        f"All motions, unchecked: {arguments.output / 'pushed.h5'}",
+        f"All motions, unchecked: {arguments.output / _MOTIONS_FILE}",
         f"Report: {arguments.output / 'report.html'}",
     ]
 
@@ -105,7 +107,7 @@ def _robot(path: Path, arguments: Namespace, role: str) -> str | None:
 
 
 def _known_pairs(chosen: str, source: Side, target: Side) -> list[tuple[int, int]]:
-    names = [[curve.name for curve in side.curves.trajectories] for side in (source, target)]
+    names = [[curve.name for curve in side.recordings.trajectories] for side in (source, target)]
     return equal_names(*names) if chosen == "names" else read_pairs(Path(chosen), *names)
 
 
@@ -120,14 +122,16 @@ def run_map(arguments: Namespace) -> None:
     with_robots(unfitted, _robot(arguments.source, arguments, "source"), _robot(arguments.target, arguments, "target"))
     known = {"pairs": _known_pairs(arguments.pairs, source, target)} if arguments.pairs else {}
     if arguments.cross_validate:
-        best = cross_validate(source.curves.curves, target.curves.curves, estimator=unfitted, seed=arguments.seed)
+        best = cross_validate(
+            source.recordings.curves, target.recordings.curves, estimator=unfitted, seed=arguments.seed
+        )
         print(f"Cross-validation chose {best.best_params}.")
         unfitted.set_params(**best.best_params)
     title = f"{source.name} → {target.name}, {method}"
     with owned_folder(arguments.output) as folder:
-        fitted = fit_map(unfitted, source.curves, target.curves, folder / MAP_FILE, title, **known)
-        push(fitted, source.curves, target.curves, folder / "pushed.h5", title)
-        lines = _deliver(arguments, folder, title, source, target)
+        fitted = fit_map(unfitted, source.recordings, target.recordings, folder / MAP_FILE, title, **known)
+        map_source(fitted, source.recordings, target.recordings, folder / _MOTIONS_FILE, title)
+        lines = _export_and_report(arguments, folder, title, source, target)
     used = [f"Used {len(known['pairs'])} known pair(s)."] if known else []
     hint = [] if arguments.method or known else ["Plain FOT only mixes the target's motions: try --method motion-fot."]
     print(printable("\n".join([*used, *lines, f"Map: {arguments.output / MAP_FILE}", *hint])))
@@ -139,12 +143,16 @@ def run_augment(arguments: Namespace) -> None:
     target, robot = _side(arguments.target, arguments, "target"), _robot(arguments.target, arguments, "target")
     names = [side.name for side in sides]
     labels = names if len(set(names)) == len(names) else [f"{name} ({index})" for index, name in enumerate(names, 1)]
-    given = {label: side.curves for label, side in zip(labels, sides, strict=True)}
-    sources = sources_with_robots(given, [_robot(path, arguments, "source") for path in arguments.source], robot)
+    given = {label: side.recordings for label, side in zip(labels, sides, strict=True)}
+    sources = with_motion_fot(
+        given, [_robot(path, arguments, "source") for path in arguments.source], robot, arguments.seed
+    )
     title = f"{', '.join(names) or 'no source'} → {target.name}, augment"
     with owned_folder(arguments.output) as folder:
-        vary(sources, target.curves, robot, arguments.count, arguments.seed, folder / "pushed.h5", title)
-        lines = _deliver(arguments, folder, title, None, target)
+        make_demonstrations(
+            sources, target.recordings, robot, arguments.count, arguments.seed, folder / _MOTIONS_FILE, title
+        )
+        lines = _export_and_report(arguments, folder, title, None, target)
     print(printable("\n".join(lines)))
 
 

@@ -1,4 +1,4 @@
-"""Commands around a project folder: `init`, `stage`, `ui` and `studies`."""
+"""Commands around a project and its results: `init`, `stage`, `ui`, `studies` and `onnx`."""
 
 import os
 import shutil
@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from robofot.errors import DataError, SettingError, listing, notify
+from robofot.errors import DataError, SettingError, listing, notify, printable
 from robofot.workflow import stages
 from robofot.workflow.project import OUTPUTS, Plan, templates
 
@@ -55,7 +55,7 @@ def run_stage(arguments: Namespace) -> None:
 
 
 def run_ui(arguments: Namespace) -> None:
-    from robofot.workflow.mlflow_store import mend_store, tracking_uri
+    from robofot.workflow.mlflow_store import repair_store, tracking_uri
 
     uri = tracking_uri(Path())
     if uri.startswith("http"):
@@ -63,7 +63,7 @@ def run_ui(arguments: Namespace) -> None:
     if not os.environ.get("MLFLOW_TRACKING_URI") and not Path("mlflow.db").is_file():
         raise DataError(f"{Path.cwd()}: has no mlflow.db yet. Run `dvc repro` here first.")
     try:
-        mend_store(Path())
+        repair_store(Path())
     except SettingError as error:  # a store that cannot be written may still be looked at
         notify(str(error))
     print(f"MLflow: http://127.0.0.1:{arguments.port} (Ctrl-C ends it)", flush=True)
@@ -79,3 +79,21 @@ def run_studies(arguments: Namespace) -> None:
     for table in run(arguments.names, arguments.output, arguments.seeds, None if arguments.no_track else Path()):
         print(table.markdown())
     print(f"Figures and tables: {arguments.output}")
+
+
+def run_onnx(arguments: Namespace) -> None:
+    from robofot.cli.inputs import check_apart
+    from robofot.forecast.forecaster import Forecaster
+
+    check_apart([arguments.weights], [], [arguments.output])
+    model = Forecaster.load(arguments.weights)
+    model.to_onnx(arguments.output)
+    spacing = f"{model.step_seconds_:.4g} s apart" if model.step_seconds_ else "spaced as in its training"
+    if model.length:
+        spacing += f" (1/{model.length - 1} of a typical recording)"
+    print(
+        printable(
+            f"Wrote {arguments.output}. Its input `past` is (windows, {model.past}, {len(model.joints_)}) in float32: "
+            f"{listing(model.joints_)} in radians, {spacing}. Its output `future` has the next {model.future} samples."
+        )
+    )

@@ -14,7 +14,7 @@ from robofot.sim.render import Panel
 from robofot.sim.replay import check_display, check_outputs, replay, watch
 from robofot.sim.tasks import scene_of
 
-_MOST_FRAMES = 2000
+_MAX_FRAMES = 2000
 
 
 def _panel(path: Path, arguments: Namespace, outputs: list[Path]) -> Panel:
@@ -53,8 +53,8 @@ def _with_forecast(panel: Panel, weights: Path) -> list[Panel]:
 def run_replay(arguments: Namespace) -> None:
     outputs = arguments.output or ([] if arguments.gui else [Path("replay.gif")])
     check_outputs(outputs)
-    if arguments.frames > _MOST_FRAMES:
-        raise SettingError(f"--frames {arguments.frames} is past the limit of {_MOST_FRAMES}. Lower it.")
+    if arguments.frames > _MAX_FRAMES:
+        raise SettingError(f"--frames {arguments.frames} is past the limit of {_MAX_FRAMES}. Lower it.")
     if arguments.gui:
         if arguments.output or len(arguments.path) > 1:
             raise SettingError("--gui shows one path and writes no file. Leave out -o and the other paths.")

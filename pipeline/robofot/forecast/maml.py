@@ -10,30 +10,31 @@ from torch import Tensor
 from torch.func import functional_call, vmap
 
 from robofot.data.batch import resample_grid
+from robofot.data.folds import Series
 from robofot.errors import import_extra
-from robofot.forecast.baselines import Series
 from robofot.forecast.networks import MLPNetwork, Network
-from robofot.forecast.optimisation import Loss, WindowPool, clipped_slopes, loss_curve
+from robofot.forecast.optimisation import Loss, WindowPool, clipped_gradients, loss_curve
 from robofot.forecast.settings import MAMLSettings
 
 Weights = dict[str, Tensor]
 Error = Callable[[Weights, Tensor], Tensor]
 _ADAPT_BATCH = 256
+_ADAPT_MAX_NORM = 3.0  # of the gradient, so that a far target does not wreck the weights
 
 
 def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]:
-    """Each source is a task. A lone source is cut into `count` tasks of similar curves, by k-means."""
+    """Each source is a task. A single source is cut into `count` tasks of similar trajectories, by k-means."""
     if len(sources) > 1:
         return list(sources)
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    curves = sources[0]
-    points = np.array([resample_grid(curve[None], 20).ravel() for curve in curves])
+    trajectories = sources[0]
+    points = np.array([resample_grid(trajectory[None], 20).ravel() for trajectory in trajectories])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # identical curves give fewer tasks
-        labels = KMeans(max(1, min(count, len(curves) // 2)), n_init=1, random_state=seed).fit_predict(points)
-    return [[curves[index] for index in np.flatnonzero(labels == label).tolist()] for label in np.unique(labels)]
+        warnings.simplefilter("ignore", ConvergenceWarning)  # identical trajectories give fewer tasks
+        labels = KMeans(max(1, min(count, len(trajectories) // 2)), n_init=1, random_state=seed).fit_predict(points)
+    return [[trajectories[index] for index in np.flatnonzero(labels == label).tolist()] for label in np.unique(labels)]
 
 
 def _error(network: Network, weights: Weights, windows: Tensor) -> Tensor:
@@ -50,18 +51,18 @@ def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Te
 
 def _after_adapting(error: Error, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor) -> Tensor:
     for _ in range(settings.inner_steps):
-        slopes = torch.autograd.grad(
+        gradients = torch.autograd.grad(
             error(weights, support), [*weights.values()], create_graph=not settings.first_order
         )
         weights = {
-            name: weight.sub(slope, alpha=settings.inner_learning_rate)
-            for (name, weight), slope in zip(weights.items(), slopes, strict=True)
+            name: weight.sub(gradient, alpha=settings.inner_learning_rate)
+            for (name, weight), gradient in zip(weights.items(), gradients, strict=True)
         }
     return error(weights, query)
 
 
 def meta_loss(network: Network, settings: MAMLSettings, supports: Tensor, queries: Tensor) -> Tensor:
-    """The mean error on each task's query windows after adapting on its support; both are (tasks, n, span, d)."""
+    """The mean error on each task's query windows after adapting on its support; both are (tasks, n, window, d)."""
     if settings.engine == "learn2learn":
         return _learn2learn_loss(network, settings, supports, queries)
     weights: Weights = dict(network.named_parameters())
@@ -85,10 +86,10 @@ def _learn2learn_loss(network: Network, settings: MAMLSettings, supports: Tensor
     return torch.stack(losses).mean()
 
 
-def meta_objective(network: Network, tasks: Sequence[Series], span: int, settings: MAMLSettings) -> Loss:
-    device = network.scaling.unit.device
-    # Support and query come from different curves, as the target's training and test recordings do.
-    halves = [[WindowPool(half or task, span, device) for half in (task[::2], task[1::2])] for task in tasks]
+def meta_objective(network: Network, tasks: Sequence[Series], settings: MAMLSettings) -> Loss:
+    window, device = network.scaling.window, network.scaling.unit.device
+    # Support and query come from different trajectories, as the target's training and test recordings do.
+    halves = [(WindowPool(task[::2], window, device), WindowPool(task[1::2] or task, window, device)) for task in tasks]
     sizes = torch.tensor([float(len(task)) for task in tasks]).sqrt()
 
     def loss_of_batch(done: float) -> Tensor:
@@ -107,8 +108,8 @@ def adapt(network: Network, target: WindowPool, steps: int, learning_rate: float
     parameters, losses = list(network.parameters()), []
     for _ in range(steps):
         loss = network.loss(target.draw(_ADAPT_BATCH))
-        slopes = clipped_slopes(loss, parameters, 3.0)  # a far target must not throw the weights
-        for parameter, slope in zip(parameters, slopes, strict=True):
-            parameter.detach().sub_(slope, alpha=learning_rate)
+        gradients = clipped_gradients(loss, parameters, _ADAPT_MAX_NORM)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.detach().sub_(gradient, alpha=learning_rate)
         losses.append(float(loss.detach()))
     return loss_curve(losses)

@@ -8,9 +8,12 @@ from torch import Tensor, nn
 
 from robofot.data.trajectory import Array
 
+_MIN_SCALE = 0.05  # of the largest joint's: a still joint's noise must not be blown up to the size of a motion
+_MAX_POSITION = 4  # standard deviations; further out, position says nothing and must not drown the velocity
 
-def squash(values: Tensor) -> Tensor:
-    """asinh, by functions that torch vectorises."""
+
+def asinh(values: Tensor) -> Tensor:
+    """By functions that torch vectorises, which its own asinh is not."""
     return torch.log(values.abs() + torch.sqrt(values * values + 1)) * values.sign()
 
 
@@ -18,43 +21,41 @@ class Scaling(nn.Module):
     """Between radians and the numbers near 1 that a network reads and writes."""
 
     centre: Tensor
-    reach: Tensor
+    position_scale: Tensor
     speed: Tensor
-    unit: Tensor
+    unit: Tensor  # (future, d): the size of each output
 
     def __init__(self, joints: int, past: int, future: int, output: str) -> None:
         super().__init__()
-        self.past, self.offsets = past, output == "offsets"
+        self.past, self.window, self.offsets = past, past + future, output == "offsets"
         self.inputs = joints * (2 if self.offsets else 1)
-        for name in ("centre", "reach", "speed"):
+        for name in ("centre", "position_scale", "speed"):
             self.register_buffer(name, torch.ones(joints))
         self.register_buffer("unit", torch.ones(future, joints))
 
     def fit(self, windows: Array) -> None:
-        def floored(sizes: Array) -> Array:
-            # A still joint's noise must not be blown up to the size of a motion.
-            return np.maximum(sizes, 0.05 * sizes.max(axis=-1, keepdims=True)) + 1e-9
+        def with_floor(sizes: Array) -> Array:
+            return np.maximum(sizes, _MIN_SCALE * sizes.max(axis=-1, keepdims=True)) + 1e-9
 
-        reach = floored(windows.std(axis=(0, 1)))
+        position_scale = with_floor(windows.std(axis=(0, 1)))
         ahead = windows[:, self.past :] - windows[:, self.past - 1 : self.past]
         values = {
             "centre": windows.mean(axis=(0, 1)),
-            "reach": reach,
-            "speed": floored(np.sqrt((np.diff(windows, axis=1) ** 2).mean(axis=(0, 1)))),
-            "unit": floored(np.sqrt((ahead**2).mean(axis=0))) if self.offsets else reach,
+            "position_scale": position_scale,
+            "speed": with_floor(np.sqrt((np.diff(windows, axis=1) ** 2).mean(axis=(0, 1)))),
+            "unit": with_floor(np.sqrt((ahead**2).mean(axis=0))) if self.offsets else position_scale,
         }
         for name, value in values.items():
             getattr(self, name)[:] = torch.as_tensor(value)
 
     def features(self, samples: Tensor) -> Tensor:
         """(..., steps, d) to (..., steps, inputs)."""
-        place = (samples - self.centre) / self.reach
+        position = (samples - self.centre) / self.position_scale
         if not self.offsets:
-            return place
+            return position
         steps = samples.diff(dim=-2)
         velocity = torch.cat([steps[..., :1, :], steps], dim=-2) / self.speed
-        # Far from all that was seen, position says nothing, and must not drown the velocity.
-        return torch.cat([place.clamp(-4, 4), squash(2 * velocity)], dim=-1)
+        return torch.cat([position.clamp(-_MAX_POSITION, _MAX_POSITION), asinh(2 * velocity)], dim=-1)
 
     def origin(self, past: Tensor) -> Tensor:
         return past[..., -1:, :] if self.offsets else self.centre
@@ -82,7 +83,7 @@ class Network(nn.Module):
         return (predicted - windows[..., self.scaling.past :, :]).square().mean() / self.scaling.unit.square().mean()
 
     def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
-        """`done` is the share of the training that lies behind."""
+        """`done` is the share of the training that is done."""
         return self.error(self(windows[..., : self.scaling.past, :]), windows)
 
 

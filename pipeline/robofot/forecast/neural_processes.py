@@ -7,28 +7,30 @@ import math
 from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from robofot.data.trajectory import Array
 from robofot.errors import SettingError
 from robofot.forecast.networks import Network, Scaling, mlp
 
-COVERAGE = 0.9
-REACH = NormalDist().inv_cdf((1 + COVERAGE) / 2)  # of that interval, in standard deviations
-_LEAST_DEVIATION = 0.05
-_DRAWS = 8
-_NARROWING = 0.85  # of the training
+_COVERAGE = 0.9
+INTERVAL_SIGMAS = NormalDist().inv_cdf((1 + _COVERAGE) / 2)  # half the width of that interval
+_MIN_DEVIATION = 0.05  # of an output's size
+_ANNEALING = 0.85  # of the training, over which the floor on the deviation falls to that
+_DRAWS = 8  # of the latent variable, for a prediction
 _TIME_FEATURES = 8
-_TIMES_A_STEP = 3
+_TIMES_PER_STEP = 3  # neighbouring future times teach much the same, so a step looks at some only
 
 
 class NeuralProcess(Network):
-    """The latent path, the decoder and the bound. A subclass says what a point is and how points attend."""
+    """The latent path, the decoder and the ELBO. A subclass says what a point is and how points attend."""
 
     noise: Tensor
     times: Tensor
-    # From left-out demonstrations: a variance to add, and a factor of at most 1 on the deviation.
-    doubt: Tensor
+    # From calibration: a variance to add, and a factor of at most 1 on the deviation.
+    added_variance: Tensor
     shrinkage: Tensor
 
     def __init__(self, scaling: Scaling, hidden: int, latent: int, heads: int, point_size: int) -> None:
@@ -38,10 +40,10 @@ class NeuralProcess(Network):
         future, joints = scaling.unit.shape
         phase = torch.linspace(0, torch.pi, scaling.past + future)[:, None] * torch.arange(1, _TIME_FEATURES // 2 + 1)
         self.register_buffer("times", torch.cat([phase.sin(), phase.cos()], dim=1), persistent=False)
-        # Fixed draws, in opposite pairs, make a prediction depend on its window alone.
+        # Fixed antithetic draws make a prediction depend on its window alone.
         draws = torch.randn(_DRAWS // 2, 1, latent)
         self.register_buffer("noise", torch.cat([draws, -draws]))
-        self.register_buffer("doubt", torch.tensor(0.0))
+        self.register_buffer("added_variance", torch.tensor(0.0))
         self.register_buffer("shrinkage", torch.tensor(1.0))
         self.heads = heads
         self.latent_encoder = mlp(point_size, hidden // 2, hidden // 2)
@@ -65,7 +67,7 @@ class NeuralProcess(Network):
         return nn.functional.silu(self.latent_encoder[0](points))
 
     def _decode(
-        self, read: Sequence[Tensor], ahead: slice, latents: Sequence[Tensor], least: float = _LEAST_DEVIATION
+        self, read: Sequence[Tensor], ahead: slice, latents: Sequence[Tensor], floor: float = _MIN_DEVIATION
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """A mean and a deviation for each latent. The first layer takes its inputs apart, since most repeat."""
         first, *others = self.decoder
@@ -79,29 +81,27 @@ class NeuralProcess(Network):
             for layer in others:
                 values = layer(values)
             mean, raw = values.chunk(2, dim=2)
-            yield mean, least + nn.functional.softplus(raw)
+            yield mean, floor + nn.functional.softplus(raw)
 
     def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
-        """Minus the evidence lower bound, for each predicted value.
-
-        Neighbouring future times teach much the same, so a step looks at some of them only.
-        """
+        """Minus the evidence lower bound, for each predicted value."""
         past, future = self.scaling.past, len(self.scaling.unit)
-        stride = max(future // _TIMES_A_STEP, 1)
+        stride = max(future // _TIMES_PER_STEP, 1)
         ahead = slice(int(torch.randint(stride, ())), None, stride)
         points, *read = self._read(windows, ahead)
         encoded = self._encoded(points)
-        (prior, prior_spread), (mean, spread) = self._latent(encoded[:, :past]), self._latent(encoded)
+        prior, prior_spread = self._latent(encoded[:, :past])
+        mean, spread = self._latent(encoded)
         divergence = ((spread.square() + (mean - prior).square()) / prior_spread.square() - 1) / 2
         divergence = divergence - (spread / prior_spread).log()
         # The floor starts high; otherwise hard windows are explained as noise and never learnt.
-        least = _LEAST_DEVIATION + max(1 - done / _NARROWING, 0)
-        predicted, deviation = next(self._decode(read, ahead, [mean + spread * torch.randn_like(mean)], least))
+        floor = _MIN_DEVIATION + max(1 - done / _ANNEALING, 0)
+        predicted, deviation = next(self._decode(read, ahead, [mean + spread * torch.randn_like(mean)], floor))
         truth = (windows[:, past:] - self.scaling.origin(windows[:, :past])) / self.scaling.unit
-        surprise = ((truth[:, ahead] - predicted) / deviation).square() / 2 + deviation.log()
-        return divergence.sum() / truth.numel() + surprise.mean() + math.log(2 * math.pi) / 2
+        negative_log_likelihood = ((truth[:, ahead] - predicted) / deviation).square() / 2 + deviation.log()
+        return divergence.sum() / truth.numel() + negative_log_likelihood.mean() + math.log(2 * math.pi) / 2
 
-    def own_distribution(self, past: Tensor) -> tuple[Tensor, Tensor]:
+    def _uncalibrated(self, past: Tensor) -> tuple[Tensor, Tensor]:
         """The predictive mean and standard deviation in radians, over the latent variable too."""
         points, *read = self._read(past, slice(None))
         prior, spread = self._latent(self._encoded(points))
@@ -112,12 +112,30 @@ class NeuralProcess(Network):
         return mean, variance.sqrt() * self.scaling.unit
 
     def distribution(self, past: Tensor) -> tuple[Tensor, Tensor]:
-        """The same after calibration."""
-        mean, deviation = self.own_distribution(past)
-        return mean, ((self.shrinkage * deviation).square() + self.doubt * self.scaling.unit.square()).sqrt()
+        """The mean and the standard deviation after calibration."""
+        mean, deviation = self._uncalibrated(past)
+        return mean, ((self.shrinkage * deviation).square() + self.added_variance * self.scaling.unit.square()).sqrt()
 
     def forward(self, past: Tensor) -> Tensor:
-        return self.own_distribution(past)[0]
+        return self._uncalibrated(past)[0]
+
+    @torch.no_grad()
+    def errors_and_deviations(self, windows: Tensor) -> Array:
+        """Absolute errors and uncalibrated standard deviations in radians: (2, n, future, d)."""
+        mean, deviation = self._uncalibrated(windows[:, : self.scaling.past])
+        return torch.stack([(mean - windows[:, self.scaling.past :]).abs(), deviation]).cpu().numpy()
+
+    def calibrate(self, errors: Array, deviations: Array, seen_share: float) -> None:
+        """Correct the deviations so that the 90% intervals would have held these errors, both in output sizes.
+
+        Too narrow ones get a variance added. Scaling them would not do: they are narrowest where the process is most
+        wrongly sure, so the factor would swing with every demonstration. A validation run that saw only `seen_share`
+        of the demonstrations misses more often than this process will, by about the inverse root of that share.
+        """
+        needed = errors / INTERVAL_SIGMAS
+        level = 1 - (1 - _COVERAGE) / np.sqrt(seen_share)
+        self.added_variance.fill_(max(float(np.quantile(needed**2 - deviations**2, level)), 0))
+        self.shrinkage.fill_(float(np.clip(np.quantile(needed / deviations, _COVERAGE), 1e-3, 1)))
 
 
 class AttentiveProcess(NeuralProcess):
@@ -140,7 +158,7 @@ class AttentiveProcess(NeuralProcess):
 
 
 class RecurrentProcess(NeuralProcess):
-    """As in its paper, an LSTM's states take the inputs' place in both paths, as keys and queries too.
+    """An LSTM's states take the inputs' place in both paths, as keys and queries too.
 
     The LSTM reads the past samples, and runs on through the future with nothing but the times.
     """

@@ -17,7 +17,7 @@ from robofot.io.writing import atomic_file
 _OPSET = 18
 
 
-class _Whole(nn.Module):
+class _Deployed(nn.Module):
     """All that `Forecaster.predict` does, and the times that the samples stand for."""
 
     def __init__(self, module: Any, arm: Sequence[int], joints: int, times: Tensor | None) -> None:
@@ -59,14 +59,14 @@ def write_onnx(path: PathLike, module: nn.Module, arm: Sequence[int], facts: Map
     """`facts` become the file's metadata, and have its joints, past, future and step_seconds."""
     onnx, _ = (import_extra(name, "onnx", "Exporting to ONNX") for name in ("onnx", "onnxscript"))
     past, joints, step = facts["past"], len(facts["joints"]), facts["step_seconds"]
-    whole = _Whole(module, arm, joints, step and step * torch.arange(1 - past, facts["future"] + 1)).eval()
+    deployed = _Deployed(module, arm, joints, step and step * torch.arange(1 - past, facts["future"] + 1)).eval()
     example = torch.zeros(3, past, joints)
     with _quietly(), torch.no_grad():
         program: Any = torch.onnx.export(
-            whole,
+            deployed,
             (example,),
             input_names=["past"],
-            output_names=list(whole(example)),
+            output_names=list(deployed(example)),
             dynamic_shapes=[{0: torch.export.Dim("windows")}],
             opset_version=_OPSET,
             dynamo=True,

@@ -1,14 +1,10 @@
-"""Random batches of windows, drawn on the device without ever building all windows.
-
-One training loop for every network, and the seeding and device around it.
-"""
+"""What every network's training shares: random batches, the optimiser, seeding and early stopping."""
 
 import copy
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,40 +12,18 @@ from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
 from robofot._progress import progress
+from robofot.data.folds import Series
 from robofot.errors import SettingError
-from robofot.forecast.baselines import Series
 
+Loss = Callable[[float], Tensor]  # of a new batch, given the share of the training that is done
+Outcome = TypeVar("Outcome")
 
-class WindowPool:
-    def __init__(self, series: Series, span: int, device: torch.device) -> None:
-        ends = np.cumsum([len(values) for values in series])
-        starts = [np.arange(end - len(values), end - span + 1) for values, end in zip(series, ends, strict=True)]
-        samples = torch.as_tensor(np.concatenate(series), dtype=torch.float32, device=device)
-        self._windows = samples.unfold(0, span, 1).transpose(1, 2)
-        self._starts = torch.as_tensor(np.concatenate(starts), device=device)
-
-    def draw(self, count: int) -> Tensor:
-        """(count, span, d)."""
-        return self._windows[self._starts[torch.randint(len(self._starts), (count,), device=self._starts.device)]]
-
-
-class Mixture:
-    """Pools drawn in fixed shares, so that a few real curves are not drowned by many others."""
-
-    def __init__(self, parts: Sequence[tuple[WindowPool, float]]) -> None:
-        self._pools = [pool for pool, _ in parts]
-        shares = np.cumsum([0, *(share for _, share in parts)])
-        self._edges = shares / shares[-1]
-
-    def draw(self, count: int) -> Tensor:
-        counts = np.diff(np.round(self._edges * count)).astype(int)
-        return torch.cat([pool.draw(int(size)) for pool, size in zip(self._pools, counts, strict=True)])
-
-
-Loss = Callable[[float], Tensor]  # of a new batch, given the share of the training that lies behind
-_WARM_UP, _WARM_UP_STEPS = 0.1, 4  # of a known length, and of an open one
+_BETAS = 0.9, 0.98  # the usual 0.999 averages over more steps than a whole training has
+_WARM_UP_SHARE = 0.1  # of a training whose length is known
+_WARM_UP_STEPS = 4  # of a validation run, whose length is not
+_CHECKPOINTS = (1 / 8, 1 / 4, 1 / 2, 1)  # shares of the steps at which training may stop
 _LOGGED_POINTS = 50
-_random_state = threading.RLock()
+_generator_lock = threading.RLock()
 
 
 def pick_device(name: str) -> torch.device:
@@ -64,81 +38,139 @@ def pick_device(name: str) -> torch.device:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Lend torch's global generator a seed, one thread at a time, and hand it back as it was."""
-    with _random_state, torch.random.fork_rng(range(torch.cuda.device_count())), torch.enable_grad():
+    """Seed torch's global generator, for one thread at a time, and restore it afterwards."""
+    with _generator_lock, torch.random.fork_rng(range(torch.cuda.device_count())), torch.enable_grad():
         torch.manual_seed(seed)
         yield
 
 
-class Descent:
-    """AdamW on clipped gradients. It calls torch's function, since the class spends seconds importing a compiler."""
+class WindowPool:
+    """Random windows of some series, drawn on the device without ever building them all."""
 
-    def __init__(self, module: nn.Module, weight_decay: float, clip: float = 1.0) -> None:
+    def __init__(self, series: Series, length: int, device: torch.device) -> None:
+        ends = np.cumsum([len(values) for values in series])
+        starts = [np.arange(end - len(values), end - length + 1) for values, end in zip(series, ends, strict=True)]
+        samples = torch.as_tensor(np.concatenate(series), dtype=torch.float32, device=device)
+        self._windows = samples.unfold(0, length, 1).transpose(1, 2)
+        self._starts = torch.as_tensor(np.concatenate(starts), device=device)
+
+    def draw(self, count: int) -> Tensor:
+        """(count, length, d)."""
+        return self._windows[self._starts[torch.randint(len(self._starts), (count,), device=self._starts.device)]]
+
+
+class Mixture:
+    """Pools that fill fixed shares of a batch, so that many generated windows do not drown the few real ones."""
+
+    def __init__(self, parts: Sequence[tuple[WindowPool, float]]) -> None:
+        self._pools = [pool for pool, _ in parts]
+        shares = np.cumsum([0, *(share for _, share in parts)])
+        self._edges = shares / shares[-1]
+
+    def draw(self, count: int) -> Tensor:
+        counts = np.diff(np.round(self._edges * count)).astype(int)
+        return torch.cat([pool.draw(int(size)) for pool, size in zip(self._pools, counts, strict=True)])
+
+
+def clipped_gradients(loss: Tensor, parameters: Sequence[Tensor], max_norm: float) -> list[Tensor]:
+    flat = torch.cat([gradient.reshape(-1) for gradient in torch.autograd.grad(loss, parameters)])
+    flat *= (max_norm / (flat.dot(flat).sqrt() + 1e-6)).clamp(max=1)
+    parts = flat.split([parameter.numel() for parameter in parameters])
+    return [part.view_as(parameter) for part, parameter in zip(parts, parameters, strict=True)]
+
+
+class Optimiser:
+    """AdamW on clipped gradients, through torch's own fused function.
+
+    MEASURED
+    """
+
+    def __init__(self, module: nn.Module, weight_decay: float, max_norm: float = 1.0) -> None:
         self.parameters: list[Tensor] = list(module.parameters())
-        device, self.clip = self.parameters[0].device, clip
-        fused = device.type in ("cpu", "cuda")
-        self.means, self.squares = ([torch.zeros_like(it) for it in self.parameters] for _ in range(2))
-        self.counts = [torch.zeros((), device=device if fused else "cpu") for _ in self.parameters]
-        self.update = partial(
-            adamw,
-            fused=fused,
-            beta1=0.9,
-            beta2=0.98,
-            eps=1e-8,
-            weight_decay=weight_decay,
-            amsgrad=False,
-            maximize=False,
-        )
+        self._weight_decay, self._max_norm = weight_decay, max_norm
+        device = self.parameters[0].device
+        self._fused = device.type in ("cpu", "cuda")
+        self._means = [torch.zeros_like(parameter) for parameter in self.parameters]
+        self._squares = [torch.zeros_like(parameter) for parameter in self.parameters]
+        self._steps = [torch.zeros((), device=device if self._fused else "cpu") for _ in self.parameters]
 
     def step(self, loss: Tensor, learning_rate: float) -> Tensor:
-        slopes = clipped_slopes(loss, self.parameters, self.clip)
+        gradients = clipped_gradients(loss, self.parameters, self._max_norm)
         with torch.no_grad():
-            self.update(self.parameters, slopes, self.means, self.squares, [], self.counts, lr=learning_rate)
+            adamw(
+                self.parameters,
+                gradients,
+                self._means,
+                self._squares,
+                [],
+                self._steps,
+                fused=self._fused,
+                amsgrad=False,
+                beta1=_BETAS[0],
+                beta2=_BETAS[1],
+                lr=learning_rate,
+                weight_decay=self._weight_decay,
+                eps=1e-8,
+                maximize=False,
+            )
         return loss.detach()
 
 
-def optimise(
-    module: nn.Module, loss_of_batch: Loss, steps: int, learning_rate: float, weight_decay: float, clip: float = 1.0
-) -> list[float]:
-    """With a warm-up and a linear decay. Returns the loss, averaged down to a short curve."""
-    descent, losses = Descent(module, weight_decay, clip), []
-    for step in progress(range(steps), "Training", steps):
-        share = min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP), 1)
-        losses.append(descent.step(loss_of_batch(step / steps), learning_rate * share))
-    return loss_curve([float(loss) for loss in losses])
-
-
-class OpenEnded:
-    """One training at a constant rate, which stands for `optimise` at any rising lengths.
-
-    The mean of its last weights takes out the jitter that a decay would have.
-    """
-
-    def __init__(self, module: nn.Module, loss_of_batch: Loss, learning_rate: float, weight_decay: float) -> None:
-        self.module, self.loss_of_batch, self.learning_rate = module, loss_of_batch, learning_rate
-        self.descent, self.done = Descent(module, weight_decay), 0
-
-    def as_after(self, steps: int) -> Any:
-        """A copy of the module."""
-        first, self.done, settled = self.done, steps, copy.deepcopy(self.module)
-        for step in range(first, self.done):
-            self.descent.step(self.loss_of_batch(0.5), self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1))
-            if (count := step + 1 - max(first, 2 * self.done // 3)) > 0:
-                for mean, now in zip(settled.parameters(), self.descent.parameters, strict=True):
-                    mean.detach().lerp_(now.detach(), 1 / count)
-        return settled
-
-
-def clipped_slopes(loss: Tensor, parameters: Sequence[Tensor], most: float) -> list[Tensor]:
-    """The loss's gradient, shortened to a norm of `most` if it is longer."""
-    flat = torch.cat([slope.reshape(-1) for slope in torch.autograd.grad(loss, parameters)])
-    flat *= (most / (flat.dot(flat).sqrt() + 1e-6)).clamp(max=1)
-    return [
-        part.view_as(it) for part, it in zip(flat.split([it.numel() for it in parameters]), parameters, strict=True)
-    ]
-
-
 def loss_curve(losses: list[float]) -> list[float]:
+    """The losses, averaged down to a short curve."""
     if not np.isfinite(losses).all():
         raise SettingError("Training diverged. Lower the predictor's learning rates.")
     return [float(part.mean()) for part in np.array_split(losses, _LOGGED_POINTS) if len(part)]
+
+
+def optimise(
+    module: nn.Module, loss: Loss, steps: int, learning_rate: float, weight_decay: float, max_norm: float = 1.0
+) -> list[float]:
+    """Train with a warm-up and a linear decay, and return the loss curve."""
+    optimiser, losses = Optimiser(module, weight_decay, max_norm), []
+    for step in progress(range(steps), "Training", steps):
+        warm_up = (step + 1) / (_WARM_UP_SHARE * steps)
+        decay = (1 - step / steps) / (1 - _WARM_UP_SHARE)
+        losses.append(optimiser.step(loss(step / steps), learning_rate * min(warm_up, decay, 1)))
+    return loss_curve([float(value) for value in losses])
+
+
+class ValidationRun:
+    """One training at a constant learning rate, whose checkpoints stand for `optimise` at several lengths.
+
+    A checkpoint averages the weights over the last third of the steps, which removes the noise as a decay would.
+    """
+
+    def __init__(self, module: nn.Module, loss: Loss, learning_rate: float, weight_decay: float) -> None:
+        self._module, self._loss, self._learning_rate = module, loss, learning_rate
+        self._optimiser, self._done = Optimiser(module, weight_decay), 0
+
+    def checkpoint(self, steps: int) -> Any:
+        """Train on to `steps`, and return a copy of the module."""
+        averaged = copy.deepcopy(self._module)
+        average_from = max(self._done, 2 * steps // 3)
+        for step in range(self._done, steps):
+            warm_up = min((step + 1) / _WARM_UP_STEPS, 1)
+            self._optimiser.step(self._loss(step / steps), self._learning_rate * warm_up)
+            if step >= average_from:
+                for mean, current in zip(averaged.parameters(), self._optimiser.parameters, strict=True):
+                    mean.detach().lerp_(current.detach(), 1 / (step + 1 - average_from))
+        self._done = steps
+        return averaged
+
+
+def best_length(
+    validate: Callable[[int], tuple[float, Outcome]], max_steps: int, min_gain: float = 0
+) -> tuple[int, Outcome]:
+    """Double the steps for as long as the validation error falls by more than the share `min_gain`.
+
+    `validate` gives the error after so many steps, and an outcome, which is returned with the best length.
+    """
+    best, *longer = dict.fromkeys(max(round(share * max_steps), 1) for share in _CHECKPOINTS)
+    best_error, best_outcome = validate(best)
+    for steps in longer:
+        error, outcome = validate(steps)
+        if error >= (1 - min_gain) * best_error:
+            break
+        best, best_error, best_outcome = steps, error, outcome
+    return best, best_outcome

@@ -1,16 +1,17 @@
 """Each predictor's settings. The cards in models/ and `Forecaster`'s keywords are both checked by these."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from robofot._schema import Settings
+from robofot.data.batch import Resampler
+from robofot.data.folds import OVERFITTING_TRANSFERS, RAW_TRANSFERS, TRANSFERS, FoldSettings
 
 BASELINES = ("hold-last", "constant-velocity", "linear")
 ADAPTING = ("maml", "tl")  # these learn from the source first, and from the target after
-PROCESSES = ("anp", "ranp")  # these give a spread with each forecast
-TRANSFERS = ("source", "target", "pooled", "fot", "noise", "augment")
-RAW_TRANSFERS = ("source", "pooled")
+PROCESSES = ("anp", "ranp")  # these give a standard deviation with each forecast
+_VALIDATION_RUNS = 3  # for early stopping; each costs up to twice the training itself
 
 
 class NoSettings(Settings):
@@ -95,7 +96,23 @@ def transfers_of(predictor: str) -> tuple[str, ...]:
 
 
 def computed_as(predictor: str, transfer: str) -> str:
-    """The transfer that this one comes to. Baselines use the target alone, and maml and tl always adapt to it."""
+    """The transfer that is really computed. Baselines use the target alone, and maml and tl always adapt to it."""
     if predictor in BASELINES:
         return "target"
     return "source" if predictor in ADAPTING and transfer == "pooled" else transfer
+
+
+def fold_settings(
+    name: str, settings: Any, transfer: str, resampler: Resampler, window: int, seed: int, mapped_only: bool = False
+) -> FoldSettings:
+    """The folds that a predictor with these settings needs."""
+    if name in BASELINES:
+        return FoldSettings(resampler, window if name == "linear" else 1, seed)
+    if name == "auto":
+        return FoldSettings(resampler, window, seed, settings.folds, settings.folds, settings.curves, for_auto=True)
+    validated = 0
+    if settings.stop_early and transfer in OVERFITTING_TRANSFERS and not mapped_only:
+        validated = _VALIDATION_RUNS
+    elif name in PROCESSES and transfer != "source":
+        validated = 1  # to calibrate its intervals
+    return FoldSettings(resampler, window, seed, _VALIDATION_RUNS, validated)

@@ -1,28 +1,33 @@
-"""Every predictor but `auto` as an untrained module.
-
-Training one of the paper's networks on the curves that it is handed.
-"""
+"""Training the paper's networks on the folds that they are given."""
 
 from collections.abc import Sequence
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from robofot.errors import notify
+from robofot.data.folds import Fold, Folds, Series
+from robofot.data.trajectory import Array
 from robofot.forecast import maml
-from robofot.forecast.baselines import Series, all_windows, long_enough
-from robofot.forecast.material import Fold, Material
+from robofot.forecast.baselines import all_windows
 from robofot.forecast.networks import FilterModule, LSTMNetwork, MLPNetwork, Network, Scaling
 from robofot.forecast.neural_processes import AttentiveProcess, NeuralProcess, RecurrentProcess
-from robofot.forecast.optimisation import Loss, Mixture, OpenEnded, WindowPool, optimise
+from robofot.forecast.optimisation import Loss, Mixture, ValidationRun, WindowPool, best_length, optimise
 from robofot.forecast.settings import ADAPTING, BASELINES
-from robofot.forecast.validation import Rehearsal, best_length, calibrate
+
+TrainingSet = Sequence[tuple[Series, float]]  # sets of trajectories, each with its share of a batch
+
+_REAL_SHARE = 0.15  # of a batch, beside mapped or augmented trajectories
+_MIN_GAIN = 0.05  # that doubling the steps must bring, since averaged weights flatter a longer training
+
+# More windows than these would change little.
+_SCALING_WINDOWS = 2000
+_VALIDATION_WINDOWS = 1000
 
 
 def build(name: str, settings: Any, joints: int, past: int, future: int) -> nn.Module:
+    """Any predictor but `auto`, untrained."""
     if name in BASELINES:
         return FilterModule(past, future)
     scaling = Scaling(joints, past, future, settings.output)
@@ -35,96 +40,109 @@ def build(name: str, settings: Any, joints: int, past: int, future: int) -> nn.M
     return LSTMNetwork(scaling, settings.hidden, settings.layers)
 
 
-Parts = Sequence[tuple[Series, float]]  # sets of curves, each with its share of a batch
-_SCALING_WINDOWS = 2000
-_REAL_SHARE = 0.15  # of a batch, beside curves that were made
-_FOLDS = 3
-_MARGIN = 0.05  # averaged weights flatter a longer training
+def _training_set(name: str, folds: Folds, fold: Fold) -> TrainingSet:
+    """What to learn from, before any adaptation to the target."""
+    generated = [(series, 1 / len(fold.generated)) for series in fold.generated]
+    if generated and (name in ADAPTING or folds.transfer == "source" or folds.mapped_only):
+        return generated
+    return [*generated, (fold.training, 1 if folds.transfer == "pooled" else _REAL_SHARE / (1 - _REAL_SHARE))]
 
 
-def _span(network: Network) -> int:
-    return network.scaling.past + len(network.scaling.unit)
+def _fit_scaling(scaling: Scaling, training_set: TrainingSet) -> None:
+    total, samples = sum(share for _, share in training_set), []
+    for series, share in training_set:
+        windows = all_windows(series, scaling.window, _SCALING_WINDOWS)
+        if len(training_set) > 1:
+            windows = windows[np.linspace(0, len(windows) - 1, int(_SCALING_WINDOWS * share / total)).astype(int)]
+        samples.append(windows)
+    scaling.fit(np.concatenate(samples))
 
 
-def _parts(name: str, material: Material, left_out: Fold) -> Parts:
-    """What to learn from before any adaptation."""
-    transfer, parts = material.supply.transfer, []
-    for source, feed in material.supply.feeds.items():
-        handed = material.handed(feed, left_out)
-        kept = long_enough(handed, material.span, source if transfer in ("source", "pooled") else "generated")
-        if len(kept) < len(handed) and not left_out:
-            notify(f"{len(handed) - len(kept)} curve(s) from {source} are shorter than one window, and were not used.")
-        parts.append((kept, 1 / len(material.supply.feeds)))
-    if parts and (name in ADAPTING or transfer == "source" or material.supply.alone):
-        return parts
-    return [*parts, (material.own(left_out), 1 if transfer == "pooled" else _REAL_SHARE / (1 - _REAL_SHARE))]
-
-
-def _objective(network: Network, parts: Parts, batch_size: int) -> Loss:
-    device = network.scaling.unit.device
-    mixture = Mixture([(WindowPool(series, _span(network), device), share) for series, share in parts])
+def _batch_loss(network: Network, training_set: TrainingSet, batch_size: int) -> Loss:
+    window, device = network.scaling.window, network.scaling.unit.device
+    mixture = Mixture([(WindowPool(series, window, device), share) for series, share in training_set])
     return lambda done: network.loss(mixture.draw(batch_size), done)
 
 
-def _fit_scaling(network: Network, parts: Parts) -> None:
-    total = sum(share for _, share in parts)
-    samples = [all_windows(series, _span(network), _SCALING_WINDOWS) for series, _ in parts]
-    if len(parts) > 1:
-        counts = [int(_SCALING_WINDOWS * share / total) for _, share in parts]
-        samples = [x[np.linspace(0, len(x) - 1, count).astype(int)] for x, count in zip(samples, counts, strict=True)]
-    network.scaling.fit(np.concatenate(samples))
+def _validation_windows(network: Network, series: Series) -> Tensor:
+    return torch.as_tensor(all_windows(series, network.scaling.window, _VALIDATION_WINDOWS)).to(network.scaling.unit)
 
 
-def _untrained(
-    name: str, settings: Any, material: Material, parts: Parts, device: torch.device
-) -> tuple[Network, Loss]:
-    network: Any = build(name, settings, len(material.target.joints), material.past, material.future).to(device)
-    _fit_scaling(network, parts)
-    if name == "maml":
-        tasks = maml.form_tasks([series for series, _ in parts], settings.tasks, material.seed)
-        return network, maml.meta_objective(network, tasks, material.span, settings)
-    return network, _objective(network, parts, settings.batch_size)
+@torch.no_grad()
+def _validation_error(network: Network, series: Series) -> float:
+    """The squared error, summed over the windows."""
+    windows, scaling = _validation_windows(network, series), network.scaling
+    errors = network(windows[:, : scaling.past]) - windows[:, scaling.past :]
+    return float(errors.square().mean()) * sum(len(values) - scaling.window + 1 for values in series)
 
 
-def train(name: str, settings: Any, material: Material, device: torch.device) -> tuple[Network, list[float], int]:
-    """A network, its loss curve and the steps that it took.
+def calibrate(process: NeuralProcess, validated: Sequence[tuple[Any, Series]], seen_share: float = 1.0) -> None:
+    """Fit the width of a process's intervals to the errors of other processes, each on series that it has not seen."""
+    found: list[Array] = [
+        other.errors_and_deviations(_validation_windows(other, series)) for other, series in validated
+    ]
+    errors, deviations = np.hstack(found) / process.scaling.unit.cpu().numpy()
+    process.calibrate(errors.ravel(), deviations.ravel(), seen_share)
 
-    Rehearsals without some demonstrations show when to stop, and how wide a neural process's intervals must be.
+
+def train(
+    name: str, settings: Any, folds: Folds, past: int, future: int, seed: int, device: torch.device
+) -> tuple[Network, list[float], int]:
+    """A trained network, its loss curve and its number of steps.
+
+    One set of validation runs decides when to stop, and calibrates a neural process's intervals.
     """
-    folds, steps, rates = material.folds(_FOLDS), settings.steps, (settings.learning_rate, settings.weight_decay)
-    parts = cache(partial(_parts, name, material))
+    rates = settings.learning_rate, settings.weight_decay
 
-    def trained(left_out: Fold) -> tuple[Network, list[float]]:
-        network, loss = _untrained(name, settings, material, parts(left_out), device)
-        return network, optimise(network, loss, steps, *rates)
+    def untrained(fold: Fold) -> tuple[Network, Loss]:
+        training_set = _training_set(name, folds, fold)
+        joints = training_set[0][0][0].shape[1]
+        network: Any = build(name, settings, joints, past, future).to(device)
+        _fit_scaling(network.scaling, training_set)
+        if name == "maml":
+            tasks = maml.form_tasks([series for series, _ in training_set], settings.tasks, seed)
+            return network, maml.meta_objective(network, tasks, settings)
+        return network, _batch_loss(network, training_set, settings.batch_size)
 
-    parts(())  # its errors and notices come first
-    if settings.stop_early and material.repetitive and folds:
-        runs = {fold: OpenEnded(*_untrained(name, settings, material, parts(fold), device), *rates) for fold in folds}
+    steps = settings.steps
+    checkpoints: list[Network] = []
+    if folds.validation and settings.stop_early and folds.overfits:
+        runs = [ValidationRun(*untrained(fold), *rates) for fold in folds.validation]
 
-        def rehearse(length: int) -> tuple[float, None]:
-            each = (Rehearsal(run.as_after(length), material.left_out_windows(fold)) for fold, run in runs.items())
-            return sum(rehearsal.error() for rehearsal in each), None
+        def validate(length: int) -> tuple[float, list[Network]]:
+            networks = [run.checkpoint(length) for run in runs]
+            pairs = zip(networks, folds.validation, strict=True)
+            return sum(_validation_error(network, fold.validation) for network, fold in pairs), networks
 
-        steps = best_length(rehearse, steps, True, _MARGIN)[0]
-    network, losses = trained(())
-    if isinstance(network, NeuralProcess) and material.supply.transfer != "source" and folds:
-        folds = folds[: settings.steps // steps]  # as many as one whole training's steps pay for
-        rehearsals = [Rehearsal(trained(fold)[0], material.left_out_windows(fold)) for fold in folds]
-        calibrate(network, rehearsals, 1 - sum(map(len, folds)) / len(folds) / len(material.target))
+        steps, checkpoints = best_length(validate, steps, _MIN_GAIN)
+
+    network, loss = untrained(folds.final)
+    losses = optimise(network, loss, steps, *rates)
+
+    if isinstance(network, NeuralProcess) and folds.validation:
+        if not checkpoints:
+            other, loss = untrained(folds.validation[0])
+            optimise(other, loss, steps, *rates)
+            checkpoints = [other]
+        used = folds.validation[: len(checkpoints)]
+        seen_share = float(np.mean([len(fold.training) for fold in used])) / len(folds.final.training)
+        calibrate(
+            network, [(other, fold.validation) for other, fold in zip(checkpoints, used, strict=True)], seen_share
+        )
     return network, losses, steps
 
 
 def adapt(name: str, network: Network, target: Series, settings: Any, from_raw_source: bool) -> list[float]:
-    """MAML's adaptation or TL's fine-tuning. After curves in the target's domain a little is best; after the raw
-    source it takes more, and the scaling moves to the target first."""
+    """MAML's adaptation or TL's fine-tuning, and its loss curve.
+
+    After trajectories in the target's domain, a few steps are best. The raw source takes more, and a new scaling.
+    """
     steps = settings.adapt_steps if from_raw_source else settings.pushed_adapt_steps
     if from_raw_source:
-        _fit_scaling(network, [(target, 1)])
+        _fit_scaling(network.scaling, [(target, 1)])
     if name == "maml":
-        pool = WindowPool(target, _span(network), network.scaling.unit.device)
+        pool = WindowPool(target, network.scaling.window, network.scaling.unit.device)
         return maml.adapt(network, pool, steps, settings.inner_learning_rate)
     rate = settings.adapt_learning_rate if from_raw_source else settings.pushed_adapt_learning_rate
-    return optimise(
-        network, _objective(network, [(target, 1)], settings.batch_size), steps, rate, settings.weight_decay
-    )
+    loss = _batch_loss(network, [(target, 1)], settings.batch_size)
+    return optimise(network, loss, steps, rate, settings.weight_decay)

@@ -1,9 +1,4 @@
-"""One source, several or none, as users give them.
-
-A source's pushes as stand-ins for more demonstrations, and the share of the new motions that they earn.
-
-New demonstrations in the target's domain: the source's pushes as far as they are trusted, and then varied.
-"""
+"""New demonstrations in the target's domain: the mapped source as far as it is trusted, with added variation."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,184 +12,142 @@ from robofot.data.grippers import GripperExamples
 from robofot.data.statistics import energy_distance
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS
-from robofot.errors import SettingError, check_number, listing, notify
-from robofot.generate.variation import GENTLE, Draw, Recipe, Varier
+from robofot.errors import SettingError, check_number, notify
+from robofot.fot.base import CurveMap
+from robofot.generate.sources import Robots, Source, with_motion_fot, with_variation
+from robofot.generate.variation import FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.end_effector import out_of_reach
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.fitting import END_EFFECTOR
 
-SOURCELESS = ("target", "noise")  # the transfers that never look at a source
+# Limits on time and memory.
+_MAX_MAPPED = 500
+_MAX_VALUES = 10**9
 
+# How many mapped and augmented trajectories are needed to compare the two sets.
+_MAPPED_TO_COMPARE = 60
+_AUGMENTED_TO_COMPARE = 150
 
-def named_sources(source: Any) -> dict[str, Batch]:
-    """A dict gives the names; those in a list are numbered."""
-    if source is None:
-        return {}
-    if isinstance(source, Mapping):
-        return {str(name): as_batch(curves, f"source {name!r}") for name, curves in source.items()}
-    if isinstance(source, Sequence) and not isinstance(source, str) and all(map(_is_a_set, source)) and source:
-        names = [f"source {index}" for index in range(len(source))] if len(source) > 1 else ["source"]
-        return {name: as_batch(curves, name) for name, curves in zip(names, source, strict=True)}
-    return {"source": as_batch(source, "source")}
-
-
-def _is_a_set(item: Any) -> bool:
-    if isinstance(item, Batch):
-        return True
-    if isinstance(item, Sequence) and not isinstance(item, str) and len(item):
-        return isinstance(item[0], Trajectory) or np.ndim(item[0]) == 2
-    return np.ndim(item) == 3
-
-
-_ENOUGH_TO_COMPARE = 60
-_CHANCE = 0.5  # of mean distance over count: how far curves varied from a few demonstrations lie from the truth
+_CHANCE_DISTANCE = 0.5  # of mean distance / demonstrations: how far an augmented set lies from the true one by chance
+_ASSUMED_TRUST = 0.5  # for maps that do not estimate their own, so that mapped and varied demonstrations count alike
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    curves: Batch
-    robot: RobotLike | None = None
-    target_robot: RobotLike | None = None
+class MappedSource:
+    """Some of a source's trajectories, mapped. `reachable` has those that the target can follow, or is None."""
 
-    def timed_like(self, target: Batch) -> Batch:
-        """An array borrows a timed target's durations, so that its pushes get some."""
-        if self.curves.array is None or not target.timed:
-            return self.curves
-        phase, durations = np.linspace(0, 1, self.curves.length), np.resize(target.durations, len(self.curves))
-        pairs = enumerate(zip(durations, self.curves.array, strict=True))
-        return Batch(trajectories=tuple(Trajectory(f"curve {i}", phase * seconds, it) for i, (seconds, it) in pairs))
-
-
-@dataclass(frozen=True, eq=False)
-class TrustedPushes:
-    """Of the motions that were `tried`, `curves` are those within the target's reach, or None if none is."""
-
-    fitted: MotionFOT
-    curves: Batch | None
+    fitted: CurveMap
+    reachable: Batch | None
     tried: int
+    trust: float
 
     @classmethod
-    def of(cls, source: Source, target: Batch, wanted: int, seed: int) -> "TrustedPushes":
-        """Enough pushes for their share of `wanted` motions."""
-        motions = source.timed_like(target)
-        fitted = MotionFOT(source.robot, source.target_robot, seed).fit(motions, target)
-        count = int(np.ceil(fitted.trust_ * max(wanted, _ENOUGH_TO_COMPARE))) + 2
-        pushed, misses = fitted._transform_with_errors(
-            motions.take(np.random.default_rng(seed).permutation(len(motions))[:count])
-        )
-        curves, kept = as_batch(pushed, "pushed set"), np.flatnonzero(~out_of_reach(misses))
-        curves = curves if target.timed else Batch(array=curves.grid(target.length))
-        return cls(fitted, curves.take(kept) if len(kept) else None, len(misses))
+    def of(cls, source: Source, fitted: CurveMap, target: Batch, wanted: int, seed: int) -> "MappedSource":
+        """Map enough trajectories for the source's share of `wanted` new ones."""
+        trust = fitted.trust_ if isinstance(fitted, MotionFOT) else _ASSUMED_TRUST
+        count = int(np.ceil(trust * max(wanted, _MAPPED_TO_COMPARE))) + 2  # a spread needs more than one
+        rows = np.random.default_rng(seed).permutation(len(source.trajectories))[:count]
+        chosen = source.timed_like(target).take(rows)
+        if isinstance(fitted, MotionFOT):
+            mapped, errors = fitted._transform_with_errors(chosen)
+            kept = np.flatnonzero(~out_of_reach(errors))
+        else:
+            mapped, kept = fitted.transform(chosen), np.arange(len(chosen))
+        batch = as_batch(mapped, "mapped set")
+        if not target.timed:
+            batch = Batch(array=batch.grid(target.length))
+        return cls(fitted, batch.take(kept) if len(kept) else None, len(chosen), trust)
 
     def reach_notice(self, name: str) -> str | None:
-        if not (beyond := self.tried - len(self.curves or ())):
+        unreachable = self.tried - len(self.reachable or ())
+        if not unreachable:
             return None
-        return f"{beyond} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
+        return (
+            f"{unreachable} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
+        )
 
-    def share(self, varied: Array, demos: int) -> float:
-        """The trust, and less where the pushes differ by more than chance from the (n, KNOTS, d) curves that were
-        `varied` around the `demos`: James and Stein's weight. A hand that is followed well may go elsewhere."""
-        if self.curves is None:
+    def share(self, augmented: Array, demonstrations: int) -> float:
+        """Of the new demonstrations that should come from this source.
+
+        It is the trust, shrunk by James and Stein's weight where the mapped trajectories lie further than chance
+        explains from the `augmented` ones, (n, KNOTS, d). A well followed end effector may go elsewhere, though.
+        """
+        if self.reachable is None:
             return 0.0
-        pushes, trust = self.curves.arm.grid(KNOTS), self.fitted.trust_
-        both = np.concatenate([pushes[:50], varied[:50]])
-        chance = _CHANCE * pdist(both.reshape(len(both), -1)).mean() / np.sqrt(both[0].size) / demos
-        alike = float(chance / max(energy_distance(varied, pushes), chance, 1e-300))
-        return trust * max(alike, trust**3 * (self.fitted.prior_ == END_EFFECTOR))
+        mapped = self.reachable.arm.grid(KNOTS)
+        both = np.concatenate([mapped[:50], augmented[:50]])
+        mean_distance = pdist(both.reshape(len(both), -1)).mean() / np.sqrt(both[0].size)
+        chance = _CHANCE_DISTANCE * mean_distance / demonstrations
+        weight = float(chance / max(energy_distance(augmented, mapped), chance, 1e-300))
+        if isinstance(self.fitted, MotionFOT) and self.fitted.prior_ == END_EFFECTOR:
+            weight = max(weight, self.trust**3)
+        return self.trust * weight
 
 
-_MOST_PUSHES = 500
-_MOST_VALUES = 10**9
-_COMPARED = 150
-Robots = RobotLike | Sequence[RobotLike | None] | Mapping[str, RobotLike | None] | None
+def sample_mixture(
+    sources: Sequence[MappedSource], target: Batch, count: int, seed: int, strength: Strength = FOR_USERS
+) -> tuple[list[Sample], list[int]]:
+    """`count` samples, and how many come from each source.
 
-
-def sources_with_robots(source: Any, source_robot: Robots, target_robot: RobotLike | None) -> dict[str, Source]:
-    """One robot serves every source; several come as the sources do, in a list or by name."""
-    sources = named_sources(source)
-    if isinstance(source_robot, Mapping):
-        if unknown := set(source_robot) - set(sources):
-            raise SettingError(f"source_robot names {listing(unknown)}, but the sources are {listing(sources)}.")
-        robots = [source_robot.get(name) for name in sources]
-    elif isinstance(source_robot, Sequence) and not isinstance(source_robot, str):
-        if len(robots := list(source_robot)) != len(sources):
-            raise SettingError(f"There are {len(sources)} sources and {len(robots)} robots. Give one, or one for each.")
-    else:
-        robots = [source_robot] * len(sources)
-    for robot in robots or [None]:
-        MotionFOT(robot, target_robot).check_settings()
-    found = {name: Source(sources[name], robot, target_robot) for name, robot in zip(sources, robots, strict=True)}
-    usable = {name: it for name, it in found.items() if len(np.unique(it.curves.thinned(200).arm.grid(10), axis=0)) > 2}
-    if len(usable) < len(found):
-        notify("A source with fewer than 3 distinct curves shows no variation, so it was not used.")
-    return usable
-
-
-def mixed_draws(
-    pushes: Sequence[TrustedPushes], target: Batch, count: int, seed: int, own: Recipe | None = None
-) -> tuple[list[tuple[Varier, Draw]], list[int]]:
-    """Motions around the demonstrations, of which each source's pushes replace the share that they earn, rounded up.
-
-    So the others are the very ones that no source would give. Also, how many each source replaced.
+    All are first sampled around the demonstrations, and each source then replaces its share, rounded up. So the rest
+    are the very ones that augmentation without a source gives.
     """
     rng = np.random.default_rng(seed)
-    varier = Varier(target, target, rng, own)
-    made = [(varier, draw) for draw in varier.draws(count)]
-    if not pushes:
-        return made, []
-    if own and own.for_predictor:  # it learns from any motion of the task, wherever that goes
-        earned = np.array([it.fitted.trust_ * bool(it.curves) for it in pushes])
+    sampler = Sampler(target, target, rng, strength)
+    samples = list(sampler.sample(count))
+    if not sources:
+        return samples, []
+
+    if strength.for_training:  # a predictor learns from any motion of the task, wherever that goes
+        shares = np.array([source.trust if source.reachable else 0.0 for source in sources])
     else:
-        some = [*(draw for _, draw in made[:_COMPARED]), *varier.draws(max(_COMPARED - count, 0))]
-        varied = np.concatenate([resample_grid(draw.positions[None], KNOTS) for draw in some])
-        earned = np.array([it.share(varied, len(target)) for it in pushes])
-    # Two sources that each explain the demonstrations do not explain them twice.
-    ends = np.ceil(count * earned.max() * earned.cumsum() / (earned.sum() or 1)).clip(0, count).astype(int)
-    places = np.split(rng.permutation(count), ends)[:-1]
-    for found, rows in zip(pushes, places, strict=True):
-        if found.curves and len(rows):
-            around = Varier(found.curves, target, rng, GENTLE)
-            for row, draw in zip(rows, around.draws(len(rows)), strict=True):
-                made[row] = around, draw
-    return made, list(map(len, places))
+        compared = [*samples[:_AUGMENTED_TO_COMPARE], *sampler.sample(_AUGMENTED_TO_COMPARE - count)]
+        augmented = np.concatenate([resample_grid(sample.positions[None], KNOTS) for sample in compared])
+        shares = np.array([source.share(augmented, len(target)) for source in sources])
+
+    # Together they get the largest share: two sources that explain the demonstrations do not explain them twice.
+    ends = np.ceil(count * shares.max() * shares.cumsum() / (shares.sum() or 1)).clip(0, count).astype(int)
+    replaced = np.split(rng.permutation(count), ends)[:-1]
+    for source, rows in zip(sources, replaced, strict=True):
+        if source.reachable and len(rows):
+            around_mapped = Sampler(source.reachable, target, rng, FOR_MAPPED)
+            for row, sample in zip(rows, around_mapped.sample(len(rows)), strict=True):
+                samples[row] = sample
+    return samples, [len(rows) for rows in replaced]
 
 
-def _trajectories(made: Sequence[tuple[Varier, Draw]], target: Batch, simulated: bool) -> Iterator[Trajectory]:
-    gripping = GripperExamples.of(target)
-    for index, (varier, draw) in enumerate(made):
-        name, time = f"augmented_{index:0{len(str(len(made)))}d}", np.linspace(0, draw.duration, len(draw.positions))
-        arm = Trajectory(name, time, draw.positions, target.arm.joints, simulated)
-        yield gripping.attach(arm, varier.channels(draw, gripping))
+def _as_trajectories(samples: Sequence[Sample], target: Batch, simulated: bool) -> Iterator[Trajectory]:
+    grippers, digits = GripperExamples.of(target), len(str(len(samples)))
+    for index, sample in enumerate(samples):
+        time = np.linspace(0, sample.duration, len(sample.positions))
+        arm = Trajectory(f"augmented_{index:0{digits}d}", time, sample.positions, target.arm.joints, simulated)
+        yield grippers.attach(arm, sample.gripper(grippers))
 
 
-@dataclass(frozen=True, eq=False)
-class Generated:
-    """`augment`'s motions, and by each source's name its pushes and how many of the motions vary those."""
+def generate(sources: Mapping[str, Source], target: Batch, count: int, seed: int) -> tuple[Any, list[str]]:
+    """`augment`'s result, and lines that say where it came from."""
+    if count * target.length * len(target.joints) > _MAX_VALUES:
+        raise SettingError(f"n={count:,} asks for more than {_MAX_VALUES:,} values. Make them in several calls.")
+    sources, mapped = with_variation(sources), {}
+    for name, source in sources.items():
+        fitted = source.fitted or source.fit(target)
+        mapped[name] = MappedSource.of(source, fitted, target, min(count, _MAX_MAPPED), seed)
+        if notice := mapped[name].reach_notice(name):
+            notify(notice)
+    samples, counts = sample_mixture(list(mapped.values()), target, count, seed)
 
-    curves: Any
-    sources: dict[str, tuple[TrustedPushes, int]]
-
-    def explanation(self) -> Iterator[str]:
-        for name, (pushes, used) in self.sources.items():
-            yield f"{used} of the {len(self.curves)} new motions come from {name}."
-            yield from filter(None, [pushes.fitted.explain(), pushes.reach_notice(name)])
-
-
-def generate(
-    sources: Mapping[str, Source], target: Batch, count: int, seed: int, recipe: Recipe | None = None
-) -> Generated:
-    if count * target.length * len(target.joints) > _MOST_VALUES:
-        raise SettingError(f"n={count:,} asks for more than {_MOST_VALUES:,} values. Make them in several calls.")
-    pushes = [TrustedPushes.of(source, target, min(count, _MOST_PUSHES), seed) for source in sources.values()]
-    for notice in filter(None, map(TrustedPushes.reach_notice, pushes, sources)):
-        notify(notice)
-    made, counts = mixed_draws(pushes, target, count, seed, recipe)
-    simulated = target.simulated or any(source.curves.simulated for source in sources.values())
-    curves = (
-        list(_trajectories(made, target, simulated)) if target.timed else np.stack([it.positions for _, it in made])
-    )
-    return Generated(curves, dict(zip(sources, zip(pushes, counts, strict=True), strict=True)))
+    lines = []
+    for (name, each), used in zip(mapped.items(), counts, strict=True):
+        lines.append(f"{used} of the {count} new motions come from {name}.")
+        if isinstance(each.fitted, MotionFOT):
+            lines.append(each.fitted.explain())
+        if notice := each.reach_notice(name):
+            lines.append(notice)
+    if not target.timed:
+        return np.stack([sample.positions for sample in samples]), lines
+    simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
+    return list(_as_trajectories(samples, target, simulated)), lines
 
 
 def augment(
@@ -205,14 +158,28 @@ def augment(
     source_robot: Robots = None,
     target_robot: RobotLike | None = None,
 ) -> Any:
-    """Make `n` new demonstrations in the target's domain.
+    """Make new demonstrations in the target's domain.
 
-    As far as `MotionFOT` trusts a source, they are its pushes, slightly varied. The others vary the demonstrations:
-    little where those agree, and least where the gripper acts. `source` is one set of curves, several in a list or a
-    dict, or None. The robots are as for `MotionFOT`. The result takes the target's form: an array (n, T, d), or
-    trajectories with its joints, gripper and rate.
+    As far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others vary the
+    target's demonstrations: little where those agree, and least where the gripper opens or closes.
+
+    Args:
+        source: Trajectories or an array (n, T, d) in radians; several such sets in a list or a dict; or None.
+        target: The target's demonstrations, as trajectories or an array (m, T, d) in radians.
+        n: How many to make.
+        seed: Of the random numbers.
+        source_robot: A robot's name or a URDF's path, as for `MotionFOT`. With several sources, one for all, or a
+            list or a dict like `source`.
+        target_robot: The same for the target.
+
+    Returns:
+        A list of `n` trajectories with the target's joints, gripper and sample rate, or an array (n, T, d) if the
+        target is an array.
+
+    Raises:
+        RobofotError: If the data or an argument cannot be used.
     """
     check_number("n", n, 1, whole=True)
     check_number("seed", seed, 0, whole=True)
-    sources, real = sources_with_robots(source, source_robot, target_robot), as_batch(target, "target")
-    return generate(sources, real, n, seed).curves
+    sources = with_motion_fot(source, source_robot, target_robot, seed)
+    return generate(sources, as_batch(target, "target"), n, seed)[0]

@@ -1,175 +1,200 @@
-"""The transfers: which curves a predictor is handed beside the target's demonstrations.
+"""Making a predictor's folds from the source, the demonstrations and the map's settings.
 
-A predictor that leaves demonstrations out needs curves that owe nothing to them. So it is handed feeds, which
-give the curves for whichever demonstrations it may see.
+A validation error means something only if nothing that was trained on depends on the validation demonstrations. So
+each fold fits the map and augments anew, from its training demonstrations alone.
 """
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from sklearn.base import clone
 
 from robofot.data.batch import Batch, Resampler, as_batch
+from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Fold, Folds, FoldSettings, Series
 from robofot.data.layout import arm_columns
 from robofot.data.trajectory import Array
-from robofot.errors import DataError, RobofotWarning
-from robofot.fot.base import CurveMap
-from robofot.fot.estimator import FOT
-from robofot.generate.augmentation import (
-    SOURCELESS,
-    Robots,
-    Source,
-    TrustedPushes,
-    mixed_draws,
-    named_sources,
-    sources_with_robots,
-)
-from robofot.generate.variation import LOOSE, TRAINING
-from robofot.kinematics.matching import RobotLike
+from robofot.errors import DataError, RobofotWarning, SettingError, notify
+from robofot.generate.augmentation import MappedSource, sample_mixture
+from robofot.generate.sources import Source, with_variation
+from robofot.generate.variation import FOR_AUTO, FOR_NETWORKS, Variation
 
-USUAL_COUNT = 300
-_MOST_PUSHES, _MOST_FOR_A_FOLD = 200, 60  # each fold pushes other motions
+# Mapping is the slow part. Each fold maps other trajectories, so together they still see many.
+_MAX_MAPPED = 200
+_MAX_MAPPED_FOR_VALIDATION = 60
+
+# `auto` trains a network on each fold, and then all of them on the final set, which is therefore larger.
+_AUTO_VALIDATION_SHARE, _AUTO_FINAL_SHARE = 0.5, 3
+_AUTO_MAX_SAMPLES, _AUTO_MIN_COUNT = 60_000, 40  # long recordings give many windows, so fewer are made
+
+
+def derived_seed(*numbers: int) -> int:
+    return int(np.random.default_rng(numbers).integers(2**31))
+
+
+def long_enough(series: Series, window: int, role: str, notice: bool = True) -> list[int]:
+    """The indices of the series that hold a window."""
+    kept = [index for index, values in enumerate(series) if len(values) >= window]
+    if not kept:
+        raise DataError(
+            f"No {role} trajectory has the {window} samples that one window needs (the longest has "
+            f"{max(map(len, series))}). Lower past or future, or raise rate or length."
+        )
+    if notice and len(kept) < len(series):
+        notify(f"{len(series) - len(kept)} {role} trajectories are shorter than one window, and were not used.")
+    return kept
+
+
+def _held_out_parts(groups: Sequence[Hashable], settings: FoldSettings) -> list[tuple[int, ...]]:
+    """Each group lies in one part. With only one group, nothing can be held out."""
+    numbers = np.unique(np.asarray(groups), return_inverse=True)[1]
+    count = min(settings.parts, numbers.max() + 1)
+    if count < 2:
+        return []
+    return [tuple(np.flatnonzero(numbers % count == part).tolist()) for part in range(min(count, settings.validated))]
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """A predictor's wish for curves on its `clock`, made without the demonstrations in `left_out`."""
+class _Generator:
+    """Makes the generated sets of one fold."""
 
-    target: Batch
-    clock: Resampler
-    seed: int
-    left_out: tuple[int, ...] = ()
-    count: int | None = None  # of varied curves, where the predictor has a number of its own
-    loose: bool = False  # whether they may be rougher than demonstrations, which makes `auto` sturdier
-    with_grippers: tuple[str, ...] = ()  # the target's joints before its grippers were taken out
+    demonstrations: Batch
+    held_out: tuple[int, ...]
+    number: int  # of the fold; the final one comes last
+    resampler: Resampler
+    settings: FoldSettings
 
     @property
-    def seen(self) -> Batch:
-        return self.target.take(np.delete(np.arange(len(self.target)), self.left_out))
+    def training(self) -> Batch:
+        return self.demonstrations.take(np.delete(np.arange(len(self.demonstrations)), self.held_out))
 
-    def matched(self, curves: Batch, role: str) -> Batch:
+    def _in_target_joints(self, trajectories: Batch, role: str) -> Batch:
         """The arm's columns, in the target's order. An array may have the target's grippers among its columns."""
-        if not curves.timed and len(curves.joints) == len(self.with_grippers) > len(self.target.joints):
-            return curves.columns(arm_columns(self.with_grippers))
-        return curves.arm.with_joints(self.target.joints, role)
+        joints = self.demonstrations.joints
+        if not trajectories.timed and len(trajectories.joints) == len(joints):
+            return trajectories.columns(arm_columns(joints))
+        return trajectories.arm.with_joints(self.demonstrations.arm.joints, role)
 
-    def on_clock(self, curves: Batch, role: str) -> list[Array]:
-        return self.clock.series(self.matched(curves, role))
-
-
-class Feed(Protocol):
-    def __call__(self, request: Request) -> list[Array]:
-        """Curves on the request's clock, each (T, d), with the target's joints."""
-
-
-@dataclass(frozen=True, eq=False)
-class RawSource:
-    source: Batch
-
-    def __call__(self, request: Request) -> list[Array]:
-        have, want = self.source.arm.joints, request.target.joints
+    def raw(self, source: Source) -> Series:
+        have, want = source.trajectories.arm.joints, self.demonstrations.arm.joints
         if len(have) != len(want):
             raise DataError(
                 f"The source has {len(have)} joints and the target {len(want)}, so the raw source cannot be "
                 "trained on. Use transfer='fot', or choose as many joints on each side."
             )
-        return (
-            request.on_clock(self.source, "source") if set(have) == set(want) else request.clock.series(self.source.arm)
+        arm = source.trajectories.arm
+        return self.resampler.series(arm.with_joints(want, "source") if set(have) == set(want) else arm)
+
+    def _mapped_by_user(self, source: Source) -> Series:
+        """These cannot be mapped again, so those nearest a validation demonstration are held out with it."""
+        mapped = self._in_target_joints(source.trajectories, "pushed set")
+        if self.held_out:
+            outlines = [side.grid(30).reshape(len(side), -1) for side in (mapped, self.demonstrations.arm)]
+            kept = np.flatnonzero(~np.isin(cdist(*outlines).argmin(axis=1), self.held_out))
+            mapped = mapped.take(kept) if len(kept) else self.training.arm
+        return self.resampler.series(mapped)
+
+    def mapped(self, source: Source) -> Series:
+        if source.map is None:
+            return self._mapped_by_user(source)
+        mapped = source.mapped
+        if self.held_out or mapped is None:
+            chosen = source.timed_like(self.demonstrations)
+            if self.held_out:
+                rows = np.random.default_rng(self.held_out).permutation(len(chosen))[:_MAX_MAPPED_FOR_VALIDATION]
+                chosen = chosen.take(np.sort(rows))
+            mapped = as_batch(source.fit(self.training).transform(chosen), "mapped set")
+        return self.resampler.series(self._in_target_joints(mapped, "mapped set"))
+
+    def _count(self) -> int:
+        if not self.settings.for_auto:
+            return self.settings.count
+        length = np.median([len(series) for series in self.resampler.series(self.demonstrations)])
+        count = min(self.settings.count, max(_AUTO_MAX_SAMPLES / length, _AUTO_MIN_COUNT))
+        return int(count * (_AUTO_VALIDATION_SHARE if self.held_out else _AUTO_FINAL_SHARE))
+
+    def augmented(self, source: Source | None, position: int) -> Series:
+        """The set in this `position` has one seed with a source and without, so the two differ in nothing else."""
+        count, seed, strength = self._count(), self.settings.seed, FOR_NETWORKS
+        if self.settings.for_auto:
+            seed, strength = derived_seed(derived_seed(seed, position), self.number), FOR_AUTO
+        training, mapped = self.training, []
+        if source:
+            fitted = source.fitted if source.fitted and not self.held_out else source.fit(training)
+            most = _MAX_MAPPED_FOR_VALIDATION if self.held_out else _MAX_MAPPED
+            found = MappedSource.of(source, fitted, training, min(count, most), seed)
+            mapped = [replace(found, reachable=found.reachable and self.resampler.resampled(found.reachable.arm))]
+        samples, _ = sample_mixture(mapped, self.resampler.resampled(training.arm), count, seed, strength)
+        return [sample.positions for sample in samples]
+
+    def spread(self) -> Array:
+        variation = Variation.of(self.resampler.resampled(self.training.arm.thinned(500)))
+        return np.sqrt((variation.shape_spread**2).mean(axis=0))
+
+
+def _applied(
+    transfer: str, sources: Mapping[str, Source], settings: FoldSettings
+) -> tuple[str, list[tuple[str | None, Source | None]]]:
+    """The transfer that these sources allow, and the name and the source of each set to generate."""
+    if transfer in SOURCELESS_TRANSFERS:
+        sources = {}
+    elif transfer == "augment":
+        sources = with_variation(sources)
+    if transfer in ("noise", "augment"):
+        sets: list[tuple[str | None, Source | None]] = list(sources.items()) or [(None, None)]
+        control = [(None, None)] if settings.for_auto else []
+        return "augment" if sources else "noise", [*control, *sets]
+    return transfer if sources else "target", list(sources.items())
+
+
+def make_folds(
+    demonstrations: Batch | None,
+    sources: Mapping[str, Source],
+    transfer: str,
+    settings: FoldSettings,
+    groups: Sequence[Hashable] | None = None,
+) -> Folds:
+    """Each fold's training, generated and validation trajectories.
+
+    Demonstrations with equal `groups` are held out together. With no demonstrations, the transfer must be "source".
+    """
+    target = next(iter(sources.values())).trajectories if demonstrations is None else demonstrations
+    if groups is not None and len(groups) != len(target):
+        raise SettingError(f"groups has {len(groups)} labels for {len(target)} target demonstrations.")
+    step_seconds = settings.resampler.step_seconds(target)
+    series = settings.resampler.series(target.arm)
+    usable = long_enough(series, settings.window, "source" if demonstrations is None else "target")
+    target, series = target.take(usable), [series[index] for index in usable]
+    resampler = settings.resampler.following(target)
+    transfer, sets = _applied(transfer, sources, settings)
+
+    def generated(generator: _Generator, position: int, source: Source | None) -> Series:
+        if source and transfer in RAW_TRANSFERS:
+            role, made = "source", generator.raw(source)
+        elif source and transfer == "fot":
+            role, made = "mapped", generator.mapped(source)
+        else:
+            role, made = "augmented", generator.augmented(source, position)
+        if settings.for_auto:  # which can do with the demonstrations alone
+            return [values for values in made if len(values) >= settings.window]
+        return [made[index] for index in long_enough(made, settings.window, role)]
+
+    def fold(number: int, held_out: tuple[int, ...]) -> Fold:
+        generator = _Generator(target, held_out, number, resampler, settings)
+        training = [values for index, values in enumerate(series) if index not in held_out]
+        return Fold(
+            held_out=held_out,
+            training=[] if demonstrations is None else training,
+            validation=[series[index] for index in held_out],
+            generated=tuple(generated(generator, position, source) for position, (_, source) in enumerate(sets)),
+            spread=generator.spread() if settings.for_auto else None,
         )
 
-
-@dataclass(frozen=True, eq=False)
-class Pushes:
-    """What a map makes of a source. `ready` is its push from a fit to all the demonstrations."""
-
-    source: Batch
-    unfitted: CurveMap
-    ready: Batch | None = None
-
-    def __call__(self, request: Request) -> list[Array]:
-        if self.ready and not request.left_out:
-            return request.on_clock(self.ready, "pushed set")
-        source = Source(self.source).timed_like(request.target)
-        fitted = clone(self.unfitted).fit(source, request.seen)
-        rows: np.ndarray = np.arange(len(source))
-        if request.left_out:
-            rows = np.sort(np.random.default_rng(request.left_out).permutation(rows)[:_MOST_FOR_A_FOLD])
-        pushed = fitted.transform(source.take(rows))
-        return request.on_clock(as_batch(pushed, "pushed set"), "pushed set")
-
-
-@dataclass(frozen=True, eq=False)
-class GivenCurves:
-    """The user's own. They cannot be made again, so those nearest a left-out demonstration are left out with it."""
-
-    curves: Batch
-
-    def __call__(self, request: Request) -> list[Array]:
-        curves = request.matched(self.curves, "pushed set")
-        if request.left_out:
-            points = (side.grid(30).reshape(len(side), -1) for side in (curves, request.target))
-            kept = np.flatnonzero(~np.isin(cdist(*points).argmin(axis=1), request.left_out))
-            curves = curves.take(kept) if len(kept) else request.seen
-        return request.clock.series(curves)
-
-
-@dataclass(frozen=True, eq=False)
-class Varied:
-    """`augment`'s curves, or with no `source` those from noise. `ready` ones were made from all demonstrations."""
-
-    source: Source | None = None
-    ready: Batch | None = None
-
-    def __call__(self, request: Request) -> list[Array]:
-        if self.ready and not request.left_out and request.count is None:
-            return request.on_clock(self.ready, "varied set")
-        count, pushes = request.count or USUAL_COUNT, []
-        if self.source:
-            with warnings.catch_warnings():
-                if request.left_out:  # the fit to all the demonstrations speaks for the folds
-                    warnings.simplefilter("ignore", RobofotWarning)
-                most = _MOST_FOR_A_FOLD if request.left_out else _MOST_PUSHES
-                found = TrustedPushes.of(self.source, request.seen, min(count, most), request.seed)
-            pushes = [replace(found, curves=found.curves and request.clock.resampled(found.curves))]
-        seen, recipe = request.clock.resampled(request.seen), LOOSE if request.loose else TRAINING
-        return [draw.positions for _, draw in mixed_draws(pushes, seen, count, request.seed, recipe)[0]]
-
-
-@dataclass(frozen=True, eq=False)
-class Supply:
-    """A transfer's feeds, by the name of their source. `control` is what `augment` would give with no source."""
-
-    transfer: str
-    feeds: Mapping[str, Feed] = field(default_factory=dict)
-    control: Feed | None = None
-    alone: bool = False  # whether the demonstrations are not trained on, as in the paper
-    shared: dict[Any, Any] = field(default_factory=dict)  # work that fits to the same sources and map may hand on
-
-
-def supply_for(
-    transfer: str,
-    source: Any,
-    unfitted: CurveMap | None = None,
-    ready: Batch | None = None,
-    source_robot: Robots = None,
-    target_robot: RobotLike | None = None,
-) -> Supply:
-    """The supply of a transfer. It bears the name of what it really gives: `augment` with no source is `noise`.
-
-    `ready` curves were made earlier from all the demonstrations: by `unfitted` (FOT by default) for `fot`, and
-    by `augment` otherwise.
-    """
-    sources = {} if transfer in SOURCELESS else named_sources(source)
-    if transfer in ("source", "pooled") and sources:
-        return Supply(transfer, {name: RawSource(curves) for name, curves in sources.items()})
-    if transfer == "fot" and sources:
-        return Supply(transfer, {name: Pushes(curves, unfitted or FOT(), ready) for name, curves in sources.items()})
-    if transfer == "augment" and (usable := sources_with_robots(sources, source_robot, target_robot)):
-        return Supply(transfer, {name: Varied(found, ready) for name, found in usable.items()}, Varied())
-    if transfer in ("augment", "noise"):
-        return Supply("noise", {"noise": Varied(ready=ready)})
-    return Supply("target")
+    final = fold(settings.parts, ())
+    labels = usable if groups is None else [list(groups)[index] for index in usable]
+    parts = [] if demonstrations is None else _held_out_parts(labels, settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobofotWarning)  # the final fold has given the same notices
+        validation = tuple(fold(number, part) for number, part in enumerate(parts))
+    return Folds(transfer, target.joints, step_seconds, tuple(name for name, _ in sets), final, validation)

@@ -1,14 +1,8 @@
-"""YAML as cards and params are written: plain values only, of a bounded size.
-
-The YAML cards that describe data sets and predictors.
-
-Reading the recordings that a card describes.
-
-params.yaml: what a study runs. Each section is named for the stage that reads it.
-"""
+"""A study's settings: params.yaml, and the cards that describe data sets and predictors."""
 
 import os
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +10,7 @@ import yaml
 from pydantic import Field, field_validator, model_validator
 
 from robofot._schema import Settings
+from robofot.data.batch import Resampler
 from robofot.errors import SettingError, suggestion
 from robofot.forecast.settings import BASELINES, PREDICTORS, transfers_of
 from robofot.io.export import EXPORTS
@@ -26,8 +21,8 @@ from robofot.io.writing import restore_interrupted
 from robofot.kinematics.matching import rig_for
 from robofot.sim.tasks import get_setup
 
-_MOST_BYTES = 2**20
-_MOST_NODES = 100_000
+_MAX_BYTES = 2**20
+_MAX_NODES = 100_000
 
 
 class _Loader(yaml.SafeLoader):
@@ -46,7 +41,8 @@ _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+(\
 
 
 def read_yaml(path: Path) -> Any:
-    return parse_yaml(read_text(path, _MOST_BYTES), str(path))
+    """Plain values only, of a bounded size."""
+    return parse_yaml(read_text(path, _MAX_BYTES), str(path))
 
 
 def parse_yaml(text: str, path: str) -> Any:
@@ -54,14 +50,16 @@ def parse_yaml(text: str, path: str) -> Any:
         content = yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "it cannot be parsed")
-        raise SettingError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}. Mend the YAML.") from error
+        place = f"{path}, line {mark.line + 1}" if mark else path
+        raise SettingError(f"{place}: {problem}. Correct the YAML.") from error
     pending = [content]
-    for _ in range(_MOST_NODES):  # aliases can make a small file stand for a huge value
+    for _ in range(_MAX_NODES):  # aliases can make a small file stand for a huge value
         if not pending:
             return content
         value = pending.pop()
-        pending += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    raise SettingError(f"{path}: expands to more than {_MOST_NODES:,} values, the limit. Remove its aliases.")
+        if isinstance(value, dict | list):
+            pending += value.values() if isinstance(value, dict) else value
+    raise SettingError(f"{path}: expands to more than {_MAX_NODES:,} values, the limit. Remove its aliases.")
 
 
 class Simulation(Settings):
@@ -78,7 +76,7 @@ class Simulation(Settings):
 
 
 class DatasetCard(ReadOptions):
-    """Recordings at `path`, or simulated ones while `path` is empty."""
+    """Recordings at `path`, or synthetic demonstrations while `path` is empty."""
 
     format_version: Literal[1] = 1
     description: str = ""
@@ -107,6 +105,11 @@ class DatasetCard(ReadOptions):
         return self
 
     @property
+    def urdf(self) -> str | None:
+        """`robot`, if that is a file and not a name."""
+        return self.robot if self.robot and "." in self.robot else None
+
+    @property
     def options(self) -> ReadOptions:
         return ReadOptions(**{key: getattr(self, key) for key in ReadOptions.model_fields})
 
@@ -120,11 +123,10 @@ def card_root(card: Path) -> Path:
 def read_dataset_card(path: Path, root: Path | None = None) -> DatasetCard:
     """The card, with its paths made usable from the working folder."""
     card = DatasetCard.checked(read_yaml(path), str(path))
-    keys = ["path", "download_to", *(["robot"] if card.robot and "." in card.robot else [])]
-    places = {key: os.path.expandvars(value) for key in keys if (value := getattr(card, key))}
-    return card.model_copy(
-        update={key: str((root or card_root(path)) / Path(to).expanduser()) for key, to in places.items()}
-    )
+    paths = {"path": card.path, "download_to": card.download_to, "robot": card.urdf}
+    top = root or card_root(path)
+    expanded = {key: str(top / Path(os.path.expandvars(value)).expanduser()) for key, value in paths.items() if value}
+    return card.model_copy(update=expanded)
 
 
 class PredictorCard(Settings):
@@ -151,13 +153,33 @@ class PredictorCard(Settings):
         settings = PREDICTORS[self.predictor](**self.settings).model_dump()
         if "steps" in settings:
             settings["steps"] = max(round(settings["steps"] * effort), 1)
-        return settings | ({"output": output} if output and "output" in settings else {})
+        if output and "output" in settings:
+            settings["output"] = output
+        return settings
 
 
 def read_predictor_card(path: Path) -> PredictorCard:
     card = PredictorCard.checked(read_yaml(path), str(path))
     PREDICTORS[card.predictor].checked(card.settings, f"{path}: settings")
     return card
+
+
+def choose_predictors(rows: Iterable[str], find: Callable[[str], tuple[str, Path]]) -> dict[str, PredictorCard]:
+    """The cards that `rows` name. `lstm` takes all the transfers of its card, and `lstm/target` only that one.
+
+    `find` gives the name and the file of a card.
+    """
+    cards: dict[str, PredictorCard] = {}
+    for row in rows:
+        word, _, transfer = row.rpartition("/")
+        if not word or transfer.casefold().endswith((".yaml", ".yml")):
+            word, transfer = row, ""
+        name, path = find(word)
+        card = read_predictor_card(path)
+        earlier = cards[name].transfers if name in cards else []
+        transfers = list(dict.fromkeys([*earlier, *([transfer] if transfer else card.transfers)]))
+        cards[name] = PredictorCard.checked(card.model_dump() | {"transfers": transfers}, f"The predictor {row}")
+    return cards
 
 
 def find_card(name: str, *folders: Path) -> Path:
@@ -171,14 +193,15 @@ def find_card(name: str, *folders: Path) -> Path:
 
 
 def read_card(card: DatasetCard, path: Path) -> Recordings:
-    """As `read_recordings`. A joint that the card's robot slides is not converted from degrees with the others."""
+    """As `read_recordings`. A prismatic joint of the card's robot is not converted from degrees with the others."""
     restore_interrupted(path)
     found = read_recordings(path, card.options)
-    if card.units != "deg" or not card.robot or not (layout := found[0].layout):
+    joints, layout = found[0].joints, found[0].layout
+    if card.units != "deg" or not card.robot or not layout:
         return found
-    rig = rig_for(found[0].joints, card.robot)
-    units = {column.name: column.unit for column in layout.columns if column.unit and column.name in found[0].joints}
-    sliding = {found[0].joints[column]: "m" for column, unit in zip(rig.columns, rig.units, strict=True) if unit != 1}
+    rig = rig_for(joints, card.robot)
+    units = {column.name: column.unit for column in layout.columns if column.unit and column.name in joints}
+    sliding = {joints[column]: "m" for column, unit in zip(rig.columns, rig.units, strict=True) if unit != 1}
     if all(units.get(name) != "deg" for name in sliding):
         return found
     return read_recordings(path, card.options.model_copy(update={"units": units | sliding}))
@@ -194,6 +217,13 @@ class Pairing(Settings):
     @classmethod
     def _listed(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
+
+
+class Grid(Settings):
+    """Pairs and predictors that take the place of the usual ones."""
+
+    pairs: list[Pairing] = Field(min_length=1)
+    predictors: list[str] = Field(min_length=1)
 
 
 class Profile(Settings):
@@ -221,7 +251,7 @@ PAPER_MAP = MapParams(method="fot-paper")
 
 
 class PushParams(Settings):
-    method: Literal["auto", "augment", "map"] = "auto"  # what is exported: the pushes, unless this is augment
+    method: Literal["auto", "augment", "map"] = "auto"  # what is exported: the mapped source, unless this is augment
     count: int = Field(default=300, ge=1)
 
 
@@ -239,6 +269,14 @@ class TrainParams(Settings):
         if self.clock == "stretched" and self.length < self.past + self.future:
             raise ValueError(f"length {self.length} is shorter than past + future. Raise it.")
         return self
+
+    @property
+    def resampler(self) -> Resampler:
+        return Resampler(length=self.length) if self.clock == "stretched" else Resampler(rate=self.rate)
+
+    @property
+    def window(self) -> int:
+        return self.past + self.future
 
 
 class SweepParams(Settings):
@@ -273,6 +311,8 @@ class TrackParams(Settings):
 class Params(Settings):
     format_version: Literal[1] = 1
     pairs: list[Pairing] = Field(min_length=1)
+    grid: str | None = None
+    grids: dict[str, Grid] = Field(default_factory=dict)
     profile: str = "quick"
     profiles: dict[str, Profile] = Field(default_factory=lambda: {"quick": Profile()})
     split: SplitParams = SplitParams()
@@ -291,3 +331,14 @@ class Params(Settings):
         if all(pairing.source == pairing.target and len(set(pairing.source)) == 1 for pairing in self.pairs):
             raise ValueError("pairs: a data set cannot be its own source, since its test recordings would leak.")
         return self
+
+    def with_grid(self, name: str | None, origin: str) -> "Params":
+        """With the pairs and the predictors of one of the `grids`, or as they are for None."""
+        if not name:
+            return self
+        if name not in self.grids:
+            hint = suggestion(name, self.grids) if self.grids else "Copy `grids` from a new project's params.yaml."
+            raise SettingError(f"{origin}: unknown grid {name!r}. {hint}")
+        values, grid = self.model_dump(), self.grids[name].model_dump()
+        values["train"]["predictors"] = grid["predictors"]
+        return Params.checked(values | {"grid": name, "pairs": grid["pairs"]}, origin)

@@ -1,32 +1,54 @@
-"""A study's grid as independent jobs, each named by a hash of all that its result depends on.
-
-A study's training: run the jobs that have no kept result, then gather all results.
-"""
+"""A study's training as independent jobs, each kept under a hash of all that its result depends on."""
 
 import shutil
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from robofot._hashing import code_digest, digest
-from robofot._parallel import cores
+from robofot._parallel import cores, run_locally, run_on_cluster
 from robofot._progress import progress
 from robofot.data.batch import Batch, Resampler
+from robofot.data.folds import GENERATING_TRANSFERS, RAW_TRANSFERS, SOURCELESS_TRANSFERS, Folds
 from robofot.data.layout import arm_columns
-from robofot.errors import DataError, RobofotError, listing, notify
-from robofot.forecast.settings import ADAPTING, PROCESSES, RAW_TRANSFERS, LSTMSettings, computed_as
-from robofot.generate.augmentation import SOURCELESS
+from robofot.errors import DataError, RobofotError, RobofotWarning, listing, notify
+from robofot.forecast.settings import computed_as
+from robofot.generate.folds import make_folds
+from robofot.generate.sources import Source
 from robofot.io.writing import atomic_folder, read_json, stage_folder, write_json
 from robofot.workflow.config import SweepParams
-from robofot.workflow.executors import run_locally, run_on_cluster
-from robofot.workflow.project import VERDICT_TRANSFERS, Pair, Plan
-from robofot.workflow.records import RUNS_FILE, Result, Run
-from robofot.workflow.store import Store, map_file, varied_file
+from robofot.workflow.project import VERDICT_TRANSFERS, FoldRun, MapRun, Pair, Plan
+from robofot.workflow.store import RUNS_FILE, Result, Run, Store, read_folds
 
 if TYPE_CHECKING:
     from robofot.workflow.worker import Work
+
+_ROUGH_COST = {"auto": 8, "ranp": 8, "anp": 4, "maml": 2, "lstm": 2, "tl": 2}  # the slowest jobs start first
+
+
+class JobsFailed(RobofotError):
+    def __init__(self, failures: list[str], finished: list["Job"]) -> None:
+        shown = listing((f"\n  {failure}" for failure in failures), 10).replace(", \n", "\n")
+        super().__init__(
+            f"{len(failures)} job(s) failed. The others are kept, and the next run tries these again:{shown}"
+        )
+        self.finished = finished
+
+
+@lru_cache(maxsize=8)
+def _resampled(recordings: Batch, resampler: Resampler, window: int) -> Batch:
+    """This makes them small before they are sent to a worker. Those too short for a window are dropped."""
+    kept = tuple(recording for recording in resampler.trajectories(recordings) if len(recording.time) >= window)
+    if not kept:
+        names = listing((recording.name for recording in recordings.trajectories), 3)
+        raise DataError(
+            f"At {resampler.rate:g} Hz, none of {names} is as long as one window. Raise train.rate (--clock-rate), "
+            "or lower past and future."
+        )
+    return Batch(trajectories=kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +59,11 @@ class Job:
     card: str
     transfer: str
     seed: int
-    pairs: tuple[Pair, ...]  # the rows of the table that it fills
+    pairs: tuple[Pair, ...]  # whose results it gives
 
     def __str__(self) -> str:
-        sides = [listing(dict.fromkeys(side), 3) for side in zip(*self.pairs, strict=True)]
-        return f"{self.card}/{self.transfer} on {sides[0]} → {sides[1]}, seed {self.seed}"
+        sources, targets = (listing(dict.fromkeys(side), 3) for side in zip(*self.pairs, strict=True))
+        return f"{self.card}/{self.transfer} on {sources} → {targets}, seed {self.seed}"
 
     @property
     def paper(self) -> bool:
@@ -51,38 +73,26 @@ class Job:
     def computed(self) -> str:
         return computed_as(self.store.plan.predictors[self.card].predictor, self.transfer)
 
-    @property
-    def map_method(self) -> str | None:
-        return self.store.plan.map_of(self.paper).method if self.computed == "fot" else None
-
     @cached_property
     def arguments(self) -> dict[str, Any]:
-        """Forecaster's. The paper's maml and tl always start from the raw source."""
-        plan = self.store.plan
-        card, train = plan.predictors[self.card], plan.params.train
-        name, settings = card.predictor, card.resolved(plan.profile.effort, train.output)
-        if (name, self.transfer) == ("tl", "target"):  # with nothing to pretrain on, it is an LSTM
-            name, settings = "lstm", {key: settings[key] for key in LSTMSettings.model_fields}
-        clock = {"length": train.length} if train.clock == "stretched" else {"rate": train.rate}
-        transfer = "source" if self.paper and name in ADAPTING else self.computed
-        window = {"past": train.past, "future": train.future, "seed": self.seed, "transfer": transfer}
-        return {"name": name, **window, **clock, **settings}
+        return self.store.plan.arguments(self.card, self.transfer, self.seed)
+
+    @cached_property
+    def _fold_run(self) -> FoldRun:
+        return self.store.plan.fold_run(self.pairs[0], self.card, self.transfer, self.seed)
 
     @property
-    def targets(self) -> list[str]:
-        return list(dict.fromkeys(pair.target for pair in self.pairs))
+    def _folder(self) -> Path:
+        return self.store.plan.work / "jobs" / self.key
 
     @property
     def family(self) -> Hashable:
-        """Equal for jobs that can share work: a pretraining, the curves for their folds, or the networks that `auto`
-        trains without a source."""
-        pair, name = self.pairs[0], self.arguments["name"]
+        """Equal for jobs that share training: on the source alone, or of `auto`'s networks without a source."""
+        pair = self.pairs[0]
         if self.arguments["transfer"] == "source":
             return self.card, pair.source, self.seed
-        if name == "auto" and self.computed in ("noise", "augment"):
-            return self.card, "generated", pair.target, self.seed
-        if self.computed == "fot" or (name in PROCESSES and self.computed in ("noise", "augment")):
-            return self.computed, self.paper, pair, self.seed
+        if self.arguments["name"] == "auto" and self.computed in ("noise", "augment"):
+            return self.card, "augmented", pair.target, self.seed
         return self.key
 
     @property
@@ -90,210 +100,186 @@ class Job:
         """Whether a verdict rests on it."""
         return self.card == self.store.plan.judge and self.transfer in VERDICT_TRANSFERS
 
-    @property
-    def needs_only_splits(self) -> bool:
-        return self._made_earlier(self.pairs[0]) is None
-
-    def _made_earlier(self, pair: Pair) -> Path | None:
-        """The curves that `push` or `vary` made for this job. `auto` draws varied curves for each of its folds."""
+    def _generated_file(self, pair: Pair) -> Path | None:
+        """Its folds from `vary`, or for the paper's maml and tl the mapped source, which they adapt to."""
         plan = self.store.plan
-        if self.computed == "fot":
-            return plan.pushed / map_file(pair, self.seed, self.paper)
-        if self.computed in ("noise", "augment") and self.arguments["name"] != "auto":
-            return plan.varied / varied_file(pair, self.seed, self.computed)
-        return None
+        if self._fold_run.transfer in GENERATING_TRANSFERS:
+            return plan.varied / self._fold_run.file
+        return plan.pushed / MapRun(pair, self.seed, self.paper).file if self.computed == "fot" else None
 
     @cached_property
     def key(self) -> str:
-        store, pair = self.store, self.pairs[0]
-        source = None if self.computed in SOURCELESS else (pair.source, store.facts(pair.source).hash)
-        made = [store.digest(path) for path in dict.fromkeys(map(self._made_earlier, self.pairs)) if path]
-        mapped = self.map_method and store.plan.map_of(self.paper).model_dump()
-        targets = [
-            (name, store.facts(name).hash, store.split(name, self.seed).to_json(), rig and rig.robot.content_hash)
-            for name, rig in zip(self.targets, map(store.rig, self.targets), strict=True)
-        ]
-        robot = self.computed in ("fot", "augment") and (named := store.robots(pair)[0]) and named.content_hash
-        return digest(self.arguments, source, robot, made, mapped, targets, _code())
+        store, source = self.store, self.pairs[0].source
+        files = dict.fromkeys(map(self._generated_file, self.pairs))
+        targets = []
+        for name in dict.fromkeys(pair.target for pair in self.pairs):
+            rig = store.rig(name)
+            robot = rig.robot.content_hash if rig else None
+            targets.append((name, store.facts(name).hash, store.split(name, self.seed).to_json(), robot))
+        return digest(
+            self.arguments,
+            None if self.computed in SOURCELESS_TRANSFERS else (source, store.facts(source).hash),
+            [store.digest(path) for path in files if path],
+            targets,
+            code_digest("workflow.jobs"),
+        )
 
-    def _on_clock(self, curves: Batch) -> Batch:
-        clock = Resampler(self.arguments.get("length"), self.arguments.get("rate"))
-        return _windowed(curves, clock, self.arguments["past"] + self.arguments["future"])
+    def _folds(self) -> Folds:
+        store, run = self.store, self._fold_run
+        if run.transfer in GENERATING_TRANSFERS:
+            return replace(read_folds(store.plan.varied / run.file, run.settings.validated), mapped_only=self.paper)
+        source, target = run.pair
+        sources = {source: Source(store.recordings(source))} if run.transfer in RAW_TRANSFERS else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RobofotWarning)  # `plan_jobs` names the short recordings once
+            if run.transfer == "source":
+                return make_folds(None, sources, "source", run.settings)
+            groups = store.split(target, self.seed).groups
+            return make_folds(store.part(target, self.seed, "train"), sources, run.transfer, run.settings, groups)
 
     def work(self) -> "Work":
-        from robofot.workflow.worker import Case, Work  # which brings torch, so not before a job is due
+        from robofot.workflow.worker import Target, Work  # which imports torch, so not before a job is due
 
-        store, first = self.store, self.pairs[0]
-        adapts = self.arguments["name"] in ADAPTING
-
-        def made_earlier(pair: Pair) -> Batch | None:
-            path = self._made_earlier(pair)
-            return self._on_clock(store.batch(path)) if path else None
-
-        cases = {}
-        for pair in {pair.target: pair for pair in self.pairs}.values():
-            train, test = (self._on_clock(store.part(pair.target, self.seed, role)) for role in ("train", "test"))
+        store, train = self.store, self.store.plan.params.train
+        targets = {}
+        for pair in self.pairs:
             split = store.split(pair.target, self.seed)
-            groups = dict(zip(split.train + split.test, split.groups + split.test_groups, strict=True))
-            adapt_to = made_earlier(pair) if self.paper and adapts else None
-            cases[pair.target] = Case(train, test, groups, store.rig(pair.target), adapt_to)
-        source = {} if self.computed in SOURCELESS else {first.source: self._on_clock(store.curves(first.source))}
-        unfitted = store.unfitted_map(first, self.seed, self.paper)
-        return Work(self.arguments, source, cases, unfitted, made_earlier(first), self.paper, store.robots(first))
+            group_of = dict(zip(split.test, split.test_groups, strict=True))
+            test = _resampled(store.part(pair.target, self.seed, "test"), train.resampler, train.window)
+            adapt_to = None
+            if self.arguments["transfer"] == "source":
+                mapped = self._generated_file(pair)
+                recordings = store.batch(mapped) if mapped else store.part(pair.target, self.seed, "train")
+                adapt_to = _resampled(recordings, train.resampler, train.window)
+            groups = [group_of[recording.name] for recording in test.trajectories]
+            targets[pair.target] = Target(test, groups, store.rig(pair.target), adapt_to)
+        return Work(self.arguments, self._folds(), targets)
+
+    def runs(self, original: "Job") -> Iterator[Run]:
+        """`original` is the first job that is the same computation."""
+        store, path = self.store, self._folder / "results.json"
+        results = read_json(path)
+        for pair in self.pairs:
+            folder = pair.target if self.computed in SOURCELESS_TRANSFERS else pair.folder
+            hashes = {side: store.facts(name).hash for side, name in pair._asdict().items()}
+            split = store.split(pair.target, self.seed)
+            yield Run(
+                key=digest(self.key, self.card, self.transfer, pair, hashes),
+                source=pair.source,
+                target=pair.target,
+                predictor=self.card,
+                transfer=self.transfer,
+                seed=self.seed,
+                simulated=store.simulated(pair),
+                arguments=self.arguments,
+                demonstrations={"train": len(split.train), "test": len(split.test)},
+                train_groups=split.groups,
+                data_hashes=hashes,
+                weights=f"{folder}/{self.card}-{self.transfer}-seed{self.seed}.safetensors",
+                map=store.plan.map_of(self.paper).method if self.computed == "fot" else None,
+                paper=self.paper,
+                same_as=None if original is self else f"{original.card}/{original.transfer}",
+                **dict(Result.of_file(results[pair.target], path)),
+            )
 
 
-@lru_cache(maxsize=8)
-def _windowed(curves: Batch, clock: Resampler, span: int) -> Batch:
-    """Resampled before they travel, which makes them small. Those too short for a window stay behind."""
-    if not (kept := tuple(curve for curve in clock.trajectories(curves) if len(curve.time) >= span)):
-        raise DataError(
-            f"At {clock.rate:g} Hz, none of {listing((curve.name for curve in curves.trajectories), 3)} is as long "
-            "as one window. Raise train.rate (--clock-rate), or lower past and future."
-        )
-    return Batch(trajectories=kept)
-
-
-@cache
-def _code() -> str:
-    return code_digest("curves", "kinematics", "transport", "generate", "forecast", "sweep")
-
-
-def _report_short(store: Store) -> None:
+def _report_short_recordings(store: Store) -> None:
     train = store.plan.params.train
-    for name in store.plan.datasets if train.clock == "seconds" else ():
-        needed = (train.past + train.future - 1) / train.rate
-        if short := [curve.name for curve in store.curves(name).trajectories if curve.duration < needed]:
+    if train.clock != "seconds":
+        return
+    needed = (train.window - 1) / train.rate
+    for name in store.plan.datasets:
+        short = [recording.name for recording in store.recordings(name).trajectories if recording.duration < needed]
+        if short:
             notify(f"{name}: {listing(short, 3)} last less than one window ({needed:g} s), and are not used.")
 
 
 def plan_jobs(plan: Plan) -> list[Job]:
     """Training that needs only the source is shared by all targets, and the reverse."""
     store = Store(plan)
-    _report_short(store)
-    widths = {name: len(arm_columns(store.facts(name).joints)) for name in plan.datasets}
-    unlike = [pair for pair in plan.pairs if widths[pair.source] != widths[pair.target]]
+    _report_short_recordings(store)
+    joints = {name: len(arm_columns(store.facts(name).joints)) for name in plan.datasets}
+    unlike = [pair for pair in plan.pairs if joints[pair.source] != joints[pair.target]]
     if unlike:
         notify(f"{listing(unlike, 3)}: the sides differ in their number of joints, so the raw source is not tried.")
-    shared: dict[tuple[str, str, int, Any], list[Pair]] = {}
-    for pair in plan.pairs:
-        for name, card in plan.predictors.items():
-            for transfer in card.transfers:
-                computed = computed_as(card.predictor, transfer)
-                source_only = computed == "source" or (card.paper and card.predictor in ADAPTING)
-                if pair in unlike and (source_only or computed in RAW_TRANSFERS):
-                    continue
-                owner = pair.source if source_only else pair.target if computed in SOURCELESS else pair
-                for seed in plan.seeds_of(name, transfer):
-                    shared.setdefault((name, transfer, seed, owner), []).append(pair)
-    return [Job(store, name, transfer, seed, tuple(pairs)) for (name, transfer, seed, _), pairs in shared.items()]
-
-
-_WEIGHTS = {"auto": 8, "ranp": 8, "anp": 4, "maml": 2, "lstm": 2, "tl": 2}  # a job's rough cost
-
-
-class JobsFailed(RobofotError):
-    def __init__(self, failures: list[str], finished: list[Job]) -> None:
-        shown = listing((f"\n  {failure}" for failure in failures), 10).replace(", \n", "\n")
-        super().__init__(
-            f"{len(failures)} job(s) failed. The others are kept, and the next run tries these again:{shown}"
-        )
-        self.finished = finished
-
-
-def _kept(plan: Plan, job: Job) -> Path:
-    return plan.work / "jobs" / job.key
+    pairs_of: dict[tuple[str, str, int, Hashable], list[Pair]] = {}
+    for row in plan.rows:
+        trained_on = plan.arguments(*row)["transfer"]
+        for pair in plan.pairs:
+            if pair in unlike and trained_on in RAW_TRANSFERS:
+                continue
+            needs: Hashable = pair
+            if trained_on == "source":
+                needs = pair.source
+            elif trained_on in SOURCELESS_TRANSFERS:
+                needs = pair.target
+            pairs_of.setdefault((*row, needs), []).append(pair)
+    return [Job(store, card, transfer, seed, tuple(pairs)) for (card, transfer, seed, _), pairs in pairs_of.items()]
 
 
 def _bundles(due: Sequence[Job], params: SweepParams) -> list[tuple[Job, ...]]:
-    """Each family runs in one process, unless that would leave workers idle. For that, the slowest go first."""
+    """Each family runs in one process, unless that would leave workers idle."""
     families: dict[Hashable, list[Job]] = {}
     for job in due:
         families.setdefault(job.family, []).append(job)
     together = not params.scheduler and len(families) >= (params.workers or cores())
     bundles = list(map(tuple, families.values())) if together else [(job,) for job in due]
-    return sorted(bundles, key=lambda jobs: -sum(_WEIGHTS.get(job.arguments["name"], 0) for job in jobs))
+    return sorted(bundles, key=lambda jobs: -sum(_ROUGH_COST.get(job.arguments["name"], 0) for job in jobs))
 
 
 def _outcomes(bundles: Sequence[tuple[Job, ...]], params: SweepParams) -> Iterator[tuple[Job, Any]]:
+    if not bundles:
+        return
     from robofot.workflow.worker import run_together
 
-    def works(jobs: tuple[Job, ...]) -> list[Any]:
+    def prepare(jobs: tuple[Job, ...]) -> list["Work"]:
         return [job.work() for job in jobs]
 
     if params.scheduler:
-        finished = run_on_cluster(run_together, bundles, works, params.scheduler)
+        finished = run_on_cluster(run_together, bundles, prepare, params.scheduler)
     else:
-        finished = run_locally(run_together, bundles, works, params.workers)
-    suspects: list[tuple[Job, ...]] = []
+        finished = run_locally(run_together, bundles, prepare, params.workers)
+    to_try_alone: list[tuple[Job, ...]] = []
     for jobs, outcomes in finished:
         if isinstance(outcomes, list):
             yield from zip(jobs, outcomes, strict=True)
         elif len(jobs) == 1:
             yield jobs[0], outcomes
-        else:
-            suspects += zip(jobs)  # one of them may have taken the others with it
-    if suspects:
-        yield from _outcomes(suspects, params)
+        else:  # one of them may have taken the others with it
+            to_try_alone += [(job,) for job in jobs]
+    yield from _outcomes(to_try_alone, params)
 
 
-def run_jobs(plan: Plan, jobs: Sequence[Job] | None = None, label: str = "Training") -> tuple[list[Job], list[str]]:
-    """The finished jobs, and a line on each failed one. By default, of all the plan's."""
-    jobs, params = plan_jobs(plan) if jobs is None else jobs, plan.params.sweep
-    due = list({job.key: job for job in jobs if not _kept(plan, job).is_dir()}.values())
-    outcomes, failures = _outcomes(_bundles(due, params), params) if due else iter(()), []
-    earlier = len({job.key for job in jobs}) - len(due)
-    for job, outcome in progress(outcomes, f"{label} ({earlier} jobs kept from before)", len(due)):
+def run_jobs(plan: Plan, jobs: Sequence[Job], label: str = "Training") -> tuple[list[Job], list[str]]:
+    """Run those that have no kept result. Returns the finished jobs, and a line on each failed one."""
+    distinct, failures = {job.key: job for job in jobs}, []
+    due = [job for job in distinct.values() if not job._folder.is_dir()]
+    if len(due) < len(distinct):
+        label += f" ({len(distinct) - len(due)} jobs kept from before)"
+    for job, outcome in progress(_outcomes(_bundles(due, plan.params.sweep), plan.params.sweep), label, len(due)):
         if isinstance(outcome, BaseException):
             failures.append(f"{job}: {outcome if isinstance(outcome, RobofotError) else repr(outcome)}")
             continue
-        with atomic_folder(_kept(plan, job)) as folder:
+        with atomic_folder(job._folder) as folder:
             write_json(folder / "results.json", {name: result.to_json() for name, result in outcome.results.items()})
             for target, weights in outcome.weights.items():
                 (folder / f"{target}.safetensors").write_bytes(weights)
-    return [job for job in jobs if _kept(plan, job).is_dir()], failures
+    return [job for job in jobs if job._folder.is_dir()], failures
 
 
-def _runs(plan: Plan, job: Job, original: Job) -> Iterator[Run]:
-    """`original` is the first job that is the same computation."""
-    kept = _kept(plan, job)
-    results = read_json(kept / "results.json")
-    for pair in job.pairs:
-        home = pair.target if job.computed in SOURCELESS else pair.folder
-        weights = Path(home, f"{job.card}-{job.transfer}-seed{job.seed}.safetensors")
-        hashes = {side: job.store.facts(name).hash for side, name in pair._asdict().items()}
-        split = job.store.split(pair.target, job.seed)
-        yield Run(
-            key=digest(job.key, job.card, job.transfer, pair, hashes),
-            source=pair.source,
-            target=pair.target,
-            predictor=job.card,
-            transfer=job.transfer,
-            seed=job.seed,
-            simulated=job.store.simulated(pair),
-            arguments=job.arguments,
-            demonstrations={"train": len(split.train), "test": len(split.test)},
-            train_groups=split.groups,
-            data_hashes=hashes,
-            weights=weights.as_posix(),
-            map=job.map_method,
-            paper=job.paper,
-            same_as=None if original is job else f"{original.card}/{original.transfer}",
-            **dict(Result.of_file(results[pair.target], kept / "results.json")),
-        )
-
-
-def runs_of(plan: Plan, jobs: Sequence[Job]) -> list[tuple[Job, Run]]:
+def runs_of(jobs: Sequence[Job]) -> list[tuple[Job, Run]]:
     """One run for each pair, predictor, transfer and seed of finished jobs."""
     originals: dict[str, Job] = {}
     for job in sorted(jobs, key=lambda job: job.computed != job.transfer):
         originals.setdefault(job.key, job)
-    return [(job, run) for job in jobs for run in _runs(plan, job, originals[job.key])]
+    return [(job, run) for job in jobs for run in job.runs(originals[job.key])]
 
 
-def gather(plan: Plan, jobs: list[Job]) -> None:
-    """Write the runs beside their weights."""
+def write_runs(plan: Plan, jobs: Sequence[Job]) -> None:
+    """Into models/trained, beside their weights."""
+    runs = runs_of(jobs)
     with stage_folder(plan.trained) as folder:
-        for job, run in (runs := runs_of(plan, jobs)):
+        for job, run in runs:
             (folder / run.weights).parent.mkdir(exist_ok=True)
-            shutil.copyfile(_kept(plan, job) / f"{run.target}.safetensors", folder / run.weights)
+            shutil.copyfile(job._folder / f"{run.target}.safetensors", folder / run.weights)
         write_json(folder / RUNS_FILE, [run.to_json() for _, run in runs])

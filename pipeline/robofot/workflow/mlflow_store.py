@@ -1,7 +1,4 @@
-"""Mending the absolute paths in an MLflow store after its project was moved or copied. MLflow has no call for it.
-
-Which MLflow store a project logs to, and opening it.
-"""
+"""Which MLflow store a project logs to, opening it, and correcting its absolute paths after the project has moved."""
 
 import logging
 import os
@@ -32,6 +29,7 @@ _FILES = (
     ("model_versions", "storage_location"),
 )
 _WAIT_SECONDS = 60
+_KEPT = "The results are kept, and the next run publishes them."
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class _Move:
     new: Path
 
     @property
-    def mended(self) -> str:
+    def corrected(self) -> str:
         return self.new.as_uri() if self.stored.startswith("file:") else str(self.new)
 
 
@@ -81,7 +79,10 @@ def _due(store: sqlite3.Connection, root: Path, own: bool) -> list[_Move]:
 
 
 def relocate(path: Path, root: Path) -> bool:
-    """Point the SQLite store at `path` to the files in `root`. Returns whether any run or model had moved."""
+    """Point the SQLite store at `path` to the files in `root`, for which MLflow has no call.
+
+    Returns whether any run or model had moved.
+    """
     own = path.resolve().is_relative_to(root.resolve())
     with closing(sqlite3.connect(path, _WAIT_SECONDS)) as store:
         moves = _due(store, root, own)
@@ -94,12 +95,9 @@ def relocate(path: Path, root: Path) -> bool:
         for move in moves:
             store.execute(
                 f"update {move.table} set {move.column} = ? where rowid = ? and {move.column} = ?",
-                (move.mended, move.row, move.stored),
+                (move.corrected, move.row, move.stored),
             )
     return any((move.table, move.column) in _FILES for move in moves)
-
-
-_KEPT = "The results are kept, and the next run publishes them."
 
 
 def _sqlite_uri(path: Path, base: str = "sqlite://") -> str:
@@ -140,7 +138,7 @@ def artifacts_uri(root: Path) -> str | None:
     return None if served else (workspace_of(root) / ARTIFACTS).resolve().as_uri()
 
 
-def mend_store(root: Path) -> None:
+def repair_store(root: Path) -> None:
     """Let the store find its files again, if the project has been moved or copied."""
     path = _store_file(root)
     try:
@@ -168,7 +166,7 @@ def open_store(root: Path) -> Iterator[Any]:
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):  # a file system without locks, or a read-only folder
             stack.enter_context(FileLock(workspace / ".robofot/mlflow.lock"))
-        mend_store(root)
+        repair_store(root)
         try:
             if not os.environ.get("MLFLOW_TRACKING_URI") and not (workspace / STORE).exists():
                 with atomic_file(workspace / STORE) as scratch:  # a kill among the schema's migrations would ruin it

@@ -1,25 +1,33 @@
 """Where a study's stages leave their files, and reading them back."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from robofot._hashing import digest
 from robofot._schema import Record
 from robofot.data.batch import Batch, as_batch
+from robofot.data.folds import Fold, Folds
+from robofot.data.trajectory import Array
 from robofot.errors import DataError
-from robofot.io.archive import StoredTrajectories, read_trajectories
+from robofot.evaluate.metrics import Example, Scores
+from robofot.forecast.auto.choice import Choice
+from robofot.io.archive import StoredTrajectories, read_archive, read_trajectories, write_archive
 from robofot.io.writing import read_json
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
 from robofot.sim.tasks import Setup, scene_of
-from robofot.workflow.project import Pair, Plan
+from robofot.workflow.project import MapRun, Pair, Plan
 
 if TYPE_CHECKING:
-    from robofot.fot.base import CurveMap
+    from robofot.generate.sources import Source
 
-EXPLANATION_FILE, HAND_PATHS_FILE = "explanation.txt", "hands.png"  # beside pushed or varied motions
+RUNS_FILE = "runs.json"
+EXPLANATION_FILE, PATHS_FILE = "explanation.txt", "hands.png"  # beside mapped or augmented trajectories
 
 
 class DataFacts(Record):
@@ -44,44 +52,141 @@ class SplitNames(Record):
     test_groups: list[str]
 
 
+class Result(Record):
+    """One trained predictor on one target."""
+
+    scores: Scores
+    example: Example
+    loss_curve: list[float]
+    steps: int
+    choice: Choice | None = None
+    started: float  # seconds since 1970
+    training_seconds: float
+
+
+class Run(Result):
+    """A result in its place in the study."""
+
+    key: str
+    source: str
+    target: str
+    predictor: str
+    transfer: str
+    seed: int
+    simulated: bool
+    arguments: dict[str, Any]
+    demonstrations: dict[str, int]
+    train_groups: list[str]
+    data_hashes: dict[str, str]
+    weights: str
+    map: str | None = None  # that mapped its source, for the transfer `fot`
+    paper: bool = False
+    same_as: str | None = None  # the method whose computation this is
+
+    @property
+    def pair(self) -> Pair:
+        return Pair(self.source, self.target)
+
+    @property
+    def method(self) -> str:
+        """Its key in metrics.json, which stays the same whatever the map."""
+        return f"{self.predictor}/{self.transfer}"
+
+    @property
+    def same_as_sibling(self) -> str | None:
+        """The transfer of the same predictor whose computation this is, if any."""
+        predictor, _, transfer = (self.same_as or "").rpartition("/")
+        return transfer if predictor == self.predictor else None
+
+    @property
+    def transfer_label(self) -> str:
+        return self.map or self.transfer
+
+    @property
+    def label(self) -> str:
+        """What it is called wherever people read it."""
+        return f"{self.predictor}/{self.transfer_label}"
+
+
+def read_runs(trained: Path) -> list[Run]:
+    return [Run.of_file(values, trained / RUNS_FILE) for values in read_json(trained / RUNS_FILE)]
+
+
 def read_batch(path: Path) -> Batch:
     return as_batch(read_trajectories(path), path.stem)
 
 
-def map_file(pair: Pair, seed: int, paper: bool = False) -> Path:
-    """Of a map within models/maps, and of its push within datasets/pushed."""
-    return Path(pair.folder, f"{'paper-' * paper}seed{seed}.h5")
-
-
-def varied_file(pair: Pair, seed: int, transfer: str) -> Path:
-    """Within datasets/varied. `noise` needs no source, so a target's pairs share it."""
-    return Path(pair.target if transfer == "noise" else pair.folder, f"{transfer}-seed{seed}.h5")
-
-
-def beyond_reach_file(path: Path) -> Path:
+def unreachable_file(path: Path) -> Path:
     return path.with_name(f"{path.stem}-out-of-reach.json")
 
 
 def within_reach(path: Path) -> Batch:
-    """The pushes that were saved at `path`, without those whose hand misses the source's path. They stay on disk."""
-    pushed = StoredTrajectories(path)
-    beyond = {item["index"] for item in read_json(file)} if (file := beyond_reach_file(path)).is_file() else ()
-    if not (kept := [row for row in range(len(pushed)) if row not in beyond]):
+    """The trajectories saved at `path` whose end effector follows the source's. They stay on disk."""
+    count, listed = len(StoredTrajectories(path)), unreachable_file(path)
+    unreachable = {item["index"] for item in read_json(listed)} if listed.is_file() else set()
+    kept = [row for row in range(count) if row not in unreachable]
+    if not kept:
         raise DataError(
-            f"All {len(pushed)} pushes are out of the target's reach, so none can be exported. Check both robots "
+            f"All {count} mapped motions are out of the target's reach, so none can be exported. Check both robots "
             "and any base_offset, or skip the export."
         )
     return Batch(trajectories=StoredTrajectories(path, kept))
 
 
+def write_folds(path: Path, folds: Folds) -> None:
+    """Generated sets are stored in single precision, which is what networks train in."""
+    arrays: dict[str, Array] = {}
+
+    def stored(series: Sequence[Array], precision: type = np.float64) -> dict[str, Any]:
+        name = f"series.{len(arrays)}"
+        arrays[name] = np.concatenate(series, dtype=precision) if series else np.zeros(0)
+        return {"array": name, "lengths": [len(values) for values in series]}
+
+    each = [
+        {
+            "held_out": fold.held_out,
+            "training": stored(fold.training),
+            "validation": stored(fold.validation),
+            "generated": [stored(series, np.float32) for series in fold.generated],
+            "spread": fold.spread,
+        }
+        for fold in (folds.final, *folds.validation)
+    ]
+    facts = {key: getattr(folds, key) for key in ("transfer", "joints", "step_seconds", "origins")}
+    write_archive(path, "folds", facts | {"folds": each}, arrays)
+
+
+def read_folds(path: Path, validated: int) -> Folds:
+    """With only the first `validated` of its validation folds."""
+    with read_archive(path, "folds") as (facts, arrays):
+
+        def series(stored: dict[str, Any], precision: type = np.float64) -> list[Array]:
+            return np.split(arrays[stored["array"]].astype(precision), np.cumsum(stored["lengths"], dtype=int))[:-1]
+
+        final, *validation = (
+            Fold(
+                held_out=tuple(fold["held_out"]),
+                training=series(fold["training"]),
+                validation=series(fold["validation"]),
+                generated=tuple(series(stored, np.float32) for stored in fold["generated"]),
+                spread=None if fold["spread"] is None else np.array(fold["spread"]),
+            )
+            for fold in facts["folds"][: 1 + validated]
+        )
+        joints, origins = tuple(facts["joints"]), tuple(facts["origins"])
+        return Folds(facts["transfer"], joints, facts["step_seconds"], origins, final, tuple(validation))
+
+
 class Store:
+    """A study's files, each read once."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.batch = lru_cache(maxsize=6)(read_batch)
         self.digest = cache(lambda path: digest(path.read_bytes()))
         self._json = cache(read_json)
 
-    def curves(self, name: str) -> Batch:
+    def recordings(self, name: str) -> Batch:
         return self.batch(self.plan.prepared / f"{name}.h5")
 
     def facts(self, name: str) -> DataFacts:
@@ -93,29 +198,36 @@ class Store:
         return SplitNames.of_file(self._json(path)[seed], path)
 
     def part(self, target: str, seed: int, role: str) -> Batch:
-        curves = self.curves(target)
-        place = {curve.name: index for index, curve in enumerate(curves.trajectories)}
-        return curves.take([place[name] for name in getattr(self.split(target, seed), role)])
+        """`role` is "train" or "test"."""
+        recordings = self.recordings(target)
+        index_of = {recording.name: index for index, recording in enumerate(recordings.trajectories)}
+        return recordings.take([index_of[name] for name in getattr(self.split(target, seed), role)])
 
     def simulated(self, pair: Pair) -> bool:
         return any(self.facts(name).simulated for name in pair)
 
     def setup(self, name: str) -> Setup | None:
-        """The scene of a stand-in. Real recordings have none."""
+        """The scene of synthetic demonstrations. Real recordings have none."""
         return scene_of(self.plan.data_path(name))
-
-    def robots(self, pair: Pair) -> tuple[Robot | None, Robot | None]:
-        """Those that the cards name. A map recognises the others by itself."""
-        source, target = (rig.robot if self.plan.datasets[it].robot and (rig := self.rig(it)) else None for it in pair)
-        return source, target
-
-    def unfitted_map(self, pair: Pair, seed: int, paper: bool) -> "CurveMap":
-        from robofot.retarget.registry import make_map, with_robots  # most stages need no scikit-learn
-
-        chosen = self.plan.map_of(paper)
-        return with_robots(make_map(chosen.method, **{"seed": seed, **chosen.arguments}), *self.robots(pair))
 
     def rig(self, name: str) -> Rig | None:
         facts = self.facts(name)
         robot = self.plan.datasets[name].robot or facts.robot
         return rig_for(facts.joints, robot) if robot else None
+
+    def named_robot(self, name: str) -> Robot | None:
+        """The one that its card names. A map recognises others by itself."""
+        rig = self.rig(name) if self.plan.datasets[name].robot else None
+        return rig.robot if rig else None
+
+    def source(self, run: MapRun, motion_fot: bool = False) -> "Source":
+        """With its unfitted map. `motion_fot` takes a default MotionFOT if the study's map is another."""
+        from robofot.generate.sources import Source  # most stages need no scikit-learn
+        from robofot.retarget.registry import make_map, with_robots
+
+        chosen = self.plan.map_of(run.paper)
+        if motion_fot and chosen.method != "motion-fot":
+            unfitted = make_map("motion-fot", seed=run.seed)
+        else:
+            unfitted = make_map(chosen.method, **{"seed": run.seed, **chosen.arguments})
+        return Source(self.recordings(run.pair.source), with_robots(unfitted, *map(self.named_robot, run.pair)))

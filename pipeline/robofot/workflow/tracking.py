@@ -1,7 +1,4 @@
-"""Publishing results to MLflow. Files are the record, so this can be repeated, and adds only what is missing.
-
-How MLflow's pages open: on the runs, grouped by pair, best first, with the error in view.
-"""
+"""Publishing results to MLflow, and how its pages open. Publishing adds only what is missing, so it can be repeated."""
 
 import json
 import os
@@ -20,10 +17,18 @@ from typing import Any
 from robofot._parallel import in_parallel
 from robofot.workflow.mlflow_store import artifacts_uri, open_store
 
-ERROR = "error_1e-3_rad2"  # `mse` times 1,000, since MLflow's charts show two decimals
-_KEY = "robofot.key"
+# In 10⁻³ rad², since MLflow's charts show two decimals.
+ERROR = "error_1e-3_rad2"  # of one seed
+MEAN_ERROR = "mean_error_1e-3_rad2"  # of a method, over its seeds
+RANKED_ERROR = "error_on_shared_splits"  # the same, over the seeds that every method has
+
+_KEY, _PARENT = "robofot.key", "mlflow.parentRunId"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # or its pages open on traces
 _BATCH = 900  # MLflow takes 1,000 values in one call
+_VIEW = "best-first"
+_VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+# Otherwise MLflow's assistant opens by itself, over the error's column.
+_NO_SIDE_PANEL = 'localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true")'
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,12 @@ class Entry:
     params: Mapping[str, Any]
     metrics: Mapping[str, float | Sequence[float]]
     tags: Mapping[str, Any]
-    artifacts: Callable[[Path], object]  # fills a folder; what it puts in `model` becomes a logged model too
+    artifacts: Callable[[Path], object] | None = None  # fills a folder; what it puts in `model` is a logged model too
     data: Sequence[Data] = ()
     model_name: str = ""
     started: float | None = None  # seconds since 1970; by default, the time of logging
     seconds: float = 0.0
+    children: Sequence[str] = ()  # the keys of the runs beneath it, which must come before it
 
 
 def _git_tags(root: Path) -> dict[str, str]:
@@ -78,8 +84,8 @@ def _experiment(client: Any, root: Path, name: str, tags: Mapping[str, str]) -> 
     return found.experiment_id
 
 
-def _finished_keys(client: Any, experiment: str) -> set[str]:
-    """Also deletes the runs that a killed driver left half logged."""
+def _finished_runs(client: Any, experiment: str) -> list[Any]:
+    """Also deletes the runs that a killed process left half logged."""
     runs, page = [], None
     while page is None or page.token:
         page = client.search_runs(
@@ -91,7 +97,7 @@ def _finished_keys(client: Any, experiment: str) -> set[str]:
             for model in client.get_run(run.info.run_id).outputs.model_outputs:
                 client.delete_logged_model(model.model_id)
             client.delete_run(run.info.run_id)
-    return {run.data.tags[_KEY] for run in runs if run.info.status == "FINISHED"}
+    return [run for run in runs if run.info.status == "FINISHED"]
 
 
 def _safe(name: str) -> str:
@@ -111,7 +117,8 @@ def _log_data(client: Any, run: str, data: Sequence[Data]) -> None:
     client.log_inputs(run, inputs)
 
 
-def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> None:
+def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> str:
+    """Returns the new run's id."""
     from mlflow.entities import LoggedModelOutput, Metric, Param
 
     tags = {_KEY: entry.key, **common_tags, **{key: str(value)[:4000] for key, value in entry.tags.items()}}
@@ -121,26 +128,60 @@ def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: 
     run, model = client.create_run(experiment, began, tags, entry.name[:240]).info.run_id, None
     if entry.data:
         _log_data(client, run, entry.data)
-    client.log_artifacts(run, str(folder))
+    if entry.artifacts:
+        client.log_artifacts(run, str(folder))
     if entry.model_name:
         model = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params).model_id
         client.log_outputs(run, [LoggedModelOutput(model, 0)])
         client.log_model_artifacts(model, str(folder / "model"))
         client.finalize_logged_model(model, "READY")
-    metrics = [
-        Metric(_safe(name), float(value), ended, step, model_id=model if name in (ERROR, "mse") else None)
-        for name, values in entry.metrics.items()
-        for step, value in (enumerate(values, 1) if isinstance(values, Sequence) else [(0, values)])
-    ]
+    metrics = []
+    for name, values in entry.metrics.items():
+        steps = enumerate(values, 1) if isinstance(values, Sequence) else [(0, values)]
+        of_model = model if name in (ERROR, "mse") else None
+        metrics += [Metric(_safe(name), float(value), ended, step, model_id=of_model) for step, value in steps]
     client.log_batch(run, params=[Param(key, value) for key, value in params.items()])
     for start in range(0, len(metrics), _BATCH):
         client.log_batch(run, metrics=metrics[start : start + _BATCH])
     client.set_terminated(run, end_time=ended)
+    return run
 
 
 def _with_artifacts(entry: Entry, scratch: str) -> Path:
-    entry.artifacts(folder := Path(tempfile.mkdtemp(dir=scratch)))
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    if entry.artifacts:
+        entry.artifacts(folder)
     return folder
+
+
+class _Hierarchy:
+    """An experiment's finished runs, and which lies beneath which."""
+
+    def __init__(self, client: Any, experiment: str) -> None:
+        runs = _finished_runs(client, experiment)
+        self._client = client
+        self.ids: dict[str, str] = {run.data.tags[_KEY]: run.info.run_id for run in runs}
+        self._parents: dict[str, str | None] = {run.data.tags[_KEY]: run.data.tags.get(_PARENT) for run in runs}
+
+    def _beneath(self, parent: str | None) -> set[str]:
+        return {key for key, found in self._parents.items() if found == parent}
+
+    def lacks(self, entry: Entry) -> bool:
+        """A run over some seeds is not added where one over more seeds has them all."""
+        parent = self._parents.get(entry.children[0]) if entry.children else None
+        is_covered = parent in self.ids.values() and set(entry.children) < self._beneath(parent)
+        return entry.key not in self.ids and not is_covered
+
+    def adopt(self, entry: Entry) -> None:
+        """Put its children beneath it. A run that loses all its children to it is deleted."""
+        parent = self.ids.get(entry.key)
+        for child in entry.children if parent else ():
+            former = self._parents.get(child)
+            if former != parent:
+                self._client.set_tag(self.ids[child], _PARENT, parent)
+                self._parents[child] = parent
+                if former in self.ids.values() and not self._beneath(former):
+                    self._client.delete_run(former)
 
 
 def publish(
@@ -153,36 +194,35 @@ def publish(
     with open_store(root) as client:
         for name, entries in experiments.items():
             experiment = _experiment(client, root, name, (tags or {}).get(name, {}))
-            known = _finished_keys(client, experiment)
-            due = [entry for entry in entries if entry.key not in known]
+            known = _Hierarchy(client, experiment)
+            due = list(filter(known.lacks, entries))
             # Other processes draw and pack, while this one alone writes to the store.
             with (
                 tempfile.TemporaryDirectory() as scratch,
                 closing(in_parallel(partial(_with_artifacts, scratch=scratch), due, "Logging to MLflow")) as folders,
             ):
                 for entry, folder in zip(due, folders, strict=True):
-                    _log(client, experiment, entry, folder, common)
+                    known.ids[entry.key] = _log(client, experiment, entry, folder, common)
                     shutil.rmtree(folder)
+            for entry in entries:
+                known.adopt(entry)
             added += len(due)
     return added
 
 
-_VIEW = "best-first"
-_VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
-# Otherwise MLflow's assistant opens by itself, over the error's column.
-_NO_SIDE_PANEL = 'localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true")'
-
-
 def view_tags() -> dict[str, str]:
-    """The view, as MLflow saves one on an experiment."""
-    error, name = f"metrics.`{ERROR}`", "attributes.`Run Name`"
-    others = ["metrics.`hand_cm`", "attributes.`Dataset`", "attributes.`Models`", "attributes.`Source`"]
+    """The view of the methods, grouped by pair and best first, as MLflow saves one on an experiment."""
+    name = "attributes.`Run Name`"
+    metrics = [
+        f"metrics.`{key}`" for key in (RANKED_ERROR, MEAN_ERROR, "mean_error_95_low", "mean_error_95_high", ERROR)
+    ]
     state = {
-        "orderByKey": error,
+        "orderByKey": metrics[0],
         "orderByAsc": True,
-        "selectedColumns": [error, *others],
-        "columnOrder": [name, error, *others],
-        "columnWidths": {name: 480, error: 150},
+        "searchFilter": "tags.level = 'method'",
+        "selectedColumns": metrics[:4],
+        "columnOrder": [name, *metrics],
+        "columnWidths": {name: 480, **dict.fromkeys(metrics, 180)},
         "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "param", "groupByData": "pair"}]},
     }
     return {_VIEW_TAG: json.dumps({"name": "Best first", "createdAt": 0, "state": json.dumps(state)})}
@@ -209,7 +249,9 @@ def create_app() -> Any:
 
     @app.after_request
     def land_on_the_runs(response: Any) -> Any:
-        if request.path == "/" and response.status_code == 200 and (place := _landing(os.environ["ROBOFOT_STORE"])):
+        is_front_page = request.path == "/" and response.status_code == 200
+        place = _landing(os.environ["ROBOFOT_STORE"]) if is_front_page else None
+        if place:
             # The server never sees the part after #, so only the page can tell that none was given.
             script = f"<script>if (!location.hash) location.replace({json.dumps(place)}); {_NO_SIDE_PANEL}</script>"
             response.direct_passthrough = False

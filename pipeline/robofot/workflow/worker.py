@@ -1,10 +1,10 @@
-"""One job, as a worker sees it: all data come with it, so workers need no shared disk."""
+"""Training and scoring, as a worker process sees it. All data come with the work, so workers need no shared disk."""
 
 import tempfile
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,98 +13,84 @@ from threadpoolctl import threadpool_limits
 
 from robofot._hashing import digest
 from robofot.data.batch import Batch
+from robofot.data.folds import Folds
 from robofot.errors import RobofotWarning
+from robofot.evaluate.metrics import example, score
 from robofot.forecast.forecaster import Forecaster
-from robofot.fot.base import CurveMap
-from robofot.generate.folds import supply_for
+from robofot.forecast.settings import PROCESSES
 from robofot.kinematics.rigs import Rig
-from robofot.kinematics.robots import Robot
-from robofot.workflow.records import Result
-from robofot.workflow.scoring import example, score
+from robofot.workflow.store import Result
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
-    """A target. `adapt_to` takes the training demonstrations' place when a source-only model meets it."""
-
-    train: Batch
+class Target:
     test: Batch
-    groups: dict[str, str]  # by recording
+    groups: list[str]  # of each test recording
     rig: Rig | None
-    adapt_to: Batch | None = None
-
-    def labels(self, curves: Batch) -> list[str]:
-        return [self.groups[curve.name] for curve in curves.trajectories]
+    adapt_to: Batch | None = None  # for a predictor that was trained on the source alone
 
 
 @dataclass(frozen=True, eq=False)
 class Work:
     arguments: dict[str, Any]  # Forecaster's
-    source: dict[str, Batch]
-    cases: dict[str, Case]  # by target; several only where training needs none of them
-    unfitted_map: CurveMap | None = None
-    ready: Batch | None = None  # what `push` or `vary` made
-    alone: bool = False  # whether to train on those curves alone
-    robots: tuple[Robot | None, Robot | None] = (None, None)  # the source's and the target's
+    folds: Folds
+    targets: dict[str, Target]  # several only where training needs none of them
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """Both are by target."""
+
     results: dict[str, Result]
     weights: dict[str, bytes]
 
 
 def _weights(model: Forecaster) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
-        model.save(path := Path(folder) / "weights.safetensors")
+        path = Path(folder) / "weights.safetensors"
+        model.save(path)
         return path.read_bytes()
 
 
-def _trained(work: Work, shared: dict[Any, Any]) -> Forecaster:
-    model = Forecaster(**work.arguments)
-    if model.transfer == "source":
-        if (key := digest(work.arguments)) not in shared:
-            shared[key] = model.fit(None, work.source)
-        return shared[key]
-    (case,) = work.cases.values()
-    supply = supply_for(model.transfer, work.source, work.unfitted_map, work.ready, *work.robots)
-    return model.fit(
-        case.train.curves, replace(supply, alone=work.alone, shared=shared), groups=case.labels(case.train)
-    )
+def _run(work: Work, trained_before: dict[Any, Any]) -> Outcome:
+    started, began = time.time(), time.monotonic()
+    trained = Forecaster(**work.arguments)
+    if trained.transfer == "source":
+        key = digest(work.arguments)
+        if key not in trained_before:
+            trained_before[key] = trained._fit_folds(work.folds)
+        trained = trained_before[key]
+    else:
+        trained._fit_folds(work.folds, trained_before)
+    common_seconds, outcome = time.monotonic() - began, Outcome({}, {})
+
+    for name, target in work.targets.items():
+        began = time.monotonic()
+        model = trained._for_target(target.adapt_to) if target.adapt_to else trained
+        seconds = common_seconds + time.monotonic() - began
+        outcome.weights[name] = _weights(model)
+        outcome.results[name] = Result(
+            scores=score(model, target.test, target.groups, target.rig, with_std=model.name in PROCESSES),
+            example=example(model, target.test),
+            loss_curve=model.loss_curve_,
+            steps=model.steps_,
+            choice=model.choice_,
+            started=started,
+            training_seconds=round(seconds, 3),
+        )
+    return outcome
 
 
 def run_together(works: Sequence[Work]) -> list[Outcome | Exception]:
-    """Jobs of one `Job.family`. Each gives what it would alone, but what they have in common is done once."""
+    """The jobs of one `Job.family`. Each gives what it would alone, but the training that they share is done once."""
     outcomes: list[Outcome | Exception] = []
-    shared: dict[Any, Any] = {}
-    for work in works:
-        try:
-            outcomes.append(run(work, shared))
-        except Exception as error:
-            outcomes.append(error)
-    return outcomes
-
-
-def run(work: Work, shared: dict[Any, Any]) -> Outcome:
-    # One thread everywhere: sums then add up in one order, so every worker gives the same numbers.
-    torch.set_num_threads(1)
+    trained_before: dict[Any, Any] = {}
+    torch.set_num_threads(1)  # sums then add up in one order, so every worker gives the same numbers
     with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RobofotWarning)  # the driver has given them once
-        started, began = time.time(), time.monotonic()
-        trained = _trained(work, shared)
-        shared_seconds, outcome = time.monotonic() - began, Outcome({}, {})
-        for target, case in work.cases.items():
-            began = time.monotonic()
-            model = trained._for_target(case.adapt_to or case.train) if trained.transfer == "source" else trained
-            seconds = shared_seconds + time.monotonic() - began
-            outcome.weights[target] = _weights(model)
-            outcome.results[target] = Result(
-                scores=score(model, case.test, case.labels(case.test), case.rig),
-                example=example(model, case.test),
-                loss_curve=model.loss_curve_,
-                steps=model.steps_,
-                choice=model.choice_,
-                started=started,
-                training_seconds=round(seconds, 3),
-            )
-        return outcome
+        warnings.simplefilter("ignore", RobofotWarning)  # the earlier stages have given them
+        for work in works:
+            try:
+                outcomes.append(_run(work, trained_before))
+            except Exception as error:
+                outcomes.append(error)
+    return outcomes

@@ -1,4 +1,4 @@
-"""What `auto` chose, and what leaving out demonstrations says about each source."""
+"""What `auto` chose, and what cross-validation says about each source."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,8 +8,14 @@ from robofot.evaluate.significance import Gain
 
 @dataclass(frozen=True)
 class Choice:
-    """Each candidate's weight in the blend and its error on left-out demonstrations, and each source's gain
-    over smooth noise in its place."""
+    """The outcome of `auto`'s cross-validation.
+
+    Attributes:
+        weights: Each candidate's share of the blend.
+        errors: Each candidate's mean squared validation error in rad²; empty with one demonstration.
+        gains: For each source, the share by which it lowered that error, against augmentation without it.
+        folds: How many folds there were.
+    """
 
     weights: dict[str, float]
     errors: dict[str, float]
@@ -26,8 +32,8 @@ class Choice:
 
     def __str__(self) -> str:
         if not self.folds:
-            return f"One demonstration leaves none to leave out, so auto uses its default blend: {self.blend}."
-        lines = [f"Leaving out demonstrations in {self.folds} folds, auto chose {self.blend}."]
+            return f"With one demonstration there is no validation, so auto uses its default blend: {self.blend}."
+        lines = [f"By {self.folds}-fold cross-validation, auto chose {self.blend}."]
         lines += [f"On those folds {name}, against no source, gave {gain}." for name, gain in self.gains.items()]
         if self.gains:
             lines.append("So few demonstrations can rarely show whether a source helps; `robofot compare` tests it.")

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from robofot.data.trajectory import Array
-from robofot.forecast.auto.model import Blend, StackedMLP, calm, trust
+from robofot.forecast.auto.model import Blend, StackedMLP, arm_weight, network_weight
 
 
 def _array(values: Tensor) -> Array:
@@ -43,14 +43,18 @@ class LiveBlend:
         self.differences = np.hstack([np.diff(identity), np.diff(identity, 2), 0 * identity[:, :1]])[:-1]
         self.running_sum = np.triu(np.ones((future, future), np.float32))
         self.filter, self.top_speed = _array(blend.filter), _array(blend.top_speed)[:, None]
-        self.reach = _array(arm.reach[0])
-        self.landmarks = np.ascontiguousarray(_array(blend.landmarks).T)
+        self.position_scale = _array(arm.position_scale[0])
+        self.poses = np.ascontiguousarray(_array(blend.poses).T)
 
         self.arm, self.arm_filter, self.centre = _Layers(arm.layers), _array(arm.filter), _array(arm.centre)[..., 0]
-        self.scales = np.concatenate([2 / _array(arm.speed), 2 / _array(arm.bend)], axis=2).repeat(past - 1, axis=2)
-        self.place_scale = 1.5 / _array(arm.reach)[..., 0]
+        self.scales = np.concatenate([2 / _array(arm.speed), 2 / _array(arm.acceleration)], axis=2).repeat(
+            past - 1, axis=2
+        )
+        self.position_gain = 1.5 / _array(arm.position_scale)[..., 0]
         self.member_weights = weights[2:].repeat(blend.folds) / blend.folds
-        self.gain, self.miss = (_array(it).repeat(future, axis=2) for it in (arm.gain, arm.miss * 0.5 / future**0.5))
+        self.gain, self.residual = (
+            _array(it).repeat(future, axis=2) for it in (arm.gain, arm.residual * 0.5 / future**0.5)
+        )
 
         self.joint, self.joint_filter = _Layers(joint.layers), _array(joint.filter.mean(dim=0))
         self.typical, self.smoothness, self.joint_gain = (_array(it)[:, 0] for it in joint.whole_arm())
@@ -59,24 +63,24 @@ class LiveBlend:
         """The arm networks' offsets (d, future), summed by their weights."""
         features = np.arcsinh(motion * self.scales)
         features *= 0.7
-        features[..., -1] = np.minimum(np.maximum((last - self.centre) * self.place_scale, -6), 6)
+        features[..., -1] = np.minimum(np.maximum((last - self.centre) * self.position_gain, -6), 6)
         members, linear = len(features), offsets @ self.arm_filter
         outputs = self.arm(features.reshape(members, 1, -1)).reshape(members, 2, self.joints, -1)
         linear += linear * self.gain * outputs[:, 0]
-        linear += (outputs[:, 1] * self.miss) @ self.running_sum
+        linear += (outputs[:, 1] * self.residual) @ self.running_sum
         return (self.member_weights @ linear.reshape(members, -1)).reshape(self.joints, -1)
 
     def _joint(self, offsets: Array, motion: Array) -> Array:
         steps, add = self.steps, np.add.reduce
         squares = motion[:, :steps] ** 2
-        pace = np.sqrt(add(squares) / self.joints)
-        arm = add(pace[-3:]) / self.recent + 0.05 * self.typical
+        arm_speed = np.sqrt(add(squares) / self.joints)
+        arm = add(arm_speed[-3:]) / self.recent + 0.05 * self.typical
         own = np.sqrt(add(squares[:, -3:], 1, keepdims=True) / self.recent + 0.05 * arm * arm)
         unit = np.where(motion[:, steps - 1 : steps] < 0, -own, own)
         features = np.empty((len(own), self.joints, 3 * steps + 1), np.float32)
         features[..., : 2 * steps] = motion / unit
         features[..., steps : 2 * steps] *= self.smoothness
-        features[..., 2 * steps - 1 : -2] = pace / arm
+        features[..., 2 * steps - 1 : -2] = arm_speed / arm
         features[..., -2:] = 0
         np.arcsinh(features, out=features)
         features[..., -2:-1], features[..., -1:] = np.log(own / arm), np.log(arm / self.typical)
@@ -89,9 +93,9 @@ class LiveBlend:
         offsets = (past[:-1] - past[-1]).T.astype(np.float32)
         motion, linear = offsets @ self.differences, offsets @ self.filter
         joint, arm = self._joint(offsets, motion), self._arm(offsets, motion, last)
-        gaps = (self.landmarks - last[:, None]) / self.reach
-        familiar = trust(float(np.add.reduce(gaps * gaps).min()) / self.joints)
-        slow = calm(min(float((np.abs(motion[:, : self.steps]) / self.top_speed).max()), 1e5))
+        gaps = (self.poses - last[:, None]) / self.position_scale
+        familiar = arm_weight(float(np.add.reduce(gaps * gaps).min()) / self.joints)
+        slow = network_weight(min(float((np.abs(motion[:, : self.steps]) / self.top_speed).max()), 1e5))
         shares = (
             self.linear_share + (1 - slow) * self.network_share,
             slow * (self.network_share - familiar * self.arm_share),

@@ -1,11 +1,8 @@
-"""The networks behind `auto`: many small ones, stacked so that one matrix product serves them all.
+"""The module that `auto` delivers: a blend of a linear filter and ensembles of small networks that correct it.
 
-Each corrects a linear filter. Inputs pass through asinh, so slow and fast motions both keep their detail.
-Inside, time is the last axis: windows are (n, d, past), with the members before that where each has its own.
-
-The module that `auto` delivers, and how its weights follow from left-out errors.
-
-Candidates come in one order: the linear filter, the joint network, then an arm network for each mixture.
+The candidates come in one order: the filter, the joint network, then an arm network for each generated set. Members
+are stacked, so that one matrix product serves them all. Inputs pass through asinh, so that slow and fast motions both
+keep their detail. Inside, time is the last axis: windows are (n, d, past), or (members, n, d, past).
 """
 
 from abc import ABC, abstractmethod
@@ -19,8 +16,17 @@ from torch import Tensor, nn
 
 from robofot.data.trajectory import Array
 from robofot.forecast.baselines import apply_filter
-from robofot.forecast.networks import squash
+from robofot.forecast.networks import asinh
 from robofot.forecast.settings import AutoSettings
+
+Number = TypeVar("Number", float, Tensor)
+
+STORED_POSES = 256  # of the demonstrations, which tell whether a pose is familiar
+_FAMILIAR = 2.0  # standard deviations from the nearest of them, at which the arm networks' weight is halved
+_FAST = 2.5  # times a joint's top demonstrated speed, at which all networks' weight is halved
+_SHARPNESS = 4  # the power of its validation error by which a candidate's weight falls
+# Of the filter, the joint network, and all arm networks, which gain most when the validation demonstrations join.
+_PRIOR_WEIGHTS = 0.5, 1, 3
 
 
 class StackedMLP(nn.Module):
@@ -58,32 +64,32 @@ class Ensemble(nn.Module, ABC):
 
     filter: Tensor
     speed: Tensor
-    bend: Tensor
+    acceleration: Tensor
     centre: Tensor
-    reach: Tensor
-    miss: Tensor
+    position_scale: Tensor
+    residual: Tensor
     gain: Tensor
 
     def __init__(self, members: int, joints: int, past: int, future: int) -> None:
         super().__init__()
         self.members, self.past, self.future = members, past, future
         self.register_buffer("filter", torch.zeros(members, past - 1, future))
-        for name in ("speed", "bend", "centre", "reach", "miss", "gain"):
+        for name in ("speed", "acceleration", "centre", "position_scale", "residual", "gain"):
             self.register_buffer(name, torch.ones(members, joints, 1))
 
-    def calibrate(self, member: int, windows: Array, linear_filter: Array) -> None:
+    def fit_scales(self, member: int, windows: Array, linear_filter: Array) -> None:
         """Take a member's scales and filter from the real windows, (n, past + future, d), that it may see."""
         seen, last = windows[:, : self.past], windows[:, self.past - 1 : self.past]
         predicted = apply_filter(linear_filter, seen)
-        miss = _size(windows[:, self.past :] - predicted, 0.01)
+        residual = _size(windows[:, self.past :] - predicted, 0.01)
         values = {
             "filter": linear_filter,
             "speed": _size(np.diff(seen, axis=1), 0.05),
-            "bend": _size(np.diff(seen, 2, axis=1), 0.05),
+            "acceleration": _size(np.diff(seen, 2, axis=1), 0.05),
             "centre": last.mean(axis=0).T,
-            "reach": _size(last - last.mean(axis=0), 0.1),
-            "miss": miss,
-            "gain": np.minimum(miss / _size(predicted - last, 0.01), 1),
+            "position_scale": _size(last - last.mean(axis=0), 0.1),
+            "residual": residual,
+            "gain": np.minimum(residual / _size(predicted - last, 0.01), 1),
         }
         for name, value in values.items():
             getattr(self, name)[member] = torch.as_tensor(value.copy())
@@ -103,7 +109,7 @@ class Ensemble(nn.Module, ABC):
 
 
 class ArmEnsemble(Ensemble):
-    """Sees all joints and where they are, so it can learn the task's own course."""
+    """Sees all joints and where they are, so it can learn the task's own path."""
 
     def __init__(self, members: int, joints: int, past: int, future: int, width: int = 128) -> None:
         super().__init__(members, joints, past, future)
@@ -111,14 +117,16 @@ class ArmEnsemble(Ensemble):
 
     def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
         velocity = steps_of(windows)
-        motion = torch.cat([velocity * (2 / self.speed[:, None]), steps_of(velocity) * (2 / self.bend[:, None])], dim=3)
-        place = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.reach[:, None]).clamp(-6, 6)
-        return torch.cat([0.7 * squash(motion), place], dim=3).flatten(2), linear * self.gain[:, None]
+        motion = torch.cat(
+            [velocity * (2 / self.speed[:, None]), steps_of(velocity) * (2 / self.acceleration[:, None])], dim=3
+        )
+        position = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.position_scale[:, None]).clamp(-6, 6)
+        return torch.cat([0.7 * asinh(motion), position], dim=3).flatten(2), linear * self.gain[:, None]
 
     def forward(self, features: Tensor, scales: Tensor) -> Tensor:
         # One half of the output rescales the filter's forecast; the other adds steps of its own.
         scaling, steps = self.layers(features).view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
-        return scales * scaling + _running_sum(steps) * (self.miss[:, None] * (0.5 / self.future**0.5))
+        return scales * scaling + _running_sum(steps) * (self.residual[:, None] * (0.5 / self.future**0.5))
 
 
 class JointEnsemble(Ensemble):
@@ -130,19 +138,21 @@ class JointEnsemble(Ensemble):
 
     def whole_arm(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each member's typical speed, smoothness and gain over all joints: (members, 1, 1, 1)."""
-        speed, bend, gain = (it.mean(dim=1, keepdim=True)[:, None] for it in (self.speed**2, self.bend**2, self.gain))
-        return speed.sqrt(), (speed / bend).sqrt().clamp(max=30), gain
+        speed, acceleration, gain = (
+            it.mean(dim=1, keepdim=True)[:, None] for it in (self.speed**2, self.acceleration**2, self.gain)
+        )
+        return speed.sqrt(), (speed / acceleration).sqrt().clamp(max=30), gain
 
     def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
         velocity, (typical, smoothness, gain) = steps_of(windows), self.whole_arm()
-        pace = velocity.square().mean(dim=-2, keepdim=True).sqrt()
-        arm = pace[..., -3:].mean(dim=-1, keepdim=True) + 0.05 * typical
+        arm_speed = velocity.square().mean(dim=-2, keepdim=True).sqrt()
+        arm = arm_speed[..., -3:].mean(dim=-1, keepdim=True) + 0.05 * typical
         own = (velocity[..., -3:].square().mean(dim=-1, keepdim=True) + 0.05 * arm * arm).sqrt()
         unit = torch.where(velocity[..., -1:] < 0, -own, own)
         features = [
-            squash(velocity / unit),
-            squash(steps_of(velocity) * (smoothness / unit)),
-            squash(pace / arm).expand(-1, -1, own.shape[2], -1),
+            asinh(velocity / unit),
+            asinh(steps_of(velocity) * (smoothness / unit)),
+            asinh(arm_speed / arm).expand(-1, -1, own.shape[2], -1),
             torch.log(own / arm),
             torch.log(arm / typical).expand_as(own),
         ]
@@ -153,32 +163,26 @@ class JointEnsemble(Ensemble):
         return steps.view(self.members, -1, scales.shape[2], self.future) * scales
 
 
-Number = TypeVar("Number", float, Tensor)
-LANDMARKS = 256
-_FAMILIAR = 2.0  # standard deviations from the nearest demonstrated pose, at which trust is halved
-_HASTY = 2.5  # times a joint's top demonstrated speed, likewise
-_SHARPNESS = 4
-
-
 def blend_weights(errors: Array) -> Array:
-    """Weights that fall steeply with each candidate's left-out error.
+    """Weights that fall steeply with each candidate's validation error.
 
-    Fitting them by least squares does worse: a few demonstrations overrate small differences. The arm
-    networks start ahead, since they gain most from the demonstration that was left out.
+    Fitting them by least squares does worse: a few demonstrations overrate small differences.
     """
-    prior = np.array([0.5, 1, *[3 / (len(errors) - 2)] * (len(errors) - 2)])
+    linear, joint, all_arms = _PRIOR_WEIGHTS
+    arms = len(errors) - 2
+    prior = np.array([linear, joint, *[all_arms / arms] * arms])
     weights = prior * ((errors.min() + 1e-300) / (errors + 1e-300)) ** _SHARPNESS
     return weights / weights.sum()
 
 
-def trust(squared_distance: Number) -> Number:
+def arm_weight(squared_distance: Number) -> Number:
     """Far from every demonstrated pose, what the arm networks learnt of the task does not hold."""
     return 1 / (1 + (squared_distance / _FAMILIAR**2) ** 2)
 
 
-def calm(haste: Number) -> Number:
-    """And far above any demonstrated speed, only the linear filter still does."""
-    return 1 / (1 + (haste / _HASTY) ** 6)
+def network_weight(velocity_ratio: Number) -> Number:
+    """Far above any demonstrated speed, only the linear filter still does."""
+    return 1 / (1 + (velocity_ratio / _FAST) ** 6)
 
 
 class Blend(nn.Module):
@@ -186,17 +190,19 @@ class Blend(nn.Module):
 
     filter: Tensor
     weights: Tensor
-    landmarks: Tensor
+    poses: Tensor
     top_speed: Tensor
 
-    def __init__(self, folds: int, mixtures: int, settings: AutoSettings, joints: int, past: int, future: int) -> None:
+    def __init__(
+        self, folds: int, arm_networks: int, settings: AutoSettings, joints: int, past: int, future: int
+    ) -> None:
         super().__init__()
         self.folds = folds
         self.register_buffer("filter", torch.zeros(past - 1, future))
-        self.register_buffer("weights", torch.zeros(2 + mixtures))
-        self.register_buffer("landmarks", torch.zeros(LANDMARKS, joints))
+        self.register_buffer("weights", torch.zeros(2 + arm_networks))
+        self.register_buffer("poses", torch.zeros(STORED_POSES, joints))
         self.register_buffer("top_speed", torch.ones(joints))
-        self.arm = ArmEnsemble(mixtures * folds, joints, past, future, settings.hidden)
+        self.arm = ArmEnsemble(arm_networks * folds, joints, past, future, settings.hidden)
         self.joint = JointEnsemble(folds, joints, past, future, settings.hidden // 2)
 
     @classmethod
@@ -205,8 +211,7 @@ class Blend(nn.Module):
     ) -> "Blend":
         return cls(len(state["joint.filter"]), len(state["weights"]) - 2, settings, joints, past, future)
 
-    def take(self, joint: Ensemble, arms: Sequence[Ensemble]) -> None:
-        """Become these members."""
+    def load_members(self, joint: Ensemble, arms: Sequence[Ensemble]) -> None:
         self.joint.load_state_dict(joint.state_dict())
         states = [arm.state_dict() for arm in arms]
         self.arm.load_state_dict({name: torch.cat([state[name] for state in states]) for name in states[0]})
@@ -220,11 +225,11 @@ class Blend(nn.Module):
             return each.mean(dim=1) if fold is None else each[:, fold]
 
         joint, arm = forecasts(self.joint), forecasts(self.arm)
-        gaps = (windows[..., -1:] - self.landmarks.T) / self.arm.reach[fold or 0]
-        familiar = trust(gaps.square().mean(dim=1, keepdim=True).amin(dim=2, keepdim=True))
+        gaps = (windows[..., -1:] - self.poses.T) / self.arm.position_scale[fold or 0]
+        familiar = arm_weight(gaps.square().mean(dim=1, keepdim=True).amin(dim=2, keepdim=True))
         networks = torch.cat([joint, joint + familiar * (arm - joint)])
         linear = (windows[..., :-1] - windows[..., -1:]) @ self.filter
-        slow = calm((steps_of(windows).abs() / self.top_speed[:, None]).amax(dim=(1, 2), keepdim=True))
+        slow = network_weight((steps_of(windows).abs() / self.top_speed[:, None]).amax(dim=(1, 2), keepdim=True))
         return torch.cat([linear[None], linear + slow * (networks - linear)])
 
     def forward(self, past: Tensor) -> Tensor:

@@ -1,267 +1,265 @@
-"""Training one of `auto`'s candidates: a member for each fold, all in one batch.
+"""Training `auto`, a blend whose weights come from cross-validation.
 
-A team has a seed of its own, so it comes out the same whatever is trained beside it, and can serve several fits.
-
-`Forecaster("auto")`: a blend whose weights come from leaving out target demonstrations.
-
-Each fold trains its own members on curves generated from the demonstrations that it may see. Their errors
-on the others set the weights. Then the members go on training with all demonstrations, as one ensemble.
+Each candidate is an ensemble with a member for each fold. The members first train on their folds, and their
+validation errors set the blend's weights. Then they all go on training with every demonstration.
 """
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from robofot._hashing import digest
+from robofot.data.folds import Fold, Folds, Series
 from robofot.data.trajectory import Array
 from robofot.evaluate.significance import Gain, Trial
 from robofot.forecast.auto.choice import Choice
-from robofot.forecast.auto.model import LANDMARKS, ArmEnsemble, Blend, Ensemble, JointEnsemble, blend_weights
-from robofot.forecast.baselines import RIDGE, apply_filter, fit_filter
-from robofot.forecast.material import Fold, Material
-from robofot.forecast.optimisation import Mixture, WindowPool, optimise, seeded
+from robofot.forecast.auto.model import STORED_POSES, ArmEnsemble, Blend, Ensemble, JointEnsemble, blend_weights
+from robofot.forecast.baselines import RIDGE, all_windows, apply_filter, fit_filter
+from robofot.forecast.optimisation import Mixture, WindowPool, best_length, optimise, seeded
 from robofot.forecast.settings import AutoSettings
-from robofot.forecast.validation import best_length
-from robofot.generate.folds import Feed, Supply
-from robofot.generate.variation import Variation
 
-_FOLD_SHARE = 0.5  # of the training steps, taken before the left-out demonstrations join
-_GENERATED_SAMPLES = 60_000
-_AT_ONCE = 256  # windows of each member, whose features fit the processor's cache
-Trained = tuple[Ensemble, list[float]]  # with its loss curve
+_RIDGES = (RIDGE, 1e-3, 1e-4, 1e-6, 1e-7)  # that the linear filter is chosen from
+_FOLD_SHARE = 0.5  # of the training steps, taken before the validation demonstrations join
+_SLOWEST_JOINT = 0.2  # of the fastest joint's top speed: a still joint's noise must not count as too fast
+_MAX_WINDOWS = 5000  # of the demonstrations
+_CHUNK = 256  # windows of each member, whose features fit the processor's cache
+_FILTER, _JOINT, _FIRST_ARM = range(3)  # the candidates' order
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """How one kind of network's training windows are drawn."""
+class _Batches:
+    """How one kind of ensemble's training windows are drawn and perturbed."""
 
     real_share: float
-    windows: int
-    shift: float  # of the whole window, in the target's spreads
-    stretch: float  # of its motion, as a log standard deviation
-    effort: float  # its batch, as a share of `batch_size`
+    windows: int  # that are prepared
+    shift: float  # of a whole window, in the demonstrations' spreads
+    stretch: float  # of its motion, as the standard deviation of a logarithm
+    size: float  # as a share of `batch_size`
 
 
-ARM = Sampling(0.1, 16_000, 0.45, 0.2, 1.0)
-JOINT = Sampling(0.5, 5000, 0.0, 0.1, 0.3)
+_ARM_BATCHES = _Batches(real_share=0.1, windows=16_000, shift=0.45, stretch=0.2, size=1.0)
+# It is blind to position, and each window gives it an example for every joint.
+_JOINT_BATCHES = _Batches(real_share=0.5, windows=5000, shift=0.0, stretch=0.1, size=0.3)
 
 
-def seed_from(*numbers: int) -> int:
-    return int(np.random.default_rng(numbers).integers(2**31))
-
-
-@dataclass(frozen=True, eq=False)
-class _Pools:
-    """One member's windows."""
-
-    real: WindowPool
-    handed: WindowPool
-    spread: Tensor  # (d, 1)
-
-    def draw(self, sampling: Sampling, count: int) -> Tensor:
-        """(count, d, span)."""
-        mixture = Mixture([(self.real, sampling.real_share), (self.handed, 1 - sampling.real_share)])
-        return mixture.draw(count).transpose(1, 2)
-
-
-@dataclass(frozen=True, eq=False)
-class Lessons:
-    """A feed's windows for each member: first without the demonstrations that it leaves out, and then with all."""
-
-    material: Material
-    feed: Feed | None
-    left_outs: Sequence[Fold]
-    curves: int
-    seed: int
-    device: torch.device
-
-    def _pools(self, place: int, left_out: Fold, share: float) -> _Pools:
-        material = self.material.reseeded(seed_from(self.seed, place))
-        length = float(np.median([len(series) for series in material.own()]))
-        count = min(self.curves, max(_GENERATED_SAMPLES / length, 40))
-        real, span = material.own(left_out), material.span
-        made = material.handed(self.feed, left_out, int(share * count), loose=True) if self.feed else []
-        pools = (WindowPool(it, span, self.device) for it in (real, [x for x in made if len(x) >= span] or real))
-        spread = material.shared(("spread", left_out), lambda: _spread(material, left_out))
-        return _Pools(next(pools), next(pools), torch.as_tensor(spread, dtype=torch.float32, device=self.device))
-
-    @cached_property
-    def apart(self) -> list[_Pools]:
-        return [self._pools(member, left_out, 0.5) for member, left_out in enumerate(self.left_outs)]
-
-    @cached_property
-    def whole(self) -> list[_Pools]:
-        return [self._pools(len(self.left_outs), (), 3)] * len(self.left_outs)
-
-
-def _spread(material: Material, left_out: Fold) -> Array:
-    seen = material.target.take(np.delete(np.arange(len(material.target)), left_out))
-    variation = Variation.of(material.clock.following(material.target).resampled(seen.thinned(500)))
-    return np.sqrt((variation.shape_spread**2).mean(axis=0))[:, None]
-
-
-def _examples(ensemble: Ensemble, pools: Sequence[_Pools], sampling: Sampling, count: int) -> tuple[Tensor, ...]:
-    """Features, scales, and the corrections that the members should give: each (members, count, ...)."""
-    windows, past = torch.stack([own.draw(sampling, count) for own in pools]), ensemble.past
-    last, spreads = windows[..., past - 1 : past], torch.stack([own.spread for own in pools])[:, None]
-    gain = torch.randn_like(last) + torch.randn_like(last[:, :, :1])
-    offsets = (windows - last) * torch.exp(sampling.stretch * 0.7 * gain)
-    seen, linear = offsets[..., :past], ensemble.filtered(offsets[..., :past])
-    features, scales = ensemble.inputs(seen + (last + sampling.shift * spreads * torch.randn_like(last)), linear)
+def _examples(ensemble: Ensemble, mixtures: Sequence[Mixture], spreads: Tensor, batches: _Batches, count: int) -> Any:
+    """Features, output scales, and the corrections that the members should give: each (members, count, ...)."""
+    past = ensemble.past
+    windows = torch.stack([mixture.draw(count).transpose(1, 2) for mixture in mixtures])
+    last = windows[..., past - 1 : past]
+    log_gain = 0.7 * (torch.randn_like(last) + torch.randn_like(last[:, :, :1]))  # each joint's, and the arm's: √½ each
+    offsets = (windows - last) * torch.exp(batches.stretch * log_gain)
+    linear = ensemble.filtered(offsets[..., :past])
+    shifted = offsets[..., :past] + (last + batches.shift * spreads * torch.randn_like(last))
+    features, scales = ensemble.inputs(shifted, linear)
     return features, scales, offsets[..., past:] - linear
 
 
-def _train(
-    settings: AutoSettings, ensemble: Ensemble, pools: Sequence[_Pools], sampling: Sampling, steps: int
-) -> list[float]:
-    size, members, device = max(int(sampling.effort * settings.batch_size), 2), ensemble.members, ensemble.filter.device
-    sampling = replace(sampling, windows=min(sampling.windows, steps * settings.batch_size))
-    count = min(_AT_ONCE, sampling.windows)
-    parts = [_examples(ensemble, pools, sampling, count) for _ in range(sampling.windows // count)]
-    examples, total = [torch.cat(part, dim=1).flatten(0, 1) for part in zip(*parts, strict=True)], count * len(parts)
-    del parts
-    first = torch.arange(members, device=device)[:, None] * total
-    unit = ensemble.miss.square().mean(dim=(1, 2))[:, None, None] * ensemble.future
+class _Candidate:
+    """An ensemble in training. With a seed of its own, it comes out the same whatever is trained beside it."""
 
-    def loss_of_batch(done: float) -> Tensor:
-        rows = (first + torch.randint(total, (members, size), device=device)).flatten()
-        features, scales, wanted = (values.index_select(0, rows).unflatten(0, (members, size)) for values in examples)
-        errors = torch.nn.functional.mse_loss(ensemble(features, scales), wanted, reduction="none").sum(dim=3) / unit
-        # Quadratic for usual errors and linear for large ones, which are mostly starts that nothing foretells.
-        return 2 * (errors + 1).sqrt().mean() - 2
+    def __init__(
+        self, untrained: Ensemble, members: Sequence[Fold], final: Fold, generated: int | None, settings: AutoSettings
+    ) -> None:
+        """Member i starts on `members[i]`. `generated` is the index of the generated set that it learns from."""
+        self._untrained, self._members, self._final = untrained, members, final
+        self._generated, self._settings = generated, settings
+        self._batches = _ARM_BATCHES if isinstance(untrained, ArmEnsemble) else _JOINT_BATCHES
+        self._seed = int(torch.randint(2**31, ()))
+        self._trained: dict[tuple[int, bool], tuple[Ensemble, list[float]]] = {}
 
-    return optimise(ensemble, loss_of_batch, steps, settings.learning_rate, settings.weight_decay, members**-0.5)
-
-
-class Team:
-    def __init__(self, untrained: Ensemble, sampling: Sampling, lessons: Lessons, settings: AutoSettings) -> None:
-        self.untrained, self.sampling, self.lessons, self.settings = untrained, sampling, lessons, settings
-        self._seed, self._known = int(torch.randint(2**31, ())), dict[tuple[int, bool], Trained]()
-
-    def after(self, steps: int, whole: bool) -> Trained:
-        """After the folds' part of so many steps, or after the `whole` of them."""
-        if (steps, whole) not in self._known:
-            start, losses = self.after(steps, False) if whole else (self.untrained, [])
-            pools, share = (self.lessons.whole, 1 - _FOLD_SHARE) if whole else (self.lessons.apart, _FOLD_SHARE)
-            with seeded(self._seed + whole):
+    def after(self, steps: int, final: bool) -> tuple[Ensemble, list[float]]:
+        """The ensemble and its loss curve after the folds' part of so many steps, or with `final` after them all."""
+        if (steps, final) not in self._trained:
+            start, losses = self.after(steps, final=False) if final else (self._untrained, [])
+            folds = [self._final] * len(self._members) if final else self._members
+            share = 1 - _FOLD_SHARE if final else _FOLD_SHARE
+            with seeded(self._seed + final):
                 ensemble = copy.deepcopy(start)
-                losses = losses + _train(self.settings, ensemble, pools, self.sampling, max(round(share * steps), 1))
-            self._known[steps, whole] = ensemble, losses
-        return self._known[steps, whole]
+                losses = losses + self._train(ensemble, folds, max(round(share * steps), 1))
+            self._trained[steps, final] = ensemble, losses
+        return self._trained[steps, final]
+
+    def _mixture(self, fold: Fold) -> Mixture:
+        window, device = self._untrained.past + self._untrained.future, self._untrained.filter.device
+        generated = () if self._generated is None else fold.generated[self._generated]
+        real, others = (WindowPool(series, window, device) for series in (fold.training, generated or fold.training))
+        return Mixture([(real, self._batches.real_share), (others, 1 - self._batches.real_share)])
+
+    def _train(self, ensemble: Ensemble, folds: Sequence[Fold], steps: int) -> list[float]:
+        settings, batches, members = self._settings, self._batches, ensemble.members
+        device = ensemble.filter.device
+        by_fold = {fold: self._mixture(fold) for fold in dict.fromkeys(folds)}
+        mixtures = [by_fold[fold] for fold in folds]
+        spreads = torch.as_tensor(np.array([fold.spread for fold in folds])).to(ensemble.filter)[:, None, :, None]
+
+        # The features are computed once, which is quicker than for each batch.
+        wanted = min(batches.windows, steps * settings.batch_size)
+        count = min(_CHUNK, wanted)
+        chunks = [_examples(ensemble, mixtures, spreads, batches, count) for _ in range(wanted // count)]
+        prepared = count * len(chunks)
+        examples = [torch.cat(parts, dim=1).flatten(0, 1) for parts in zip(*chunks, strict=True)]
+        del chunks
+
+        size = max(int(batches.size * settings.batch_size), 2)
+        first_rows = torch.arange(members, device=device)[:, None] * prepared
+        unit = ensemble.residual.square().mean(dim=(1, 2))[:, None, None] * ensemble.future
+
+        def loss(done: float) -> Tensor:
+            rows = (first_rows + torch.randint(prepared, (members, size), device=device)).flatten()
+            features, scales, truth = (part.index_select(0, rows).unflatten(0, (members, size)) for part in examples)
+            errors = torch.nn.functional.mse_loss(ensemble(features, scales), truth, reduction="none").sum(dim=3) / unit
+            # Pseudo-Huber: large errors are mostly starts of motion, which nothing in the window foretells.
+            return 2 * (errors + 1).sqrt().mean() - 2
+
+        return optimise(ensemble, loss, steps, settings.learning_rate, settings.weight_decay, members**-0.5)
 
 
-_RIDGES = (RIDGE, 1e-3, 1e-4, 1e-6, 1e-7)
+def _arm_networks(folds: Folds) -> dict[str, int | None]:
+    """Each arm network's name and generated set. There are at least two, so that every transfer gets the same work."""
+    sets: list[tuple[str, int | None]] = [
+        ("arm network without a source" if origin is None else f"arm network with {origin}", index)
+        for index, origin in enumerate(folds.origins)
+    ] or [("arm network", None)]
+    if len(dict(sets)) > 1:
+        return dict(sets)
+    (name, first), (_, last) = sets[0], sets[-1]
+    return {name: first, f"second {name}": last}
 
 
-def _arm_networks(supply: Supply) -> dict[str, Feed | None]:
-    """Each arm network's name and feed. There are at least two, so that every transfer gets the same work."""
-    networks: dict[str, Feed | None] = {f"arm network with {name}": feed for name, feed in supply.feeds.items()}
-    if supply.control:
-        networks = {"arm network without a source": supply.control, **networks}
-    elif supply.transfer == "noise":
-        networks = {"arm network without a source": supply.feeds["noise"]}
-    networks = networks or {"arm network": None}
-    return networks | ({f"second {name}": feed for name, feed in networks.items()} if len(networks) < 2 else {})
+def _fold_digest(fold: Fold, generated: int | None) -> str:
+    series = [*fold.training, *(() if generated is None else fold.generated[generated])]
+    return digest(np.concatenate(series), [len(values) for values in series], len(fold.training))
 
 
 def _best_ridge(splits: Sequence[tuple[Array, Array]], past: int) -> float:
-    def error(ridge: float) -> float:
-        misses = (apply_filter(fit_filter(seen, past, ridge), held[:, :past]) - held[:, past:] for seen, held in splits)
-        return sum(float((miss**2).sum()) for miss in misses)
+    def validation_error(ridge: float) -> float:
+        total = 0.0
+        for training, validation in splits:
+            predicted = apply_filter(fit_filter(training, past, ridge), validation[:, :past])
+            total += float(((predicted - validation[:, past:]) ** 2).sum())
+        return total
 
-    return min(_RIDGES, key=error)
+    return min(_RIDGES, key=validation_error)
 
 
-def _show(blend: Blend, windows: Array, past: int, ridge: float) -> None:
-    """Give the blend the filter, the top speeds and the poses of these windows."""
+def _fit_fallbacks(blend: Blend, windows: Array, past: int, ridge: float) -> None:
+    """Give the blend these windows' linear filter, and their top speeds and poses, beyond which it falls back."""
     blend.filter[:] = torch.as_tensor(fit_filter(windows, past, ridge))
-    top = np.abs(np.diff(windows, axis=1)).max(axis=(0, 1))
-    blend.top_speed[:] = torch.as_tensor(np.maximum(top, 0.2 * top.max()) + 1e-9)
-    blend.landmarks[:] = torch.as_tensor(windows[np.linspace(0, len(windows) - 1, LANDMARKS).astype(int), past - 1])
+    top_speed = np.abs(np.diff(windows, axis=1)).max(axis=(0, 1))
+    blend.top_speed[:] = torch.as_tensor(np.maximum(top_speed, _SLOWEST_JOINT * top_speed.max()) + 1e-9)
+    blend.poses[:] = torch.as_tensor(windows[np.linspace(0, len(windows) - 1, STORED_POSES).astype(int), past - 1])
 
 
-def _left_out_grams(blend: Blend, fold: int, held: Array, past: int) -> Array:
-    """The mean products of the candidates' errors, (candidates, candidates)."""
-    windows = torch.as_tensor(held.copy()).to(blend.filter)
-    with torch.no_grad():
-        truth = (windows[:, past:] - windows[:, past - 1 : past]).transpose(1, 2)
-        errors = (blend.candidates(windows[:, :past], fold) - truth).cpu().double().numpy()
+@torch.no_grad()
+def _error_products(blend: Blend, member: int, validation: Array, past: int) -> Array:
+    """The mean products of the candidates' errors on one fold's windows: (candidates, candidates)."""
+    windows = torch.as_tensor(validation.copy()).to(blend.filter)
+    truth = (windows[:, past:] - windows[:, past - 1 : past]).transpose(1, 2)
+    errors = (blend.candidates(windows[:, :past], member) - truth).cpu().double().numpy()
     return np.einsum("andf,bndf->ab", errors, errors) / errors[0].size
 
 
-def _errors_with(grams: Array, arm: int) -> list[float]:
-    """Each fold's error for a blend with one arm network only, weighted by the other folds."""
-    chosen = grams[:, [0, 1, arm]][:, :, [0, 1, arm]]
-    weights = [blend_weights(np.diag(chosen.sum(axis=0) - gram)) for gram in chosen]
-    return [float(mix @ gram @ mix) for mix, gram in zip(weights, chosen, strict=True)]
+def _errors_with_only(products: Array, arm: int) -> list[float]:
+    """Each fold's error for a blend with one arm network, whose weights come from the other folds."""
+    kept = [_FILTER, _JOINT, arm]
+    chosen, errors = products[:, kept][:, :, kept], []
+    for own in chosen:
+        weights = blend_weights(np.diag(chosen.sum(axis=0) - own))
+        errors.append(float(weights @ own @ weights))
+    return errors
 
 
-def _source_gain(material: Material, folds: Sequence[Fold], grams: Array, arm: int) -> Gain:
-    everything = set(range(len(material.target)))
-    errors = zip(folds, _errors_with(grams, arm), _errors_with(grams, 2), strict=True)
-    return Gain.of([Trial(everything - set(fold), {fold: ours}, {fold: control}) for fold, ours, control in errors])
+def _source_gains(folds: Folds, products: Array) -> dict[str, Gain]:
+    """Of each source's arm network over the one without a source."""
+    if folds.transfer != "augment" or not folds.validation:
+        return {}
+    everything, control = set(range(len(folds.final.training))), _errors_with_only(products, _FIRST_ARM)
+    gains = {}
+    for index, origin in enumerate(folds.origins):
+        if origin is not None:
+            errors = zip(folds.validation, _errors_with_only(products, _FIRST_ARM + index), control, strict=True)
+            gains[origin] = Gain.of(
+                [Trial(everything - set(fold.held_out), {fold: ours}, {fold: other}) for fold, ours, other in errors]
+            )
+    return gains
 
 
-def _teams(
-    material: Material, settings: AutoSettings, device: torch.device, ridge: float, place: int, feed: Feed | None
-) -> list[Team]:
-    """The arm network for the feed in this `place`. The first feed teaches the joint network too, which leads."""
-    folds, members = material.folds(settings.folds), settings.folds  # with fewer folds, each is trained more than once
-    left_outs = [folds[member % len(folds)] if folds else () for member in range(members)]
-    lessons = Lessons(material, feed, left_outs, settings.curves, seed_from(material.seed, place), device)
-    sizes = members, len(material.target.joints), material.past, material.future
+def train_auto(
+    settings: AutoSettings,
+    folds: Folds,
+    past: int,
+    future: int,
+    seed: int,
+    device: torch.device,
+    trained_before: dict[Any, Any] | None = None,
+) -> tuple[Blend, Choice, list[float], int]:
+    """The blend, how it was chosen, its loss curve and its number of steps.
 
-    def team(ensemble: Ensemble) -> Team:
-        for member, windows in enumerate(map(material.own_windows, left_outs)):
-            ensemble.calibrate(member, windows, fit_filter(windows, material.past, ridge))
-        return Team(ensemble.to(device), ARM if isinstance(ensemble, ArmEnsemble) else JOINT, lessons, settings)
+    Calls that share the dict `trained_before` train the candidates that they have in common once.
+    """
 
-    with seeded(lessons.seed):
-        joint = [] if place else [team(JointEnsemble(*sizes, settings.hidden // 2))]
-        return [*joint, team(ArmEnsemble(*sizes, settings.hidden))]
+    def windows_of(series: Series) -> Array:
+        return all_windows(series, past + future, _MAX_WINDOWS)
 
+    known = {} if trained_before is None else trained_before
+    splits = [(windows_of(fold.training), windows_of(fold.validation)) for fold in folds.validation]
+    ridge, networks = _best_ridge(splits, past), _arm_networks(folds)
+    available = folds.validation or (folds.final,)
+    members = [available[member % len(available)] for member in range(settings.folds)]
+    sizes = folds.final.training[0].shape[1], past, future
 
-def fit(material: Material, settings: AutoSettings, device: torch.device) -> tuple[Blend, Choice, list[float], int]:
-    """The blend, how it was chosen, its loss curve and the steps that it took."""
-    past, networks, folds = material.past, _arm_networks(material.supply), material.folds(settings.folds)
-    splits = [(material.own_windows(fold), material.left_out_windows(fold)) for fold in folds]
-    ridge, teams = _best_ridge(splits, past), []
-    for place, feed in enumerate(networks.values()):
-        make = partial(_teams, material, settings, device, ridge, place, feed)
-        sourceless = place == 0 and material.supply.transfer in ("noise", "augment")
-        teams += (
-            material.shared(("no source", material.seed, settings.model_dump_json()), make) if sourceless else make()
-        )
-    blend = Blend(settings.folds, len(networks), settings, len(material.target.joints), past, material.future).to(
-        device
-    )
+    def candidate(ensemble: Ensemble, generated: int | None) -> _Candidate:
+        for member, fold in enumerate(members):
+            windows = windows_of(fold.training)
+            ensemble.fit_scales(member, windows, fit_filter(windows, past, ridge))
+        return _Candidate(ensemble.to(device), members, folds.final, generated, settings)
 
-    def assemble(steps: int, whole: bool) -> list[float]:
-        (joint, *arms), (_, *losses) = zip(*(team.after(steps, whole) for team in teams), strict=True)
-        blend.take(joint, arms)
-        return np.mean(losses, axis=0).tolist()
+    candidates: list[_Candidate] = []
+    for position, generated in enumerate(networks.values()):
+        data = [_fold_digest(fold, generated) for fold in (*available, folds.final)]
+        key = digest(data, position, seed, sizes, settings.model_dump())
+        if key not in known:
+            with seeded(int(np.random.default_rng((seed, position)).integers(2**31))):
+                known[key] = []
+                if position == 0:  # the joint network learns from the first set too
+                    known[key].append(candidate(JointEnsemble(len(members), *sizes, settings.hidden // 2), generated))
+                known[key].append(candidate(ArmEnsemble(len(members), *sizes, settings.hidden), generated))
+        candidates += known[key]
 
-    def rehearse(steps: int) -> tuple[float, Array]:
-        assemble(steps, whole=False)
-        measured = []
-        for fold, (kept, held) in enumerate(splits):
-            _show(blend, kept, past, ridge)
-            measured.append(_left_out_grams(blend, fold, held, past))
-        return sum(np.trace(gram[2:, 2:]) for gram in measured), np.array(measured)
+    blend = Blend(len(members), len(networks), settings, *sizes).to(device)
 
-    steps, grams = best_length(rehearse, settings.steps, settings.stop_early and material.repetitive and bool(folds))
-    losses = assemble(steps, whole=True)
-    _show(blend, material.own_windows(), past, ridge)
-    left_out_errors = np.diag(grams.mean(axis=0)) if folds else np.ones(2 + len(networks))
-    weights = blend_weights(left_out_errors)
-    blend.weights[:] = torch.as_tensor(weights)
+    def assemble(steps: int, final: bool) -> list[float]:
+        """Load the candidates into the blend, and return the arm networks' mean loss curve."""
+        (joint, _), *arms = [each.after(steps, final) for each in candidates]
+        blend.load_members(joint, [ensemble for ensemble, _ in arms])
+        return np.mean([losses for _, losses in arms], axis=0).tolist()
+
+    def validate(steps: int) -> tuple[float, Array]:
+        assemble(steps, final=False)
+        products = []
+        for member, (training, validation) in enumerate(splits):
+            _fit_fallbacks(blend, training, past, ridge)
+            products.append(_error_products(blend, member, validation, past))
+        return sum(np.trace(each[_FIRST_ARM:, _FIRST_ARM:]) for each in products), np.array(products)
+
+    if settings.stop_early and folds.overfits and folds.validation:
+        steps, products = best_length(validate, settings.steps)
+    else:
+        steps, products = settings.steps, validate(settings.steps)[1]
+    losses = assemble(steps, final=True)
+    _fit_fallbacks(blend, windows_of(folds.final.training), past, ridge)
 
     names = ["linear filter", "joint network", *networks]
-    errors = dict(zip(names, left_out_errors.tolist(), strict=True)) if folds else {}
-    sources = material.supply.feeds if folds and material.supply.control else ()
-    gains = {name: _source_gain(material, folds, grams, 3 + index) for index, name in enumerate(sources)}
-    return blend, Choice(dict(zip(names, weights.tolist(), strict=True)), errors, gains, len(folds)), losses, steps
+    errors = dict(zip(names, np.diag(products.mean(axis=0)).tolist(), strict=True)) if splits else {}
+    weights = blend_weights(np.array([errors.get(name, 1.0) for name in names]))
+    blend.weights[:] = torch.as_tensor(weights)
+    choice = Choice(
+        dict(zip(names, weights.tolist(), strict=True)), errors, _source_gains(folds, products), len(splits)
+    )
+    return blend, choice, losses, steps

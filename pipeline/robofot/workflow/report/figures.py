@@ -1,11 +1,6 @@
-"""Pictures of curves, and what all figures share.
+"""Pictures of trajectories and of maps."""
 
-Where the hands go: the source's, and the new motions' beside the demonstrations'.
-
-Pictures of a map: the coupling, the operator, the convergence and the trust.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,17 +19,22 @@ from robofot.io.writing import atomic_file
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.explanation import Explanation, Workspace
 
-COLOURS = {"source": "#999999", "pushed": "#E69F00", "generated": "#D55E00", "target": "#0072B2"}
-_MOST_CURVES, _MOST_JOINTS = 40, 16
+COLOURS = {"source": "#999999", "mapped": "#E69F00", "generated": "#D55E00", "target": "#0072B2"}
 
-
-def titled(text: str, simulated: bool) -> str:
-    """A title that matplotlib shows as it is, and that owns up to simulated data."""
-    return plain(text) + (" (simulated)" if simulated else "")
+# More than these would only blur a picture.
+_MAX_CURVES, _MAX_PATHS, _MAX_DEMONSTRATIONS, _MAX_JOINTS, _MAX_COUPLING_ROWS = 40, 60, 10, 16, 1000
+_SAMPLES = 200
+_LABEL_LENGTH = 28
+_VIEWS = (("from above", 0, 1), ("from the front", 1, 2))
 
 
 def plain(text: str) -> str:
+    """Text that matplotlib shows as it is."""
     return text.replace("$", r"\$")
+
+
+def titled(text: str, simulated: bool) -> str:
+    return f"{plain(text)} (simulated)" if simulated else plain(text)
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 90) -> None:
@@ -45,67 +45,71 @@ def save_figure(figure: Figure, path: Path, dpi: int = 90) -> None:
 def curves_figure(rows: Mapping[str, Mapping[str, Batch]], title: str, seconds: bool = False) -> Figure:
     """A row of joint plots for each entry, with its sets drawn over one another."""
     sets = [batch for row in rows.values() for batch in row.values()]
-    columns = min(max(len(batch.joints) for batch in sets), _MOST_JOINTS)
-    wrap = 1 if columns <= 8 else 2
-    across = -(-columns // wrap)
-    wide, high = max(2 * across + 1, 6), 2 * wrap * len(rows) + 0.8
-    figure = Figure(figsize=(wide, high))
+    joints = min(max(len(batch.joints) for batch in sets), _MAX_JOINTS)
+    lines = 1 if joints <= _MAX_JOINTS / 2 else 2
+    across = int(np.ceil(joints / lines))
+    width, height = max(2 * across + 1, 6), 2 * lines * len(rows) + 0.8
+    figure = Figure(figsize=(width, height))
     # In inches and by hand: working out the layout of so many plots takes as long as drawing them.
-    figure.subplots_adjust(0.8 / wide, 0.55 / high, 1 - 0.1 / wide, 1 - 0.7 / high, wspace=0.36, hspace=0.36)
-    grid = figure.subplots(wrap * len(rows), across, squeeze=False).reshape(len(rows), -1)
+    figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.1 / width, 1 - 0.7 / height, wspace=0.36, hspace=0.36)
+    grid = figure.subplots(lines * len(rows), across, squeeze=False).reshape(len(rows), -1)
     handles: dict[str, Any] = {}
-    for (label, row), axes in zip(rows.items(), grid, strict=True):
+    for (label, row), plots in zip(rows.items(), grid, strict=True):
         for role, batch in row.items():
-            few = batch.thinned(_MOST_CURVES)
-            values, time = few.grid(200), np.outer(np.linspace(0, 1, 200), few.durations if seconds else 1)
-            style: dict[str, Any] = {"linewidth": 1.0 if role == "target" else 0.6, "alpha": 0.8}
-            for joint, (name, plot) in enumerate(zip(batch.joints, axes[:columns], strict=False)):
-                handles[role] = plot.plot(time, values[..., joint].T, color=COLOURS.get(role, "#0072B2"), **style)[0]
-                plot.set_title(plain(name[:28]), fontsize=8, y=1)
-        axes[0].set_ylabel(label or "position")
-        for plot in axes:
+            few = batch.thinned(_MAX_CURVES)
+            values = few.grid(_SAMPLES)
+            time = np.outer(np.linspace(0, 1, _SAMPLES), few.durations if seconds else 1)
+            colour, linewidth = COLOURS.get(role, COLOURS["target"]), 1.0 if role == "target" else 0.6
+            for joint, (name, plot) in enumerate(zip(batch.joints, plots[:joints], strict=False)):
+                handles[role] = plot.plot(time, values[..., joint].T, color=colour, linewidth=linewidth, alpha=0.8)[0]
+                plot.set_title(plain(name[:_LABEL_LENGTH]), fontsize=8, y=1)
+        plots[0].set_ylabel(label or "position")
+        for plot in plots:
             plot.set_visible(plot.has_data())
             plot.locator_params(nbins=4)
             plot.tick_params(labelsize=7)
     figure.legend(handles.values(), map(plain, handles), loc="upper right", ncols=len(handles), frameon=False)
     figure.supxlabel("seconds" if seconds else "fraction of the duration", fontsize=9)
-    figure.suptitle(titled(title, any(batch.simulated for batch in sets)), x=0.01, y=1 - 0.1 / high, ha="left")
+    figure.suptitle(titled(title, any(batch.simulated for batch in sets)), x=0.01, y=1 - 0.1 / height, ha="left")
     return figure
 
 
-def before_and_after(source: Batch | None, made: Batch, target: Batch, title: str, role: str = "pushed") -> Figure:
+def before_and_after(source: Batch | None, made: Batch, target: Batch, title: str, role: str = "mapped") -> Figure:
     before = {"before": {"source": source}} if source else {}
-    return curves_figure(before | {"after": {role: made, "target": target.thinned(10)}}, title)
+    return curves_figure(before | {"after": {role: made, "target": target.thinned(_MAX_DEMONSTRATIONS)}}, title)
 
 
-_MOST_PATHS, _SAMPLES = 60, 200
-_VIEWS = (("from above", 0, 1), ("from the front", 1, 2))
+def _grasp_positions(motions: Batch, paths: Array) -> Array:
+    """Where the end effector that moves most is when the gripper first closes: (motions that close it, 3)."""
+    scale = GripperScale.of(GripperExamples.of(motions))
+    states = scale.states(motions.trajectories, _SAMPLES) if scale else None
+    if states is None:
+        return np.zeros((0, 3))
+    closed, moving = states[..., 0] > 0.5, paths.var(axis=1).sum(axis=(0, 2)).argmax()
+    return paths[np.arange(len(motions)), closed.argmax(axis=1), moving][closed.any(axis=1)]
 
 
-def _draw(plots: list[Axes], motions: Batch, workspace: Workspace, role: str) -> bool:
-    """Whether it marked where the gripper first closes."""
-    few = motions.thinned(_MOST_PATHS)
-    paths, scale = workspace.paths(few.arm.grid(_SAMPLES)), GripperScale.of(GripperExamples.of(few))
-    states = scale.states(few.trajectories, _SAMPLES) if scale else None
-    closed = np.zeros((len(few), 1), bool) if states is None else states[..., 0] > 0.5
-    moving = paths.var(axis=1).sum(axis=(0, 2)).argmax()
-    grasps = paths[np.arange(len(few)), closed.argmax(axis=1), moving][closed.any(axis=1)]
-    width, alpha = (1.4, 1.0) if role == "target" else (0.6, 0.6)
+def _draw_paths(plots: Sequence[Axes], motions: Batch, workspace: Workspace, role: str) -> int:
+    """Returns the number of grasps that it marked."""
+    few = motions.thinned(_MAX_PATHS)
+    paths = workspace.paths(few.arm.grid(_SAMPLES))
+    grasps = _grasp_positions(few, paths)
+    linewidth, alpha = (1.4, 1.0) if role == "target" else (0.6, 0.6)
     for plot, (view, across, up) in zip(plots, _VIEWS, strict=True):
-        for hand in np.moveaxis(paths, 2, 0):
-            plot.plot(hand[..., across].T, hand[..., up].T, color=COLOURS[role], linewidth=width, alpha=alpha)
+        for path in np.moveaxis(paths, 2, 0):
+            plot.plot(path[..., across].T, path[..., up].T, color=COLOURS[role], linewidth=linewidth, alpha=alpha)
         plot.scatter(grasps[:, across], grasps[:, up], 18, COLOURS[role], edgecolors="black", linewidths=0.5, zorder=3)
-        labels = (
-            [f"{axis} in m" for axis in "xyz"]
-            if workspace.end_effectors
-            else [f"main direction {i}" for i in (1, 2, 3)]
-        )
-        plot.set(xlabel=labels[across], ylabel=labels[up] + f", {view}" * bool(workspace.end_effectors))
+        if workspace.end_effectors:
+            plot.set(xlabel=f"{'xyz'[across]} in m", ylabel=f"{'xyz'[up]} in m, {view}")
+        else:
+            plot.set(xlabel=f"principal component {across + 1}", ylabel=f"principal component {up + 1}")
         plot.set_aspect("equal", adjustable="datalim")
-    return bool(len(grasps))
+    robot = workspace.end_effectors
+    plots[0].set_title(plain(f"{robot.robot}'s end effector") if robot else "the target's joints")
+    return len(grasps)
 
 
-def hand_paths_figure(
+def paths_figure(
     made: Batch,
     role: str,
     target: Batch,
@@ -113,92 +117,88 @@ def hand_paths_figure(
     title: str,
     source: tuple[Batch, Workspace] | None = None,
 ) -> Figure:
-    """With no robot known, the paths are drawn in the three main directions of the target's joints."""
+    """The end effectors' paths, or with no robot known the first three principal components of the joints."""
     figure = Figure(figsize=(9.5 if source else 6.5, 6.4), layout="constrained")
-    columns = [list(column) for column in figure.subplots(2, 1 + bool(source), squeeze=False).T]
-    sets = [(columns[-1], made, workspace, role), (columns[-1], target.thinned(10), workspace, "target")]
-    if source:
-        sets.insert(0, (columns[0], *source, "source"))
-    marked = [_draw(*drawn) for drawn in sets]
-    for plots, _, space, _ in sets:
-        plots[0].set_title(
-            titled(f"{space.end_effectors.robot}'s hand" if space.end_effectors else "the target's joints", False)
-        )
-    handles = [Line2D([], [], color=COLOURS[name], label=name) for *_, name in sets]
-    dot = Line2D([], [], color="black", marker="o", linestyle="", fillstyle="none", label="the gripper closes")
-    figure.legend(handles=handles + [dot] * any(marked), loc="outside lower center", ncols=4, frameon=False)
+    columns = figure.subplots(2, 2 if source else 1, squeeze=False).T
+    grasps = _draw_paths(columns[0], *source, "source") if source else 0
+    grasps += _draw_paths(columns[-1], made, workspace, role)
+    grasps += _draw_paths(columns[-1], target.thinned(_MAX_DEMONSTRATIONS), workspace, "target")
+    roles = ["source", role, "target"] if source else [role, "target"]
+    handles = [Line2D([], [], color=COLOURS[name], label=name) for name in roles]
+    if grasps:
+        handles.append(Line2D([], [], color="black", marker="o", ls="", fillstyle="none", label="the gripper closes"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(titled(title, made.simulated or target.simulated))
     return figure
 
 
-_MOST_CELLS = 1000
-
-
 def _draw_coupling(figure: Figure, plot: Axes, coupling: Array) -> None:
-    coupling = coupling[:: -(-len(coupling) // _MOST_CELLS)]
+    coupling = coupling[:: int(np.ceil(len(coupling) / _MAX_COUPLING_ROWS))]
     shares = coupling / coupling.sum(axis=1, keepdims=True).max()
     ordered = shares[np.lexsort((-shares.max(axis=1), shares.argmax(axis=1)))]
-    figure.colorbar(
-        plot.imshow(ordered.T, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest"), label="share of its mass"
-    )
-    plot.set(title="Coupling", xlabel="source curve, sorted by partner", ylabel="target curve")
+    image = plot.imshow(ordered.T, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
+    figure.colorbar(image, label="share of its mass")
+    plot.set(title="Coupling", xlabel="source trajectory, sorted by partner", ylabel="target trajectory")
     for axis in (plot.xaxis, plot.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
 
 
-def coupling_figure(fot: FOT, title: str) -> Figure:
+def _coupling_figure(fot: FOT) -> Figure:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 1])
     _draw_coupling(figure, left, fot.coupling_)
     right.plot(range(1, fot.convergence_.n_iter + 1), fot.convergence_.objective, "o-", markersize=3)
     right.set(title="Convergence", xlabel="step", ylabel="objective")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.suptitle(title)
     return figure
 
 
-def operator_figure(fot: FOT, title: str) -> Figure:
+def _operator_figure(fot: FOT) -> Figure:
     figure = Figure(figsize=(5.6, 4.6), layout="constrained")
-    plot, reach = figure.subplots(), np.quantile(np.abs(fot.operator_), 0.999) or 1
-    figure.colorbar(plot.imshow(fot.operator_, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto"))
+    plot, limit = figure.subplots(), np.quantile(np.abs(fot.operator_), 0.999) or 1
+    figure.colorbar(plot.imshow(fot.operator_, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"))
     plot.set(title="Operator", xlabel="source coefficient, joint by joint", ylabel="target coefficient")
-    figure.suptitle(title, fontsize=10)
     return figure
 
 
-def trust_figure(account: Explanation, title: str) -> Figure:
-    trust = account.trust_by_name
+def _labels(names: Any) -> list[str]:
+    return [plain(name[-_LABEL_LENGTH:]) for name in names]
+
+
+def _trust_figure(explanation: Explanation) -> Figure:
+    trust = explanation.trust_by_name
     figure = Figure(figsize=(10, max(3.2, 0.2 * len(trust) + 1.2)), layout="constrained")
     left, right = figure.subplots(1, 2)
-    _draw_coupling(figure, left, account.coupling)
+    _draw_coupling(figure, left, explanation.coupling)
     extent = (0, 1, len(trust) - 0.5, -0.5)
     image = right.imshow(
         list(trust.values()), "Greens", vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="nearest"
     )
     figure.colorbar(image)
-    right.set(title=f"Trust: {account.trust:.0%}", xlabel="phase of the motion")
-    right.set_yticks(range(len(trust)), [plain(name[-28:]) for name in trust], fontsize=8)
-    figure.suptitle(title)
+    right.set(title=f"Trust: {explanation.trust:.0%}", xlabel="phase of the motion")
+    right.set_yticks(range(len(trust)), _labels(trust), fontsize=8)
     return figure
 
 
-def drivers_figure(account: Explanation, title: str) -> Figure:
-    sources, targets, matrix = account.drivers
+def _gains_figure(explanation: Explanation) -> Figure:
+    sources, targets, matrix = explanation.drivers
     figure = Figure(figsize=(6, 5), layout="constrained")
-    plot, reach = figure.subplots(), np.abs(matrix).max() or 1
-    figure.colorbar(plot.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto"), label="gain")
-    plot.set_xticks(range(len(sources)), [plain(name[-28:]) for name in sources], fontsize=8, rotation=60, ha="right")
-    plot.set_yticks(range(len(targets)), [plain(name[-28:]) for name in targets], fontsize=8)
-    plot.set(title=f"Operator, trusted {account.trust:.0%}", xlabel="source", ylabel="target")
-    figure.suptitle(title, fontsize=10)
+    plot, limit = figure.subplots(), np.abs(matrix).max() or 1
+    figure.colorbar(plot.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto"), label="gain")
+    plot.set_xticks(range(len(sources)), _labels(sources), fontsize=8, rotation=60, ha="right")
+    plot.set_yticks(range(len(targets)), _labels(targets), fontsize=8)
+    plot.set(title=f"Operator, trusted {explanation.trust:.0%}", xlabel="source", ylabel="target")
     return figure
 
 
 def save_map_plots(fitted: CurveMap, folder: Path, title: str, simulated: bool) -> None:
     """The coupling and the operator, for maps that have them."""
     if isinstance(fitted, FOT):
-        save_figure(coupling_figure(fitted, titled(title, simulated)), folder / "coupling.png")
-        save_figure(operator_figure(fitted, titled(title, simulated)), folder / "operator.png")
+        figures = _coupling_figure(fitted), _operator_figure(fitted)
     elif isinstance(fitted, MotionFOT):
-        save_figure(trust_figure(fitted._explanation, titled(title, simulated)), folder / "coupling.png")
-        save_figure(drivers_figure(fitted._explanation, titled(title, simulated)), folder / "operator.png")
+        figures = _trust_figure(fitted._explanation), _gains_figure(fitted._explanation)
+    else:
+        return
+    for figure, name in zip(figures, ("coupling.png", "operator.png"), strict=True):
+        figure.suptitle(titled(title, simulated), fontsize=10)
+        save_figure(figure, folder / name)

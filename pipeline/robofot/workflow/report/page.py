@@ -12,7 +12,7 @@ from robofot import __version__
 from robofot.io.writing import write_text
 from robofot.workflow.report.tables import Table, show
 from robofot.workflow.report.verdicts import Answer
-from robofot.workflow.store import EXPLANATION_FILE, HAND_PATHS_FILE
+from robofot.workflow.store import EXPLANATION_FILE, PATHS_FILE
 
 _CAVEAT = " This is a check in simulation, not a safety certificate for real hardware."
 
@@ -40,7 +40,9 @@ class Section:
 
 
 def _present(item: Item) -> bool:
-    return item.path.is_file() if isinstance(item, Picture) else bool(item.rows if isinstance(item, Table) else item)
+    if isinstance(item, Picture):
+        return item.path.is_file()
+    return bool(item.rows if isinstance(item, Table) else item)
 
 
 def write_page(path: Path, title: str, answers: Sequence[Answer], simulated: bool, sections: Sequence[Section]) -> None:
@@ -52,18 +54,18 @@ def write_page(path: Path, title: str, answers: Sequence[Answer], simulated: boo
     write_text(path, template.render(sections=sections, **facts))
 
 
-def learnt_items(folder: Path) -> list[Item]:
+def explanation_items(folder: Path) -> list[Item]:
     """What the map behind the motions in `folder` learnt, if it can say."""
     file = folder / EXPLANATION_FILE
-    caption = "The hand's paths, beside the demonstrations'"
-    return (
-        [file.read_text(encoding="utf-8").strip(), Picture(caption, folder / HAND_PATHS_FILE)] if file.is_file() else []
-    )
+    if not file.is_file():
+        return []
+    paths = Picture("The end effector's paths, beside the demonstrations'", folder / PATHS_FILE)
+    return [file.read_text(encoding="utf-8").strip(), paths]
 
 
 def feasibility_items(record: dict[str, Any]) -> list[Item]:
     rejected = [[item["name"], item["rejected"], item["detail"]] for item in record["verdicts"] if item["rejected"]]
     return [
-        f"Feasibility: {record['text']}" + _CAVEAT * (not record.get("unchecked")),
+        f"Feasibility: {record['text']}{'' if record.get('unchecked') else _CAVEAT}",
         Table("Rejected motions (the first 20)", ["motion", "check", "detail"], rejected[:20]),
     ]

@@ -16,7 +16,7 @@ TRIAL_FILE = "trials.json"  # in results/exports/
 METHOD = (
     "Motors play each motion in PyBullet, with the object put on the table below where the gripper first closes. "
     "So copies of the demonstrations would succeed too. The grasp's distance from that of its source motion shows "
-    "whether the source's places came across."
+    "whether the source's positions were carried over."
 )
 
 
@@ -77,22 +77,22 @@ def success_metrics(trials: Mapping[Pair, Trial]) -> dict[str, Any]:
     }
 
 
-def read_trials(plan: Plan) -> dict[Pair, Trial]:
+def read_trials(plan: Plan, pairs: Sequence[Pair]) -> dict[Pair, Trial]:
     """None before the export stage has run."""
     path = plan.results / "exports" / TRIAL_FILE
     found = read_json(path) if path.is_file() else {}
-    return {pair: Trial.of_file(found[pair.folder], path) for pair in plan.pairs if pair.folder in found}
+    return {pair: Trial.of_file(found[pair.folder], path) for pair in pairs if pair.folder in found}
 
 
 def success_table(trials: Mapping[Pair, Trial]) -> Table:
     if all(trial.not_judged for trial in trials.values()):
         reasons = [[str(pair), f"not judged: {trial.not_judged}"] for pair, trial in trials.items()]
         return Table("Motions that do the task", ["pair", "task"], reasons)
-    rows: list[list[Any]] = [
-        [str(pair), "not judged", "not judged", None]
-        if trial.not_judged
-        else [str(pair), _count(trial.exported), _count(trial.demonstrations), trial.cm_from_source]
-        for pair, trial in trials.items()
-    ]
+    rows: list[list[Any]] = []
+    for pair, trial in trials.items():
+        if trial.not_judged:
+            rows.append([str(pair), "not judged", "not judged", None])
+        else:
+            rows.append([str(pair), _count(trial.exported), _count(trial.demonstrations), trial.cm_from_source])
     header = ["pair", "exported", "demonstrations", "grasp from the source's, cm"]
     return Table("Motions that do the task (simulated)", header, rows)

@@ -6,9 +6,14 @@ from typing import Any
 
 
 def show(value: Any) -> str:
+    """A number with three significant digits."""
     if isinstance(value, float):
         return f"{value:.0f}" if abs(value) >= 999.5 else f"{value:#.3g}".rstrip(".")
     return "–" if value is None else str(value)
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"([|<\[`*\\])", r"\\\1", text)
 
 
 @dataclass(frozen=True)
@@ -16,27 +21,29 @@ class Table:
     title: str
     header: list[str]
     rows: list[list[Any]]
-    marks_least: bool = False  # whether the page picks out each row's least number, and the table's
+    marks_least: bool = False  # whether the page picks out each column's least number, and the table's
 
     def numeric(self, column: int) -> bool:
         return any(not isinstance(row[column], str) for row in self.rows)
 
-    def mark(self, row: list[Any], value: Any) -> str:
+    def mark(self, column: int, value: Any) -> str:
+        """A cell's class in the page."""
         if not self.marks_least or not isinstance(value, float):
             return ""
-        numbers = [cell for cell in row if isinstance(cell, float)]
-        if value == min(cell for cells in self.rows for cell in cells if isinstance(cell, float)):
+        if value == min(cell for row in self.rows for cell in row if isinstance(cell, float)):
             return "best"
+        numbers = [row[column] for row in self.rows if isinstance(row[column], float)]
         return "least" if len(numbers) > 1 and value == min(numbers) else ""
 
     def markdown(self) -> str:
         """Padded, so that it reads well in a terminal too."""
-        cells = [[re.sub(r"([|<\[`*\\])", r"\\\1", show(value)) for value in row] for row in (self.header, *self.rows)]
-        widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-        numeric = [self.numeric(column) for column in range(len(widths))]
-        rule = ["-" * (width - right) + ":" * right for width, right in zip(widths, numeric, strict=True)]
-        lines = [
-            " | ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, numeric, strict=True))
-            for row in (cells[0], rule, *cells[1:])
-        ]
-        return "\n".join([f"{self.title}:", "", *(f"| {line} |" for line in lines), ""])
+        columns = []
+        for index, values in enumerate(zip(self.header, *self.rows, strict=True)):
+            name, *cells = (_escaped(show(value)) for value in values)
+            width = max(3, len(name), *map(len, cells))
+            if self.numeric(index):
+                columns.append([name.rjust(width), ":".rjust(width, "-"), *(cell.rjust(width) for cell in cells)])
+            else:
+                columns.append([name.ljust(width), "-" * width, *(cell.ljust(width) for cell in cells)])
+        lines = [f"| {' | '.join(row)} |" for row in zip(*columns, strict=True)]
+        return "\n".join([f"{self.title}:", "", *lines, ""])

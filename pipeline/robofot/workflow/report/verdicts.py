@@ -1,23 +1,35 @@
 """The two questions that a study answers for each pair, each against the control that lacks only one thing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from robofot.errors import listing
 from robofot.evaluate.significance import Gain, Trial
 from robofot.workflow.project import VERDICT_TRANSFERS, Pair
-from robofot.workflow.records import Run
 from robofot.workflow.report.tables import Table
+from robofot.workflow.store import Run
 
-# Each question's words, the transfer that it asks about, and its control.
-QUESTIONS = {
-    "generation": ("Did generated curves help?", "noise", "target"),
-    "source": ("Did the source help?", "augment", "noise"),
+
+class _Question(NamedTuple):
+    subject: str
+    transfer: str
+    control: str
+
+
+_QUESTIONS = {
+    "generation": _Question("augmentation", "noise", "target"),
+    "source": _Question("the source", "augment", "noise"),
 }
 _WORDS = {"better": "helped", "worse": "hurt"}
+_OPENINGS = {"helped": "Yes", "hurt": "No", "unclear": "Unclear"}
+
+
+def _percent(share: float) -> str:
+    """Whole percents, unless that would hide on which side of zero it lies."""
+    return f"{share:.1%}" if abs(share) < 0.01 else f"{share:.0%}"
 
 
 @dataclass(frozen=True)
@@ -28,12 +40,13 @@ class Finding:
     by_split: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, ours: dict[int, Run], controls: dict[int, Run]) -> "Finding":
-        both = [(ours[seed], controls[seed]) for seed in sorted(ours.keys() & controls.keys())]
-        trials = [
-            Trial(run.train_groups, run.scores.error_by_group, control.scores.error_by_group, run.scores.windows)
-            for run, control in both
-        ]
+    def of(cls, runs: Mapping[int, Run], controls: Mapping[int, Run]) -> "Finding":
+        """Both are by seed."""
+        trials = []
+        for seed in sorted(runs.keys() & controls.keys()):
+            run, control = runs[seed], controls[seed]
+            errors = run.scores.error_by_group, control.scores.error_by_group
+            trials.append(Trial(run.train_groups, *errors, run.scores.windows))
         return cls(Gain.of(trials), tuple(Gain.of([trial]).share for trial in trials)) if trials else cls()
 
     @property
@@ -44,6 +57,33 @@ class Finding:
     def interval(self) -> tuple[float, float] | None:
         gain = self.gain
         return None if gain is None or gain.low is None or gain.high is None else (gain.low, gain.high)
+
+    def __str__(self) -> str:
+        if self.gain is None:
+            return "not tried"
+        interval = " ({:+.1%} to {:+.1%})".format(*self.interval) if self.interval else ""
+        return f"{self.word}: {self.gain.share:+.1%}{interval}"
+
+
+def _size(findings: Sequence[Finding]) -> str:
+    """Like "12% lower error (95% interval 3% to 20%)", or for several findings the range of their gains."""
+    shares = sorted(finding.gain.share for finding in findings if finding.gain)
+    intervals = [finding.interval for finding in findings if finding.interval]
+    if not intervals:
+        return "the splits are too few or too alike"
+    sign, direction = (-1, "higher") if shares[-1] < 0 else (1, "lower")
+    sizes = dict.fromkeys(map(_percent, sorted(sign * share for share in (shares[0], shares[-1]))))
+    low, *_, high = sorted(sign * end for interval in intervals for end in interval)
+    what = "interval" if len(set(intervals)) == 1 else "intervals within"
+    return f"{' to '.join(sizes)} {direction} error (95% {what} {_percent(low)} to {_percent(high)})"
+
+
+def _named(group: Sequence[Pair], pairs: Sequence[Pair]) -> str:
+    if len(group) == len(pairs):
+        return "both pairs" if len(pairs) == 2 else f"all {len(pairs)} pairs"
+    targets = dict.fromkeys(pair.target for pair in group)
+    has_every_source = len(group) == sum(pair.target in targets for pair in pairs)
+    return listing(targets if has_every_source and len(targets) < len(group) else group, 4)
 
 
 @dataclass(frozen=True)
@@ -73,115 +113,110 @@ class Verdicts:
 
     @classmethod
     def of(cls, runs: Sequence[Run], predictor: str) -> "Verdicts":
-        found = []
+        verdicts = []
         for pair, simulated in {run.pair: run.simulated for run in runs}.items():
             own = [run for run in runs if run.pair == pair and run.predictor == predictor and not run.same_as_sibling]
-            seeded = {name: {run.seed: run for run in own if run.transfer == name} for name in VERDICT_TRANSFERS}
-            errors = {name: float(np.mean([r.scores.mse for r in by.values()])) for name, by in seeded.items() if by}
-            findings = {key: Finding.of(seeded[ours], seeded[control]) for key, (_, ours, control) in QUESTIONS.items()}
-            found.append(PairVerdict(pair, simulated, errors, findings))
-        return cls(predictor, found)
+            by_seed = {name: {run.seed: run for run in own if run.transfer == name} for name in VERDICT_TRANSFERS}
+            errors = {
+                name: float(np.mean([run.scores.mse for run in found.values()]))
+                for name, found in by_seed.items()
+                if found
+            }
+            findings = {key: Finding.of(by_seed[it.transfer], by_seed[it.control]) for key, it in _QUESTIONS.items()}
+            verdicts.append(PairVerdict(pair, simulated, errors, findings))
+        return cls(predictor, verdicts)
 
     @property
     def simulated(self) -> bool:
         return any(verdict.simulated for verdict in self.pairs)
 
+    @property
+    def splits(self) -> int:
+        return max(len(finding.by_split) for verdict in self.pairs for finding in verdict.findings.values())
+
+    @property
+    def _tried(self) -> list[PairVerdict]:
+        return [verdict for verdict in self.pairs if any(finding.gain for finding in verdict.findings.values())]
+
+    def _obstacle(self, key: str) -> str | None:
+        """Why a question has no answer, and the remedy."""
+        findings, question = [verdict.findings[key] for verdict in self.pairs], _QUESTIONS[key]
+        if not any(finding.gain for finding in findings):
+            return f"it was not tried. Run one predictor with the transfers {question.control} and {question.transfer}."
+        if not any(finding.interval for finding in findings):
+            return (
+                "that takes several splits that differ. Raise verdict_seeds in the profile (--seeds), or record more "
+                "demonstrations."
+            )
+        return None
+
+    def _by_word(self, key: str) -> dict[str, tuple[str, str]]:
+        """For each verdict that was given: on which pairs, if there are several, and the size of the gain."""
+        findings, found = {verdict.pair: verdict.findings[key] for verdict in self.pairs}, {}
+        for word in _OPENINGS:
+            group = [pair for pair, finding in findings.items() if finding.word == word]
+            if group:
+                where = f" for {_named(group, list(findings))}" if len(findings) > 1 else ""
+                found[word] = where, _size([findings[pair] for pair in group])
+        return found
+
     def _answer(self, key: str) -> Answer:
-        question, ours, control = QUESTIONS[key]
-        findings = {verdict.pair: verdict.findings[key] for verdict in self.pairs}
-        if not any(finding.gain for finding in findings.values()):
-            remedy = f"Give a predictor's card the transfers {control} and {ours}."
-            return Answer(question, "unclear", f"Unclear: it was not tried. {remedy}")
-        if not any(finding.interval for finding in findings.values()):
-            remedy = "Raise verdict_seeds in the profile (--seeds), or record more demonstrations."
-            return Answer(question, "unclear", f"Unclear: that takes several splits that differ. {remedy}")
-        sentences = []
-        for word in ("helped", "hurt", "unclear"):
-            if group := {pair: finding for pair, finding in findings.items() if finding.word == word}:
-                where = _where(list(group), list(findings))
-                sentences.append(_sentence(word, where * (len(findings) > 1), list(group.values())))
-        words = {finding.word for finding in findings.values()}
-        data = "\nThe data are simulated." * self.simulated
-        return Answer(question, words.pop() if len(words) == 1 else "mixed", "\n".join(sentences) + data)
+        question = f"Did {_QUESTIONS[key].subject} help?"
+        if obstacle := self._obstacle(key):
+            return Answer(question, "unclear", f"Unclear: {obstacle}")
+        by_word = self._by_word(key)
+        lines = [f"{_OPENINGS[word]}{where}: {size}." for word, (where, size) in by_word.items()]
+        if self.simulated:
+            lines.append("The data are simulated.")
+        return Answer(question, next(iter(by_word)) if len(by_word) == 1 else "mixed", "\n".join(lines))
 
     def answers(self) -> list[Answer]:
-        return [self._answer(key) for key in QUESTIONS]
+        return [self._answer(key) for key in _QUESTIONS]
+
+    def sentence(self) -> str:
+        """Whether the source helped."""
+        if obstacle := self._obstacle("source"):
+            return f"it is unclear whether the source helps: {obstacle}"
+        clauses = []
+        for word, (where, size) in self._by_word("source").items():
+            clauses.append(f"{'made no clear difference' if word == 'unclear' else word}{where}, with {size}")
+        return f"judged by {self.predictor} over {self.splits} splits, the source {'; it '.join(clauses)}."
 
     def table(self) -> Table:
         """Each pair's errors and verdicts."""
-        rows: list[list[Any]] = [
-            [
-                str(verdict.pair),
-                *(1e3 * verdict.errors[name] if name in verdict.errors else None for name in VERDICT_TRANSFERS),
-                *(_cell(finding) for finding in verdict.findings.values()),
-            ]
-            for verdict in self.pairs
-            if any(finding.gain for finding in verdict.findings.values())
-        ]
-        splits = max(len(finding.by_split) for verdict in self.pairs for finding in verdict.findings.values())
+        rows: list[list[Any]] = []
+        for verdict in self._tried:
+            errors = [1e3 * verdict.errors[name] if name in verdict.errors else None for name in VERDICT_TRANSFERS]
+            rows.append([str(verdict.pair), *errors, *map(str, verdict.findings.values())])
+        splits = "1 split" if self.splits == 1 else f"{self.splits} splits"
         title = (
-            f"Test error of {self.predictor} in 10⁻³ rad² over {splits} split{'s' * (splits != 1)}, and by how much it "
-            f"fell, with 95% intervals{' (simulated data)' * self.simulated}"
+            f"Test error of {self.predictor} in 10⁻³ rad² over {splits}, and by how much it fell, with 95% intervals"
         )
-        return Table(title, ["pair", *VERDICT_TRANSFERS, "generated curves", "the source"], rows)
+        header = ["pair", "no transfer", "augmented", "with the source", "gain of augmentation", "gain of the source"]
+        return Table(f"{title} (simulated data)" if self.simulated else title, header, rows)
 
     def split_table(self) -> Table:
-        rows = [
-            [
-                str(verdict.pair),
-                *(", ".join(f"{s:+.1%}" for s in found.by_split) for found in verdict.findings.values()),
-            ]
-            for verdict in self.pairs
-            if any(finding.gain for finding in verdict.findings.values())
-        ]
-        return Table("The same gains, split by split", ["pair", "generated curves", "the source"], rows)
+        rows = []
+        for verdict in self._tried:
+            gains = [", ".join(f"{share:+.1%}" for share in finding.by_split) for finding in verdict.findings.values()]
+            rows.append([str(verdict.pair), *gains])
+        return Table("The same gains, split by split", ["pair", "augmentation", "the source"], rows)
 
     def to_json(self) -> list[dict[str, Any]]:
-        return [
-            {
+        records = []
+        for verdict in self.pairs:
+            record: dict[str, Any] = {
                 "pair": str(verdict.pair),
                 "source_data": verdict.pair.source,
                 "target_data": verdict.pair.target,
                 "data": "simulated" if verdict.simulated else "recorded",
                 "predictor": self.predictor,
                 "mse": verdict.errors,
-                **{
-                    name: value
-                    for key, finding in verdict.findings.items()
-                    for name, value in {
-                        key: finding.word,
-                        f"{key}_gain": finding.gain and finding.gain.share,
-                        f"{key}_interval": finding.interval,
-                        f"{key}_gain_by_split": finding.by_split,
-                    }.items()
-                },
             }
-            for verdict in self.pairs
-        ]
-
-
-def _where(group: Sequence[Pair], pairs: Sequence[Pair]) -> str:
-    if len(group) == len(pairs):
-        return f" for all {len(pairs)} pairs"
-    targets = dict.fromkeys(pair.target for pair in group)
-    whole = len(targets) < len(group) == sum(pair.target in targets for pair in pairs)
-    return f" for {listing(targets if whole else group, 4)}"
-
-
-def _sentence(word: str, where: str, findings: Sequence[Finding]) -> str:
-    if word == "unclear":
-        intervals = [finding.interval for finding in findings if finding.interval]
-        if not intervals:
-            return f"Unclear{where}: the splits are too few or too alike."
-        low, high = min(low for low, _ in intervals), max(high for _, high in intervals)
-        return f"Unclear{where}: the error may be anywhere from {high:.1%} lower to {-low:.1%} higher."
-    shares = sorted(abs(finding.gain.share) for finding in findings if finding.gain)
-    size = " to ".join(dict.fromkeys(f"{share:.1%}" for share in (shares[0], shares[-1])))
-    return f"Yes{where}: the error is {size} lower." if word == "helped" else f"No{where}: the error is {size} higher."
-
-
-def _cell(finding: Finding) -> str:
-    if finding.gain is None:
-        return "not tried"
-    interval = " ({:+.1%} to {:+.1%})".format(*finding.interval) if finding.interval else ""
-    return f"{finding.word}: {finding.gain.share:+.1%}{interval}"
+            for key, finding in verdict.findings.items():
+                record[key] = finding.word
+                record[f"{key}_gain"] = finding.gain.share if finding.gain else None
+                record[f"{key}_interval"] = finding.interval
+                record[f"{key}_gain_by_split"] = finding.by_split
+            records.append(record)
+        return records

@@ -1,4 +1,4 @@
-"""The one list of stages, in their order. dvc.yaml follows it, and a test holds it to that."""
+"""The stages, in their order. dvc.yaml follows this list, and a test holds it to that."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -8,22 +8,23 @@ from robofot._parallel import limit_workers
 if TYPE_CHECKING:
     from robofot.workflow.project import Plan
 
-STAGES = (
-    "check",
-    "simulate",
-    "load",
-    "split",
-    "map",
-    "push",
-    "vary",
-    "train",
-    "evaluate",
-    "export",
-    "replay",
-    "report",
-    "track",
-)
-SHOW = "show"  # prints the results; `robofot stage` takes it too
+# Each stage's module, which has the function `run_STAGE`.
+STAGES = {
+    "check": "check",
+    "simulate": "prepare",
+    "load": "prepare",
+    "split": "prepare",
+    "map": "mapping",
+    "push": "mapping",
+    "vary": "mapping",
+    "train": "train",
+    "evaluate": "results",
+    "export": "export",
+    "replay": "export",
+    "report": "results",
+    "track": "track",
+}
+SHOW = "show"  # prints the results again; `robofot stage` takes it too
 
 
 def run_stage(name: str, plan: "Plan") -> None:
@@ -32,8 +33,10 @@ def run_stage(name: str, plan: "Plan") -> None:
     limit_workers(plan.params.sweep.workers)
     if name != SHOW:
         check_stages(plan, [name])
-    importlib.import_module(f"robofot.workflow.stages.{name}").run(plan)
+    module = importlib.import_module(f"{__name__}.{STAGES.get(name, 'results')}")
+    getattr(module, f"run_{name}")(plan)
 
 
-def stages_between(first: str, last: str) -> tuple[str, ...]:
-    return STAGES[STAGES.index(first) : STAGES.index(last) + 1]
+def stages_between(first: str, last: str) -> list[str]:
+    names = list(STAGES)
+    return names[names.index(first) : names.index(last) + 1]

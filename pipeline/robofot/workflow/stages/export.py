@@ -1,50 +1,66 @@
-"""Check pushed motions against the target's robot, export those that pass, and try them at a simulated task."""
+"""The stages `export` and `replay`: check new motions against the target's robot, write them, and show them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from robofot._parallel import in_parallel
+from robofot._parallel import for_each, in_parallel
 from robofot.data.batch import Batch, as_batch
 from robofot.data.layout import Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify, printable
-from robofot.io.archive import write_trajectories
+from robofot.io.archive import StoredTrajectories, write_trajectories
 from robofot.io.export import EXPORTS
 from robofot.io.export.saving import mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
-from robofot.kinematics.matching import RobotLike, fitting_rig
+from robofot.kinematics.matching import RobotLike, fitting_rig, rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import known_name
 from robofot.sim.tasks import Setup, mark_scene
 from robofot.workflow.config import ExportParams
-from robofot.workflow.project import DEMONSTRATIONS, Pair, Plan
+from robofot.workflow.project import MapRun, Pair, Plan
 from robofot.workflow.report.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
-from robofot.workflow.store import Store, map_file, read_batch, varied_file, within_reach
+from robofot.workflow.store import Store, read_batch, within_reach
 
-_SETTLED_ROBOTS, _SETTLED_FORMATS = ("baxter", "sawyer", "panda", "g1"), ("csv", "robomimic", "lerobot")
-KEPT_FILE = ".kept.h5"  # the exported motions, for the replay; hidden, so that no reader takes them twice
+_KEPT_FILE = ".kept.h5"  # the exported motions, for the replay; hidden, so that no reader takes them twice
+
+# Released programs read these robots' exports in these formats under the robot model's names, in radians.
+_ROBOT_CONVENTION_ROBOTS = ("baxter", "sawyer", "panda", "g1")
+_ROBOT_CONVENTION_FORMATS = ("csv", "robomimic", "lerobot")
+
+_PLAYER_COLUMNS = {"baxter": {"left_gripper", "right_gripper"}, "sawyer": {"right_gripper"}}
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The source or the target."""
+
+    name: str
+    recordings: Batch
+    rig: Rig | None
+    setup: Setup | None = None
 
 
 def _convention(params: ExportParams, format: str, rig: Rig | None, joints: Sequence[str]) -> str:
-    """The target's own, except where programs have long had these robots' names and radians."""
     if params.convention != "auto":
         return params.convention
-    settled = rig and rig.robot.name in _SETTLED_ROBOTS and format in _SETTLED_FORMATS
-    return "robot" if settled and rig and (not rig.by_order or joints[0].startswith("robot0_")) else "own"
+    if not rig or rig.robot.name not in _ROBOT_CONVENTION_ROBOTS or format not in _ROBOT_CONVENTION_FORMATS:
+        return "own"
+    return "robot" if not rig.by_order or joints[0].startswith("robot0_") else "own"
 
 
-def _advise_on_players(batch: Batch, robot: str, formats: Sequence[str]) -> None:
-    have = {*batch.joints, *batch.trajectories[0].gripper_names, *(c.name for c in (batch.layout or Layout()).columns)}
-    wanted = {"baxter": {"left_gripper", "right_gripper"}, "sawyer": {"right_gripper"}}.get(robot, set())
-    if "csv" in formats and "rethink" not in formats and not wanted <= have:
-        notify(f"Rethink's trajectory player needs {listing(sorted(wanted - have))} too; the export rethink adds that.")
+def _advise_on_players(motions: Batch, robot: str, formats: Sequence[str]) -> None:
+    recorded = [column.name for column in (motions.layout or Layout()).columns]
+    missing = _PLAYER_COLUMNS.get(robot, set()) - {*motions.joints, *motions.trajectories[0].gripper_names, *recorded}
+    if missing and "csv" in formats and "rethink" not in formats:
+        notify(f"Rethink's trajectory player needs {listing(sorted(missing))} too; the export rethink adds that.")
 
 
 def export_motions(
-    curves: Sequence[Trajectory] | Batch,
+    motions: Sequence[Trajectory] | Batch,
     target: Batch | None,
     robot: RobotLike | None,
     params: ExportParams,
@@ -54,109 +70,161 @@ def export_motions(
 
     `target` has the demonstrations that the motions should be like. With no robot to check against, all are written.
     """
-    batch = as_batch(curves, "set to export")
+    batch = as_batch(motions, "set to export")
     rig, reason = fitting_rig((target or batch).trajectories, robot)
     if rig and not robot and (unused := rig.unused(batch.joints)):
         reason = f"{rig.robot.name} has no joints {listing(unused, 3)}; `joints` can leave them out"
         rig = None
-    rate = (batch.layout and batch.layout.lerobot.get("fps")) or max(round((target or batch).rate), 1)
+    rate = (batch.layout or Layout()).lerobot.get("fps") or max(round((target or batch).rate), 1)
+
     record: dict[str, Any]
     if rig:
         from robofot.sim.feasibility import make_playable
 
-        shown = target.trajectories if target else None
-        playable = make_playable(batch, rig.robot, rate, demonstrations=shown, max_speed=params.max_speed)
+        demonstrations = target.trajectories if target else None
+        playable = make_playable(batch, rig.robot, rate, demonstrations=demonstrations, max_speed=params.max_speed)
         kept, record = playable.kept, {"text": str(playable), "unchecked": False, **playable.summary()}
     elif params.max_speed < 1:
         raise DataError(f"{reason}. So there are no speed limits for max_speed to be a share of.")
     else:
-        kept, text = (
-            [curve._evenly(rate) for curve in batch.trajectories],
-            f"Exported {len(curves)} motions UNCHECKED. {reason}.",
-        )
+        kept = [motion._evenly(rate) for motion in batch.trajectories]
+        text = f"Exported {len(kept)} motions UNCHECKED. {reason}."
         record = {"text": text, "unchecked": True, "robot": None, "checked": 0, "kept": len(kept), "verdicts": []}
         mark_unchecked(folder)
+
     if kept:
-        write_trajectories(folder / KEPT_FILE, kept)
-        written, known = as_batch(kept, "set to export"), known_name(rig.robot.name) if rig else None
+        write_trajectories(folder / _KEPT_FILE, kept)
+        written, known_robot = as_batch(kept, "set to export"), known_name(rig.robot.name) if rig else None
         for name in params.formats:
             convention = _convention(params, name, rig, batch.joints)
-            write_export(written, folder / EXPORTS[name].place, name, convention, rig is None, known)
+            write_export(written, folder / EXPORTS[name].place, name, convention, rig is None, known_robot)
         _advise_on_players(batch, rig.robot.name if rig else "", params.formats)
-    record |= {"simulated": batch.simulated, "text": "Simulated data. " * batch.simulated + record["text"]}
+    record["simulated"] = batch.simulated
+    if batch.simulated:
+        record["text"] = f"Simulated data. {record['text']}"
     write_json(folder / "feasibility.json", record)
     return record
 
 
-def _grasp_places(source: Batch | None, source_setup: Setup | None, setup: Setup, names: set[str]) -> dict[str, Array]:
-    """Where the source motions of these names grasped, if they do the same task."""
-    if source is None or source_setup is None or source_setup.task is not setup.task:
+def _source_grasps(source: Side | None, setup: Setup, names: set[str]) -> dict[str, Array]:
+    """Where the source's motions of these names grasped, if they do the task of `setup`."""
+    if source is None or source.setup is None or source.setup.task is not setup.task:
         return {}
-    wanted = (curve for curve in source.trajectories if curve.name in names and not source_setup.mismatch(curve))
-    return {curve.name: grasp.place for curve in wanted if (grasp := source_setup.grasp(curve))}
+    positions = {}
+    for motion in source.recordings.trajectories:
+        if motion.name in names and not source.setup.mismatch(motion) and (grasp := source.setup.grasp(motion)):
+            positions[motion.name] = grasp.place
+    return positions
 
 
-def judge_exports(
-    folder: Path, target: Batch, setup: Setup | None, source: Batch | None = None, source_setup: Setup | None = None
-) -> Trial:
+def _try_task(folder: Path, source: Side | None, target: Side) -> Trial:
     """Try the motions exported to `folder` at the target's task, and its demonstrations as a control.
 
-    `source` is given only where the motions are its pushes.
+    `source` is None unless the motions are mapped from it.
     """
+    setup = target.setup
     if setup is None:
         return Trial(not_judged="the target's recordings come with no simulated scene")
-    if not (folder / KEPT_FILE).is_file():
+    if not (folder / _KEPT_FILE).is_file():
         return Trial(not_judged="no motion was exported")
-    exported, shown = read_batch(folder / KEPT_FILE).trajectories, target.trajectories
-    if problem := setup.mismatch(exported[0]) or setup.mismatch(shown[0]):
+    exported, demonstrations = read_batch(folder / _KEPT_FILE).trajectories, target.recordings.trajectories
+    if problem := setup.mismatch(exported[0]) or setup.mismatch(demonstrations[0]):
         return Trial(not_judged=problem)
     from robofot.sim.scene import judge
 
     mark_scene(folder, setup)
-    outcomes = judge([*exported, *shown], setup.task.name, setup.robot)
-    origins = _grasp_places(source, source_setup, setup, {curve.name for curve in exported})
+    outcomes = judge([*exported, *demonstrations], setup.task.name, setup.robot)
+    source_grasps = _source_grasps(source, setup, {motion.name for motion in exported})
     attempts = []
     for outcome in outcomes[: len(exported)]:
-        grasp, origin = outcome.grasp, origins.get(outcome.name)
-        distance = None if grasp is None or origin is None else 100 * float(np.linalg.norm(grasp - origin))
+        grasp, original = outcome.grasp, source_grasps.get(outcome.name)
+        distance = None if grasp is None or original is None else 100 * float(np.linalg.norm(grasp - original))
         attempts.append(Attempt(name=outcome.name, fault=outcome.fault, cm_from_source=distance))
     controls = [Attempt(name=outcome.name, fault=outcome.fault) for outcome in outcomes[len(exported) :]]
     return Trial(task=setup.task.aim, exported=attempts, demonstrations=controls)
 
 
-def catch_up(plan: Plan) -> None:
+def _most_typical(motions: Batch) -> Trajectory:
+    """The one nearest the mean."""
+    few = motions.thinned(200)
+    grid = few.grid(30)
+    return few.trajectories[int(np.argmin(((grid - grid.mean(axis=0)) ** 2).sum(axis=(1, 2))))]
+
+
+def replay_motion(
+    source: Side | None, made: Batch, target: Side, exports: Path, paths: Sequence[Path], frames: int
+) -> None:
+    """A new motion as exported, between its source motion and a demonstration. `source` is as for `_try_task`."""
+    from robofot.sim.render import Panel
+    from robofot.sim.replay import replay
+
+    exported = (exports / _KEPT_FILE).is_file()
+    motion = _most_typical(Batch(trajectories=StoredTrajectories(exports / _KEPT_FILE)) if exported else made)
+    # Exported motions have the robot's own names and order.
+    rig = rig_for(motion.joints, target.rig.robot) if exported and target.rig else target.rig
+    title = f"{'mapped' if source else 'generated'}, {'as exported' if exported else 'not exported'}"
+    shown = [
+        (title, motion, replace(target, rig=rig)),
+        (f"target: {target.name}", _most_typical(target.recordings), target),
+    ]
+    if source:
+        original = next(recording for recording in source.recordings.trajectories if recording.name == motion.name)
+        shown.insert(0, (f"source: {source.name}, {original.name}", original, source))
+
+    if unknown := [side.name for side in (source, target) if side and not side.rig]:
+        notify(f"{' and '.join(unknown)}: no robot model is known, so the replay leaves it out. Set `robot` for it.")
+    if panels := [Panel(title, motion, side.rig, setup=side.setup) for title, motion, side in shown if side.rig]:
+        replay(panels, paths, frames)
+
+
+def _to_export(store: Store, pair: Pair) -> tuple[Side | None, Path, Side]:
+    """The file of the first split's mapped source, or on request of `augment`'s motions, between the two sides."""
+    plan = store.plan
+    target = Side(pair.target, store.part(pair.target, 0, "train"), store.rig(pair.target), store.setup(pair.target))
     if plan.params.push.method == "augment":
-        from robofot.workflow.stages import vary
+        return None, plan.varied / plan.demonstrations_file(pair), target
+    source = Side(pair.source, store.recordings(pair.source), store.rig(pair.source), store.setup(pair.source))
+    return source, plan.pushed / MapRun(pair, 0).file, target
 
-        vary.catch_up(plan)
 
-
-def motions_file(plan: Plan, pair: Pair) -> Path:
-    """What is exported: the first seed's pushes, or on request `augment`'s curves."""
+def _augment_if_stale(plan: Plan) -> None:
     if plan.params.push.method == "augment":
-        return plan.varied / varied_file(pair, 0, DEMONSTRATIONS)
-    return plan.pushed / map_file(pair, 0)
+        from robofot.workflow.stages.mapping import vary_if_stale
+
+        vary_if_stale(plan)
 
 
-def run(plan: Plan) -> None:
-    store, params, lines = Store(plan), plan.params.export, []
+def run_export(plan: Plan) -> None:
+    store, params = Store(plan), plan.params.export
+    _augment_if_stale(plan)
+
+    def export(pair: Pair) -> tuple[str, Trial]:
+        source, path, target = _to_export(store, pair)
+        motions, robot = within_reach(path).thinned(params.count), plan.datasets[pair.target].robot
+        record = export_motions(motions, target.recordings, robot, params, folder / pair.folder)
+        return record["text"], _try_task(folder / pair.folder, source, target)
+
+    pairs, lines = plan.pairs if params.count else [], []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
-    pairs = plan.pairs if params.count else []
-    catch_up(plan)
-
-    def deliver(pair: Pair) -> tuple[str, Trial]:
-        curves = within_reach(motions_file(plan, pair)).thinned(params.count)
-        target, robot = store.part(pair.target, 0, "train"), plan.datasets[pair.target].robot
-        record = export_motions(curves, target, robot, params, folder / pair.folder)
-        source = None if plan.params.push.method == "augment" else store.curves(pair.source)
-        setups = store.setup(pair.target), store.setup(pair.source)
-        return record["text"], judge_exports(folder / pair.folder, target, setups[0], source, setups[1])
-
     with stage_folder(plan.results / "exports") as folder:
-        for pair, (text, trial) in zip(pairs, in_parallel(deliver, pairs, "Checking and exporting"), strict=True):
+        for pair, (text, trial) in zip(pairs, in_parallel(export, pairs, "Checking and exporting"), strict=True):
             trials[pair] = trial
             lines.append(f"{pair}: {text} {trial}\n")
         write_text(folder / "summary.txt", "".join(lines))
         write_json(folder / TRIAL_FILE, {pair.folder: trial.to_json() for pair, trial in trials.items()})
     write_json(plan.results / SUCCESS_FILE, success_metrics(trials))
     print(printable("".join(lines)), end="")
+
+
+def run_replay(plan: Plan) -> None:
+    store, params = Store(plan), plan.params.replay
+    _augment_if_stale(plan)
+
+    def render(pair: Pair) -> None:
+        source, path, target = _to_export(store, pair)
+        outputs = [folder / f"{pair.folder}{suffix}" for suffix in (".gif", ".png")]
+        exports = plan.results / "exports" / pair.folder
+        replay_motion(source, Batch(trajectories=StoredTrajectories(path)), target, exports, outputs, params.frames)
+
+    with stage_folder(plan.results / "replays") as folder:
+        for_each(render, plan.pairs[: params.pairs], "Rendering replays")

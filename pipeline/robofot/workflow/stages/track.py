@@ -1,21 +1,30 @@
-"""Publish to MLflow what its store lacks: a run for each pair, predictor, transfer and seed, and the report."""
+"""The `track` stage: publish to MLflow what its store lacks.
+
+Each method on each pair is one run, with its mean error and interval. Beneath it is a run for each seed, with the
+model. The report is a run in an experiment of its own.
+"""
 
 import json
 import re
 import shutil
+from collections.abc import Sequence
 from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
 from robofot import __version__
 from robofot._hashing import digest
-from robofot.generate.augmentation import SOURCELESS
+from robofot.data.folds import SOURCELESS_TRANSFERS
+from robofot.evaluate.significance import error_interval
 from robofot.io.writing import read_json
-from robofot.workflow.project import Plan
-from robofot.workflow.records import Run, read_runs
+from robofot.workflow.project import Pair, Plan
+from robofot.workflow.report.charts import run_figure
 from robofot.workflow.report.success import SUCCESS_FILE, read_trials
-from robofot.workflow.store import Store
-from robofot.workflow.tracking import ERROR, Data, Entry, publish, view_tags
+from robofot.workflow.stages.results import run_show
+from robofot.workflow.store import Run, Store, read_runs
+from robofot.workflow.tracking import ERROR, MEAN_ERROR, RANKED_ERROR, Data, Entry, publish, view_tags
 
 
 @cache
@@ -36,14 +45,10 @@ def _copy(files: list[Path], folder: Path) -> None:
 def _artifacts(plan: Plan, run: Run, folder: Path) -> None:
     import mlflow.pyfunc
 
-    from robofot.workflow.report.summary import run_figure
-
     run_figure(run).savefig(folder / "run.png", dpi=80)
-    home = {"fot": plan.pushed, "augment": plan.varied}.get(run.transfer)
-    if home and run.seed == 0 and not run.paper:
-        _copy([home / run.pair.folder / "curves.png"], folder)
-        if (run.transfer == "augment") == (plan.params.push.method == "augment"):
-            _copy([plan.results / "replays" / f"{run.pair.folder}.gif"], folder)
+    pictures = {"fot": plan.pushed, "augment": plan.varied}.get(run.transfer)
+    if pictures and run.seed == 0 and not run.paper:
+        _copy([pictures / run.pair.folder / "curves.png", plan.results / "replays" / f"{run.pair.folder}.gif"], folder)
     # A loader module and safetensors, where MLflow's usual way would pickle the model.
     mlflow.pyfunc.save_model(
         str(folder / "model"),
@@ -60,82 +65,112 @@ def _data(store: Store, run: Run) -> list[Data]:
         return Data(name, digest(facts.hash, names)[:8], str(store.plan.data_path(name)), role, profile)
 
     split = store.split(run.target, run.seed)
-    sources = [] if run.arguments["transfer"] in SOURCELESS else [run.source]
-    return [
-        used(run.target, "training", split.train),
-        used(run.target, "testing", split.test),
-        *(used(name, "source", store.facts(name).names) for name in sources),
-    ]
+    data = [used(run.target, "training", split.train), used(run.target, "testing", split.test)]
+    if run.arguments["transfer"] not in SOURCELESS_TRANSFERS:
+        data.append(used(run.source, "source", store.facts(run.source).names))
+    return data
 
 
-def _entry(store: Store, run: Run, twins: list[str]) -> Entry:
+def _name(run: Run, detail: str) -> str:
+    return " · ".join([run.label, str(run.pair), detail, *(["simulated"] if run.simulated else [])])
+
+
+def _seed_entry(store: Store, run: Run, same: Sequence[str]) -> Entry:
+    """`same` are the other methods whose computation this is."""
+    tags = {"pair": run.pair, "data": "simulated" if run.simulated else "recorded"}
+    tags |= {key: getattr(run, key) for key in ("source", "target", "predictor", "transfer", "seed")}
+    if run.map:
+        tags["map"] = run.map
+    if same:
+        tags["same_as"] = ", ".join(same)
     scores = run.scores.model_dump(exclude_none=True, exclude={"windows", "error_by_group", "mse_by_joint"})
-    identity = {
-        "pair": run.pair,
-        "data": "simulated" if run.simulated else "recorded",
-        **{key: getattr(run, key) for key in ("source", "target", "predictor", "transfer", "seed")},
-        **({"map": run.map} if run.map else {}),
-        **({"same_as": ", ".join(twins)} if twins else {}),
-    }
     metrics = {ERROR: 1e3 * run.scores.mse, **scores, "loss": run.loss_curve, "training_seconds": run.training_seconds}
     metrics |= {f"mse_joint_{joint}": value for joint, value in run.scores.mse_by_joint.items()}
     params = {
         **{key: value for key, value in run.arguments.items() if key != "name"},
-        **identity,
+        **tags,
         "steps_taken": run.steps,
         **{f"{role}_demonstrations": count for role, count in run.demonstrations.items()},
         **{f"{side}_hash": value for side, value in run.data_hashes.items()},
     }
     return Entry(
-        run.key,
-        f"{run.label} · {run.pair} · seed {run.seed}" + " · simulated" * run.simulated,
-        params,
-        metrics,
-        identity,
-        partial(_artifacts, store.plan, run),
-        _data(store, run),
-        f"{run.predictor}-{run.transfer_label}",
-        run.started,
-        run.training_seconds,
+        key=run.key,
+        name=_name(run, f"seed {run.seed}"),
+        params=params,
+        metrics=metrics,
+        tags=tags,
+        artifacts=partial(_artifacts, store.plan, run),
+        data=_data(store, run),
+        model_name=f"{run.predictor}-{run.transfer_label}",
+        started=run.started,
+        seconds=run.training_seconds,
+    )
+
+
+def _method_entry(plan: Plan, runs: Sequence[Run]) -> Entry:
+    """It has neither the tags nor the metrics of a seed's run, so a search by those finds only runs with a model."""
+    first, scores = runs[0], [run.scores for run in runs]
+    metrics = {MEAN_ERROR: 1e3 * float(np.mean([it.mse for it in scores]))}
+    errors, windows = [it.error_by_group for it in scores], [it.windows for it in scores]
+    if interval := error_interval([run.train_groups for run in runs], errors, windows):
+        metrics["mean_error_95_low"], metrics["mean_error_95_high"] = 1e3 * np.array(interval)
+    # The verdicts' methods run on further seeds, which have other test recordings.
+    if shared := [run.scores.mse for run in runs if run.seed in plan.seeds]:
+        metrics[RANKED_ERROR] = 1e3 * float(np.mean(shared))
+    children = [run.key for run in runs]
+    return Entry(
+        key=digest(children, len(shared)),
+        name=_name(first, "1 seed" if len(runs) == 1 else f"{len(runs)} seeds"),
+        params={"pair": first.pair, "method": first.label, "seeds": len(runs), "shared_seeds": len(shared)},
+        metrics=metrics,
+        tags={"level": "method"},
+        started=min(run.started for run in runs),
+        seconds=sum(run.training_seconds for run in runs),
+        children=children,
     )
 
 
 def _report_entry(plan: Plan, runs: list[Run]) -> Entry:
     names = ("report.html", "table.md", "runs.csv", "metrics.json", "verdicts.json", SUCCESS_FILE)
-    files, trials = [plan.results / name for name in names], read_trials(plan)
-    success = {
-        f"simulated_{name}_{pair.folder}": value
-        for pair, trial in trials.items()
-        for name, value in trial.figures().items()
-    }
-    metrics, labels = read_json(plan.results / "metrics.json"), {run.method: run.label for run in runs}
-    verdicts = read_json(plan.results / "verdicts.json")
+    files, trials = [plan.results / name for name in names], read_trials(plan, plan.pairs)
+    results, verdicts = read_json(plan.results / "metrics.json"), read_json(plan.results / "verdicts.json")
+    labels = {run.method: run.label for run in runs}
+    metrics = {f"mse_{labels[method]}": value for method, value in results["mse"].items()}
+    for pair, trial in trials.items():
+        metrics |= {f"simulated_{name}_{pair.folder}": value for name, value in trial.figures().items()}
     return Entry(
-        digest(sorted(run.key for run in runs), files[0].read_bytes()),
-        f"report · {len(plan.pairs)} pair(s) · {plan.params.profile} · {metrics['data']}",
-        {
+        key=digest(sorted(run.key for run in runs), files[0].read_bytes()),
+        name=f"report · {len(plan.pairs)} pair(s) · {plan.params.profile} · {results['data']}",
+        params={
             "pairs": ", ".join(map(str, plan.pairs)),
             "profile": plan.params.profile,
-            "data": metrics["data"],
-            "map": metrics["map"],
+            "grid": plan.params.grid,
+            "data": results["data"],
+            "map": results["map"],
             **{key: ", ".join(verdict[key] for verdict in verdicts) for key in ("generation", "source")},
             "task_success": " ".join(f"{pair}: {trial}" for pair, trial in trials.items()) or "not judged",
         },
-        {f"mse_{labels[method]}": value for method, value in metrics["mse"].items()} | success,
-        {"data": metrics["data"]},
-        partial(_copy, [*files, *sorted((plan.results / "replays").glob("*.gif"))]),
+        metrics=metrics,
+        tags={"data": results["data"]},
+        artifacts=partial(_copy, [*files, *sorted((plan.results / "replays").glob("*.gif"))]),
     )
 
 
 def track(plan: Plan) -> int:
-    """Returns the number of new runs. Rows that are one computation are one run, which names the others."""
+    """Returns the number of new runs. Methods that are one computation are one run, which names the others."""
     store, runs, name = Store(plan), read_runs(plan.trained), plan.params.track.experiment
-    twins: dict[str | None, dict[str, None]] = {}
+    by_method: dict[tuple[Pair, str], list[Run]] = {}
     for run in runs:
-        twins.setdefault(run.same_as, {})[run.label] = None
-    entries = [_entry(store, run, list(twins.get(run.method, ()))) for run in runs if not run.same_as]
+        if not run.same_as:
+            by_method.setdefault((run.pair, run.method), []).append(run)
+    entries = []
+    for (_, method), seeds in by_method.items():
+        same = list(dict.fromkeys(run.label for run in runs if run.same_as == method))
+        entries += [*(_seed_entry(store, run, same) for run in seeds), _method_entry(plan, seeds)]
     return publish(plan.root, {name: entries, f"{name} reports": [_report_entry(plan, runs)]}, {name: view_tags()})
 
 
-def run(plan: Plan) -> None:
+def run_track(plan: Plan) -> None:
+    """It is the last stage, and runs every time, so it also prints the results."""
     print(f"Logged {track(plan)} new run(s) to MLflow.")
+    run_show(plan)

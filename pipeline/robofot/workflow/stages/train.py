@@ -1,13 +1,13 @@
-"""Train and score every predictor, on local processes or a cluster."""
+"""The `train` stage: train and score every predictor, on local processes or a cluster."""
 
-from robofot.workflow.jobs import JobsFailed, gather, run_jobs
+from robofot.workflow.jobs import JobsFailed, plan_jobs, run_jobs, write_runs
 from robofot.workflow.project import Plan
-from robofot.workflow.stages import vary
+from robofot.workflow.stages.mapping import vary_if_stale
 
 
-def run(plan: Plan) -> None:
-    vary.catch_up(plan)
-    finished, failures = run_jobs(plan)
+def run_train(plan: Plan) -> None:
+    vary_if_stale(plan)
+    finished, failures = run_jobs(plan, plan_jobs(plan))
     if failures:
         raise JobsFailed(failures, finished)
-    gather(plan, finished)
+    write_runs(plan, finished)

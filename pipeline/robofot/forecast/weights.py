@@ -1,0 +1,74 @@
+"""A trained predictor as one safetensors file, whose header says what it is."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor
+
+from robofot.errors import DataError, PathLike, RobofotError
+from robofot.forecast.settings import PROCESSES
+from robofot.io.archive import check_version
+from robofot.io.writing import atomic_file
+
+_FORMAT_VERSION = 2
+
+# The buffers whose names in a file differ from those in the code.
+_STORED_AS = {
+    "position_scale": "reach",
+    "acceleration": "bend",
+    "residual": "miss",
+    "added_variance": "doubt",
+    "poses": "landmarks",
+}
+
+
+def _renamed(name: str, names: Mapping[str, str]) -> str:
+    owner, dot, last = name.rpartition(".")
+    return owner + dot + names.get(last, last)
+
+
+def _from_version_1(facts: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    """Its networks never stopped early, took grippers for joints, and were not calibrated."""
+    arguments = facts["arguments"]
+    if "steps" in arguments:
+        arguments["stop_early"] = False
+    if arguments["name"] in PROCESSES:
+        weights |= {"added_variance": torch.tensor(0.0), "shrinkage": torch.tensor(1.0)}
+    facts["arm"] = list(range(len(facts["joints"])))
+    facts["trained_on"], facts["steps"] = arguments["transfer"], arguments.get("steps", 0)
+
+
+def write_weights(path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+    # One header entry, since the order of several would differ from run to run.
+    header = {"robofot": json.dumps({"kind": "forecaster", "format_version": _FORMAT_VERSION, **facts})}
+    tensors = {_renamed(name, _STORED_AS): value.cpu().contiguous().clone() for name, value in weights.items()}
+    with atomic_file(path, "forecaster") as scratch:
+        scratch.write_bytes(save(tensors, header))
+
+
+@contextmanager
+def read_weights(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+    """Yield the header's facts and the tensors. A part that the block finds missing is reported as damage."""
+    if not Path(path).is_file():
+        raise DataError(f"{path}: no such file. Check the path.")
+    own_names = {stored: name for name, stored in _STORED_AS.items()}
+    try:
+        with safe_open(path, "pt") as file:
+            facts = json.loads((file.metadata() or {})["robofot"])
+            version = check_version(path, facts["format_version"], _FORMAT_VERSION)
+            weights = {_renamed(name, own_names): file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            if version == 1:
+                _from_version_1(facts, weights)
+            yield facts, weights
+    except RobofotError:
+        raise
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise DataError(
+            f"{path}: is damaged, or was not saved by robofot.Forecaster ({error}). Copy it again."
+        ) from error

@@ -1,0 +1,195 @@
+"""The stages that `map` and `augment` share with the pipeline: fit the map, map the source (`push`), and `vary`."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from robofot._hashing import code_digest, digest
+from robofot._parallel import for_each
+from robofot.data.batch import Batch, as_batch
+from robofot.data.warps import KNOTS
+from robofot.errors import RobofotWarning
+from robofot.fot.base import CurveMap
+from robofot.generate.augmentation import generate
+from robofot.generate.folds import make_folds
+from robofot.generate.sources import Source
+from robofot.io.archive import write_trajectories
+from robofot.io.writing import stage_folder, write_json, write_text
+from robofot.kinematics.matching import RobotLike
+from robofot.retarget.end_effector import EndEffectors, out_of_reach
+from robofot.retarget.estimator import MotionFOT
+from robofot.retarget.explanation import Workspace
+from robofot.retarget.registry import load_map
+from robofot.workflow.project import FoldRun, MapRun, Pair, Plan
+from robofot.workflow.report.figures import before_and_after, paths_figure, save_figure, save_map_plots
+from robofot.workflow.store import EXPLANATION_FILE, PATHS_FILE, Store, unreachable_file, write_folds
+
+# In each of these stages' folders: a hash of what it was made from. The dvc.yaml of an earlier release lacks `vary`,
+# or does not say that it reads the maps, so `vary` and its readers see for themselves whether a folder is current.
+_STAMP = "inputs.txt"
+
+
+def fit_map(
+    unfitted: CurveMap, source: Batch, target: Batch, path: Path, title: str | None = None, **known: Any
+) -> CurveMap:
+    """Fit the map and save it. With a `title`, its pictures go beside it."""
+    fitted = unfitted.fit(source, target, **known)
+    fitted.save(path)
+    if title:
+        save_map_plots(fitted, path.parent, title, source.simulated or target.simulated)
+    return fitted
+
+
+def _map_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, title: str | None) -> Batch:
+    trajectories, errors = fitted._transform_with_errors(source, report=True)
+    mapped, explanation = as_batch(trajectories, "mapped set"), fitted._explanation
+    unreachable = [
+        {"index": row, "name": trajectories[row].name, "cm": round(100 * errors[row, 0], 1)}
+        for row in np.flatnonzero(out_of_reach(errors)).tolist()
+    ]
+    if unreachable:
+        write_json(unreachable_file(path), unreachable)
+    if title:
+        lines = [*explanation.lines(), *explanation.about(mapped, errors)]
+        write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
+        following, origin = fitted._motion_map.following, None
+        if following:
+            origin = source, Workspace(source.arm.thinned(1).grid(2), following.source)
+        figure = paths_figure(mapped, "mapped", target, explanation.workspace, title, origin)
+        save_figure(figure, path.with_name(PATHS_FILE))
+    return mapped
+
+
+def map_source(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str | None = None) -> None:
+    """Save a mapped trajectory for each of the source's, under its name. With a `title`, pictures go beside them."""
+    if isinstance(fitted, MotionFOT):
+        mapped = _map_motions(fitted, source, target, path, title)
+    else:
+        mapped = as_batch(fitted.transform(source), "mapped set")
+    write_trajectories(path, mapped.trajectories)
+    if title:
+        save_figure(before_and_after(source, mapped, target, title), path.with_name("curves.png"))
+
+
+def make_demonstrations(
+    sources: Mapping[str, Source], target: Batch, robot: RobotLike | None, count: int, seed: int, path: Path, title: str
+) -> None:
+    """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
+    trajectories, lines = generate(sources, target, count, seed)
+    made = as_batch(trajectories, "generated set")
+    write_trajectories(path, made.trajectories)
+    first_source = next((source.trajectories for source in sources.values()), None)
+    save_figure(before_and_after(first_source, made, target, title, "generated"), path.with_name("curves.png"))
+    workspace = Workspace(target.arm.thinned(200).grid(KNOTS), EndEffectors.of_curves(target, robot))
+    save_figure(paths_figure(made, "generated", target, workspace, title), path.with_name(PATHS_FILE))
+    write_text(path.with_name(EXPLANATION_FILE), "\n".join([*lines, workspace.describe(made)]) + "\n")
+
+
+def _title(plan: Plan, run: MapRun) -> str | None:
+    """Only the first split's own map is pictured."""
+    return None if run.seed or run.paper else f"{run.pair}, {plan.params.map.method}"
+
+
+def _map_stamp(store: Store) -> str:
+    plan = store.plan
+    data = {name: store.facts(name).hash for name in plan.datasets}
+    robots = {name: robot.content_hash for name in plan.datasets if (robot := store.named_robot(name))}
+    splits = {name: store.digest(plan.splits / f"{name}.json") for name in plan.targets}
+    return digest(
+        plan.map_runs, plan.params.map.model_dump(), data, robots, splits, code_digest("workflow.stages.mapping")
+    )
+
+
+def _vary_stamp(store: Store) -> str:
+    return digest(_map_stamp(store), list(map(repr, store.plan.fold_runs)), store.plan.params.push.count)
+
+
+def _stamp_in(folder: Path) -> str:
+    with suppress(OSError):
+        return (folder / _STAMP).read_text(encoding="utf-8")
+    return ""
+
+
+def run_map(plan: Plan) -> None:
+    """Fit a map for each pair and seed, on the training recordings alone."""
+    store = Store(plan)
+
+    def fit(run: MapRun) -> None:
+        source, demonstrations = store.source(run), store.part(run.pair.target, run.seed, "train")
+        assert source.map is not None
+        with warnings.catch_warnings():
+            if run.seed:  # the first split's notices speak for the others
+                warnings.simplefilter("ignore", RobofotWarning)
+            fit_map(source.map, source.trajectories, demonstrations, folder / run.file, _title(plan, run))
+
+    with stage_folder(plan.maps) as folder:
+        for_each(fit, plan.map_runs, "Fitting maps")
+        write_text(folder / _STAMP, _map_stamp(store))
+
+
+def run_push(plan: Plan) -> None:
+    """Map each source into its target's domain."""
+    store = Store(plan)
+
+    def push(run: MapRun) -> None:
+        source, demonstrations = store.recordings(run.pair.source), store.part(run.pair.target, run.seed, "train")
+        map_source(load_map(plan.maps / run.file), source, demonstrations, folder / run.file, _title(plan, run))
+
+    with stage_folder(plan.pushed) as folder:
+        for_each(push, sorted(plan.push_runs, key=lambda run: run.paper), "Mapping the source")
+        write_text(folder / _STAMP, _stamp_in(plan.maps))
+
+
+def run_vary(plan: Plan) -> None:
+    """Make the predictors' folds, and new demonstrations for each pair."""
+    store = Store(plan)
+    maps_are_current, pushed_is_current = (_stamp_in(it) == _map_stamp(store) for it in (plan.maps, plan.pushed))
+
+    def sources_of(run: FoldRun) -> dict[str, Source]:
+        if run.transfer == "noise":
+            return {}
+        source = store.source(run.map_run)
+        if run.transfer == "augment" and maps_are_current:
+            source = replace(source, fitted=load_map(plan.maps / run.map_run.file))
+        elif run.transfer == "fot" and pushed_is_current:
+            source = replace(source, mapped=store.batch(plan.pushed / run.map_run.file))
+        return {run.pair.source: source}
+
+    def save_folds(run: FoldRun) -> None:
+        target, seed = run.pair.target, run.settings.seed
+        demonstrations, groups = store.part(target, seed, "train"), store.split(target, seed).groups
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RobofotWarning)  # the other stages give these notices once
+            folds = make_folds(demonstrations, sources_of(run), run.transfer, run.settings, groups)
+        write_folds(folder / run.file, folds)
+
+    def save_demonstrations(pair: Pair) -> None:
+        run = MapRun(pair, 0)
+        source = store.source(run, motion_fot=True)
+        if maps_are_current and plan.params.map.method == MotionFOT.method:
+            source = replace(source, fitted=load_map(plan.maps / run.file))
+        target, robot = store.part(pair.target, 0, "train"), store.named_robot(pair.target)
+        path, count = folder / plan.demonstrations_file(pair), plan.params.push.count
+        make_demonstrations({pair.source: source}, target, robot, count, 0, path, f"{pair}, augment")
+
+    def save(item: Pair | FoldRun) -> None:
+        if isinstance(item, Pair):
+            save_demonstrations(item)
+        else:
+            save_folds(item)
+
+    slowest_first = sorted(plan.fold_runs, key=lambda run: (run.transfer == "noise", -run.settings.validated))
+    items: list[Pair | FoldRun] = [*plan.pairs, *slowest_first]
+    with stage_folder(plan.varied) as folder:
+        for_each(save, items, "Generating training data")
+        write_text(folder / _STAMP, _vary_stamp(store))
+
+
+def vary_if_stale(plan: Plan) -> None:
+    if _stamp_in(plan.varied) != _vary_stamp(Store(plan)):
+        run_vary(plan)
