@@ -1,6 +1,6 @@
-"""robofot's own HDF5 files: a kind, a format version, JSON facts and plain arrays.
+"""robofot's own HDF5 files, which hold trajectories and fitted maps.
 
-Nested dataclasses of arrays, as the facts and flat arrays of an archive.
+An archive has a kind, a format version, JSON metadata (its "facts") and plain arrays. It is never a pickle.
 """
 
 import json
@@ -22,13 +22,14 @@ from robofot.io.writing import atomic_file
 
 FORMAT_VERSION = 2
 HDF5_MARK = b"\x89HDF"
-MAX_ARRAY_BYTES = 8 * 2**30
-_AT_ONCE, _READ_AHEAD = 100, 16  # trajectories
+_MAX_ARRAY_BYTES = 8 * 2**30
+_WRITE_BLOCK = 100  # trajectories that are concatenated for one write
+_READ_BLOCK = 16  # trajectories that `StoredTrajectories` reads at once
 
 
 @contextmanager
 def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
-    """Open for reading; damage found at any point of the block becomes one message."""
+    """Open a file for reading. Any sign of damage within the block is raised as a `DataError`."""
     if not Path(path).is_file():
         raise DataError(f"{path}: no such file. Check the path.")
     try:
@@ -42,16 +43,16 @@ def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
         ) from error
 
 
-def read_array(dataset: Any, most_bytes: int = MAX_ARRAY_BYTES) -> np.ndarray:
-    """Read a numeric data set, refusing by its declared size before allocating."""
+def read_array(dataset: Any, max_bytes: int = _MAX_ARRAY_BYTES) -> np.ndarray:
+    """Read a numeric data set, checking its declared size before memory is allocated."""
     place = f"{dataset.file.filename}: {dataset.name}"
     if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "fiub":
         raise DataError(f"{place} is not an array of numbers. Check that the file is what its name says.")
     if dataset.external or dataset.is_virtual:
         raise DataError(f"{place} keeps its values in other files. Repack it as one file, with h5repack.")
-    if dataset.size * 8 > most_bytes:
+    if dataset.size * 8 > max_bytes:
         raise DataError(
-            f"{place} declares the shape {dataset.shape}, past the limit of {most_bytes / 2**30:g} GiB. Split the file."
+            f"{place} declares the shape {dataset.shape}, past the limit of {max_bytes / 2**30:g} GiB. Split the file."
         )
     return dataset[()]
 
@@ -67,14 +68,14 @@ def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) ->
 def _write_joined(file: h5py.File, name: str, pieces: list[np.ndarray]) -> None:
     shape, done = (sum(map(len, pieces)), *pieces[0].shape[1:]), 0
     dataset = file.create_dataset(name, shape, float, fletcher32=np.prod(shape) > 1, track_times=False)
-    for first in range(0, len(pieces), _AT_ONCE):
-        block = np.concatenate(pieces[first : first + _AT_ONCE])
+    for first in range(0, len(pieces), _WRITE_BLOCK):
+        block = np.concatenate(pieces[first : first + _WRITE_BLOCK])
         dataset[done : done + len(block)] = block
         done += len(block)
 
 
 def write_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """A list among the `arrays` is stored as its concatenation, which is never made in memory."""
+    """Write an archive atomically. A list among the `arrays` is stored concatenated, without a full copy in memory."""
     with atomic_file(path, kind) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["robofot"] = kind
         file.attrs["format_version"] = FORMAT_VERSION
@@ -88,9 +89,10 @@ def write_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: M
 
 @contextmanager
 def read_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """Yield the facts and the arrays; a part that the block finds missing is reported as damage."""
+    """Yield the facts and the arrays. A key that the block finds missing is reported as damage to the file."""
     with open_hdf5(path) as file:
-        if (found := file.attrs.get("robofot")) != kind:
+        found = file.attrs.get("robofot")
+        if found != kind:
             holds = f"holds robofot's {found}" if found else "was not written by robofot"
             raise DataError(f"{path}: {holds}; expected a file of robofot's {kind}. Check the path.")
         check_version(path, file.attrs["format_version"])
@@ -98,19 +100,21 @@ def read_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], di
 
 
 def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> None:
-    curves = as_batch(trajectories, "set to save").trajectories
+    trajectories = as_batch(trajectories, "set to save").trajectories
     facts = {
-        "joints": curves[0].joints,
-        "names": [curve.name for curve in curves],
-        "simulated": [curve.simulated for curve in curves],
-        "grippers": [curve.gripper_names for curve in curves],
-        "layout": curves[0].layout and curves[0].layout.to_json(),
+        "joints": trajectories[0].joints,
+        "names": [trajectory.name for trajectory in trajectories],
+        "simulated": [trajectory.simulated for trajectory in trajectories],
+        "grippers": [trajectory.gripper_names for trajectory in trajectories],
+        "layout": trajectories[0].layout.to_json() if trajectories[0].layout else None,
     }
     arrays = {
-        "lengths": np.array([len(curve.time) for curve in curves]),
-        "time": [curve.time for curve in curves],
-        "positions": [curve.positions for curve in curves],
-        "gripper": [np.zeros(0) if curve.gripper is None else curve.gripper.ravel() for curve in curves],
+        "lengths": np.array([len(trajectory.time) for trajectory in trajectories]),
+        "time": [trajectory.time for trajectory in trajectories],
+        "positions": [trajectory.positions for trajectory in trajectories],
+        "gripper": [
+            np.zeros(0) if trajectory.gripper is None else trajectory.gripper.ravel() for trajectory in trajectories
+        ],
     }
     write_archive(path, "trajectories", facts, arrays)
 
@@ -118,31 +122,32 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
 def read_trajectories(path: PathLike) -> list[Trajectory]:
     with read_archive(path, "trajectories") as (facts, arrays):
         cuts = np.cumsum(arrays["lengths"])[:-1]
-        channels = facts.get("grippers", [()] * len(facts["names"]))  # version 1 has neither these nor a layout
-        ends = np.cumsum(arrays["lengths"] * [len(names) for names in channels])
-        parts = (
-            *(facts[key] for key in ("names", "simulated")),
-            *(np.split(arrays[key], cuts) for key in ("time", "positions")),
-            np.split(arrays.get("gripper", np.zeros(0)), ends[:-1]),
-            channels,
-        )
+        times, positions = np.split(arrays["time"], cuts), np.split(arrays["positions"], cuts)
+        channels = facts.get("grippers", [()] * len(facts["names"]))  # version 1 has no grippers and no layout
+        gripper_cuts = np.cumsum(arrays["lengths"] * [len(names) for names in channels])[:-1]
+        grippers = np.split(arrays.get("gripper", np.zeros(0)), gripper_cuts)
         joints, layout = facts["joints"], Layout.from_json(facts.get("layout"))
+        parts = zip(facts["names"], times, positions, facts["simulated"], grippers, channels, strict=True)
         return [
-            Trajectory(name, time, positions, joints, simulated, gripper.reshape(len(time), len(names)), names, layout)
-            for name, simulated, time, positions, gripper, names in zip(*parts, strict=True)
+            Trajectory(name, time, values, joints, simulated, gripper.reshape(len(time), len(names)), names, layout)
+            for name, time, values, simulated, gripper, names in parts
         ]
 
 
 class StoredTrajectories(Sequence[Trajectory]):
-    """Those in a file that robofot has just written, or its `rows`. Each is read when it is asked for, so a large set
-    need not be in memory beside what is made of it."""
+    """The trajectories in a file that robofot has just written, or only its `rows`, read lazily.
+
+    This keeps a large set out of memory while its exports are made.
+    """
 
     def __init__(self, path: Path, rows: Sequence[int] | None = None) -> None:
         with open_hdf5(path) as file:
-            self._path, self._facts, lengths = path, json.loads(file.attrs["facts"]), file["lengths"][()]
+            self._facts = json.loads(file.attrs["facts"])
+            lengths = file["lengths"][()]
+        self._path = path
         self._channels = self._facts.get("grippers", [()] * len(lengths))
-        self._samples = np.r_[0, np.cumsum(lengths)]
-        self._grips = np.r_[0, np.cumsum(lengths * [len(names) for names in self._channels])]
+        self._starts = np.r_[0, np.cumsum(lengths)]
+        self._gripper_starts = np.r_[0, np.cumsum(lengths * [len(names) for names in self._channels])]
         self._rows = range(len(lengths)) if rows is None else rows
         self._layout = Layout.from_json(self._facts.get("layout"))
         self._block: dict[int, Trajectory] = {}
@@ -153,31 +158,33 @@ class StoredTrajectories(Sequence[Trajectory]):
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[one] for one in range(len(self))[index]]
-        if (row := int(self._rows[index])) not in self._block:
-            self._block = self._read(row, min(row + _READ_AHEAD, len(self._channels)))
+        row = int(self._rows[index])
+        if row not in self._block:
+            self._block = self._read(row, min(row + _READ_BLOCK, len(self._channels)))
         return self._block[row]
 
     def _read(self, first: int, end: int) -> dict[int, Trajectory]:
-        samples, grips, facts = self._samples[first : end + 1], self._grips[first : end + 1], self._facts
+        starts, gripper_starts = self._starts[first : end + 1], self._gripper_starts[first : end + 1]
+        samples, gripper_values = slice(starts[0], starts[-1]), slice(gripper_starts[0], gripper_starts[-1])
         # The file is not held open, since forked workers would share its handle.
         with open_hdf5(self._path) as file:
-            time, positions = (file[key][samples[0] : samples[-1]] for key in ("time", "positions"))
-            gripper = file["gripper"][grips[0] : grips[-1]] if grips[-1] > grips[0] else np.zeros(0)
-        parts = (
-            np.split(it, cuts[1:-1] - cuts[0]) for it, cuts in ((time, samples), (positions, samples), (gripper, grips))
-        )
+            all_times, all_positions = file["time"][samples], file["positions"][samples]
+            all_grippers = file["gripper"][gripper_values] if gripper_starts[-1] > gripper_starts[0] else np.zeros(0)
+        cuts = starts[1:-1] - starts[0]
+        times, positions = np.split(all_times, cuts), np.split(all_positions, cuts)
+        grippers = np.split(all_grippers, gripper_starts[1:-1] - gripper_starts[0])
         return {
             row: Trajectory(
-                facts["names"][row],
-                own_time.copy(),
-                own_positions.copy(),
-                facts["joints"],
-                facts["simulated"][row],
-                own_gripper.reshape(len(own_time), -1).copy(),
+                self._facts["names"][row],
+                time.copy(),
+                values.copy(),
+                self._facts["joints"],
+                self._facts["simulated"][row],
+                gripper.reshape(len(time), -1).copy(),
                 self._channels[row],
                 self._layout,
             )
-            for row, own_time, own_positions, own_gripper in zip(range(first, end), *parts, strict=True)
+            for row, time, values, gripper in zip(range(first, end), times, positions, grippers, strict=True)
         }
 
 
@@ -188,20 +195,20 @@ def _stored_names(kind: Any) -> dict[str, str]:
 
 
 def to_parts(value: Any, name: str, arrays: dict[str, Array]) -> Any:
-    """The facts of `value`. Its arrays are added to `arrays`, under dotted names."""
+    """Convert nested dataclasses and tuples to JSON facts. Their arrays are added to `arrays`, under dotted names."""
     if isinstance(value, np.ndarray):
         arrays[name] = value
         return {"array": name}
     if is_dataclass(value):
         stored = _stored_names(value)
-        return {key: to_parts(getattr(value, own), f"{name}.{key}", arrays) for own, key in stored.items()}
+        return {key: to_parts(getattr(value, field), f"{name}.{key}", arrays) for field, key in stored.items()}
     if isinstance(value, tuple):
         return [to_parts(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
     return value
 
 
 def from_parts(kind: Any, facts: Any, arrays: Mapping[str, Array]) -> Any:
-    """A value of type `kind`. The types come from the code alone, so a file cannot choose what is built."""
+    """The inverse of `to_parts`. The types come from the code alone, so a file cannot choose what is built."""
     if facts is None:
         return None
     if isinstance(kind, UnionType):
@@ -210,6 +217,6 @@ def from_parts(kind: Any, facts: Any, arrays: Mapping[str, Array]) -> Any:
         return tuple(from_parts(get_args(kind)[0], item, arrays) for item in facts)
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
-        own = {key: name for name, key in _stored_names(kind).items()}
-        return kind(**{own[key]: from_parts(hints[own[key]], item, arrays) for key, item in facts.items()})
+        field_of = {key: name for name, key in _stored_names(kind).items()}
+        return kind(**{field_of[key]: from_parts(hints[field_of[key]], item, arrays) for key, item in facts.items()})
     return arrays[facts["array"]] if isinstance(facts, dict) else facts

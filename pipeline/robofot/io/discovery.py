@@ -1,7 +1,4 @@
-"""Listing what lies under a folder, within limits.
-
-Finding the recordings under a path, and telling each one's format from its content.
-"""
+"""Find the recordings under a path, and detect each one's format from its content."""
 
 import os
 import re
@@ -11,248 +8,277 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from fnmatch import fnmatch
 from pathlib import Path
+from typing import NamedTuple
 
 from robofot.errors import DataError, listing
-from robofot.io.files import MAX_FILES, MAX_NESTING, OPEN_X, read_head, what_it_is
-from robofot.io.formats import FORMATS, mime, native
-from robofot.io.formats import csv as tables
-from robofot.io.formats.rosbag import parts_together
+from robofot.io.files import HEAD_BYTES, MAX_FILES, MAX_NESTING, OPEN_X_ADVICE, read_head, unsupported_type
+from robofot.io.formats import FORMATS, csv, mime, native
+from robofot.io.formats.rosbag import group_split_bags
 from robofot.io.options import ReadOptions
-from robofot.io.overwriting import MANIFEST, is_listed
+from robofot.io.overwriting import MANIFEST, manifest_lookup
 from robofot.io.writing import COMPARISON_MARK, SIMULATED_MARK, UNCHECKED_MARK
 
-_CLUTTER = re.compile(
-    r"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|" + f"{SIMULATED_MARK}|{UNCHECKED_MARK}"
+_CLUTTER = re.compile(rf"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|{SIMULATED_MARK}|{UNCHECKED_MARK}")
+_COMMAND_FILES = {"pushed.h5", "feasibility.json", "report.html"}  # written by commands, and never by `robofot.save`
+_BY_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
+_FILE_FORMATS = [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]
+_YAML_SUFFIXES = (".yaml", ".yml")
+_UNRELATED_SUFFIXES = re.compile(  # in a folder, these files are not opened
+    r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|toml|ini|py|m|sh|ipynb|html"
+    r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|pkl|pickle|pth?|xlsx?|ods|docx?|parquet)|.*~"
 )
-_OF_A_COMMAND = {"pushed.h5", "feasibility.json", "report.html"}
+_CSV_HEAD_BYTES = 600  # a shorter read for files that are named as CSV, of which there may be very many
+_MAX_PROBED = 20  # files that are opened to answer a question about a whole folder
 
 
-class Maker(IntEnum):
-    """Who wrote a folder. One that is later in this order never hides an earlier one's recordings."""
+@dataclass(frozen=True)
+class Input:
+    """A file or a folder that one reader takes as a whole."""
+
+    path: Path
+    name: str  # relative to the path that the user gave
+    format: str
+    simulated: bool
+    further_parts: tuple[Path, ...] = ()  # of a split bag
+
+
+@dataclass
+class Discovery:
+    """The inputs under a path, grouped by priority. Only the first group that holds a recording is used."""
+
+    groups: list[list[Input]] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
+    own_output: set[str] = field(default_factory=set)  # the names of the inputs that robofot wrote
+
+
+class _Writer(IntEnum):
+    """Who wrote a file. Files of an earlier writer in this order are read in preference to those of a later one."""
 
     USER = 0
-    SAVE = 1  # robofot.save, so they may be recordings or not
+    SAVE = 1  # `robofot.save`, which may have been given real recordings
     COMMAND = 2
 
 
 @dataclass(frozen=True)
-class Item:
-    """A file, or a folder that is one data set and so has a `format`."""
+class _Item:
+    """A file, or a folder that is one data set and therefore has a `format`."""
 
     path: Path
     name: str  # relative to where the walk began
     format: str | None
     simulated: bool
-    maker: Maker
+    writer: _Writer
 
 
 @dataclass(frozen=True)
 class _Output:
-    """A folder of ours. What someone has put into it since is theirs."""
+    """A folder that robofot wrote. Files that were added to it since are the user's."""
 
-    inner: str
-    maker: Maker
-    wrote: Callable[[str], bool]
+    prefix: str  # its relative path, with a trailing slash
+    writer: _Writer
+    contains: Callable[[str], bool]
 
-    def maker_of(self, name: str) -> Maker:
-        return self.maker if self.wrote(f"{name}/".removeprefix(self.inner).rstrip("/") or ".") else Maker.USER
-
-
-_NO_OUTPUT = _Output("", Maker.USER, lambda _: False)
+    def writer_of(self, name: str) -> _Writer:
+        inner_name = f"{name}/".removeprefix(self.prefix).rstrip("/") or "."
+        return self.writer if self.contains(inner_name) else _Writer.USER
 
 
-def _output(root: Path, inner: str, names: set[str]) -> _Output:
-    if ".robofot" in names and (root / inner / COMPARISON_MARK).exists():
-        return _Output(inner, Maker.COMMAND, lambda _: True)
+class _Folder(NamedTuple):
+    prefix: str  # its relative path, with a trailing slash; empty for the root
+    depth: int
+    simulated: bool
+    output: _Output | None  # that it is part of
+
+    def writer_of(self, name: str) -> _Writer:
+        return self.output.writer_of(name) if self.output else _Writer.USER
+
+
+def _as_output(root: Path, prefix: str, names: set[str]) -> _Output | None:
+    if ".robofot" in names and (root / prefix / COMPARISON_MARK).exists():
+        return _Output(prefix, _Writer.COMMAND, lambda _: True)
     if MANIFEST in names:
-        return _Output(inner, Maker.SAVE if names.isdisjoint(_OF_A_COMMAND) else Maker.COMMAND, is_listed(root / inner))
-    return _NO_OUTPUT
+        writer = _Writer.SAVE if names.isdisjoint(_COMMAND_FILES) else _Writer.COMMAND
+        return _Output(prefix, writer, manifest_lookup(root / prefix))
+    return None
 
 
 def generated_by(path: Path) -> Path | None:
-    """The folder above `path` that a command filled with new motions."""
+    """The folder at or above `path` that a command filled with generated motions, if any."""
     folders = (folder for folder in (path, *path.absolute().parents[:4]) if (folder / MANIFEST).is_file())
     return next((folder for folder in folders if (folder / "pushed.h5").is_file()), None)
 
 
-def _listed(folder: str, room: int) -> tuple[list[str], list[str]]:
-    """The names of all that it holds, and of the folders among that. Listing stops when there is no more `room`."""
-    names, folders = [], []
+def _list_folder(folder: str, limit: int) -> tuple[set[str], list[str]]:
+    """The names in a folder, and those among them that are folders. Listing stops once it is past the `limit`."""
+    names, folders = set(), []
     try:
         with os.scandir(folder) as items:
             for item in items:
-                names.append(item.name)
+                names.add(item.name)
                 if item.is_dir():
                     folders.append(item.name)
-                if len(names) > room:
+                if len(names) > limit:
                     break
     except OSError as error:
-        raise DataError(f"{folder}: cannot be listed ({error.strerror}). Check its rights.") from error
+        raise DataError(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from error
     return names, folders
 
 
-def walk(root: Path, simulated: bool) -> list[Item]:
-    """Sorted by name. Only names are handled until the whole tree is known to be within the limits."""
-    stack, visited, room = [("", 0, simulated, _NO_OUTPUT)], set(), MAX_FILES
-    found: list[tuple[str, str | None, list[str], bool, _Output]] = []
-    while stack:
-        inner, depth, simulated, output = stack.pop()
-        folder = f"{root}/{inner}"
-        names, folders = _listed(folder, room)
-        status = os.stat(folder)  # noqa: PTH116  a Path for each folder would double the time
-        if (status.st_dev, status.st_ino) in visited:  # a link back to where we have been
+def _folder_format(folder: str, names: set[str]) -> str | None:
+    return next(
+        (name for name, kind in FORMATS.items() if kind.holds_folder and kind.holds_folder(folder, names)), None
+    )
+
+
+def _walk(root: Path, simulated: bool) -> list[_Item]:
+    """Everything under `root`, sorted by name. No file is opened until the tree is known to be within the limits."""
+    pending, visited, remaining = [_Folder("", 0, simulated, None)], set(), MAX_FILES
+    listed: list[tuple[_Folder, str | None, set[str]]] = []
+    while pending:
+        folder = pending.pop()
+        path = f"{root}/{folder.prefix}"
+        names, subfolders = _list_folder(path, remaining)
+        status = os.stat(path)  # noqa: PTH116  a Path for each folder would double the time
+        if (status.st_dev, status.st_ino) in visited:  # a loop of links
             continue
         visited.add((status.st_dev, status.st_ino))
-        if depth > MAX_NESTING or (room := room - len(names)) < 0:
+        remaining -= len(names)
+        if folder.depth > MAX_NESTING or remaining < 0:
             raise DataError(
                 f"{root}: is past the limit of {MAX_NESTING} nested folders or {MAX_FILES:,} files. Give a subfolder."
             )
-        present = set(names)
-        simulated = simulated or SIMULATED_MARK in present
-        if inner and not output.maker_of(inner.rstrip("/")):
-            output = _output(root, inner, present)
-        kinds = (name for name, it in FORMATS.items() if it.holds_folder and it.holds_folder(folder, present))
-        kind = next(kinds, None)
-        found.append((inner, kind, list(present.difference(folders)), simulated, output))
-        for name in () if kind else sorted(folders):
-            if not _CLUTTER.fullmatch(name):
-                stack.append((f"{inner}{name}/", depth + 1, simulated, output))
+        if SIMULATED_MARK in names:
+            folder = folder._replace(simulated=True)
+        if folder.prefix and folder.writer_of(folder.prefix.rstrip("/")) == _Writer.USER:
+            folder = folder._replace(output=_as_output(root, folder.prefix, names))
+        kind = _folder_format(path, names)
+        listed.append((folder, kind, names.difference(subfolders)))
+        if not kind:
+            pending += [
+                _Folder(f"{folder.prefix}{name}/", folder.depth + 1, folder.simulated, folder.output)
+                for name in sorted(subfolders)
+                if not _CLUTTER.fullmatch(name)
+            ]
     items = []
-    for inner, kind, files, simulated, output in found:
-        names = [inner.rstrip("/") or "."] if kind else [inner + name for name in files if not _CLUTTER.fullmatch(name)]
-        items += [Item(root / name, name, kind, simulated, output.maker_of(name)) for name in names]
+    for folder, kind, files in listed:
+        if kind:
+            paths = [folder.prefix.rstrip("/") or "."]
+        else:
+            paths = [folder.prefix + name for name in files if not _CLUTTER.fullmatch(name)]
+        items += [_Item(root / name, name, kind, folder.simulated, folder.writer_of(name)) for name in paths]
     return sorted(items, key=lambda item: item.name)
 
 
-_BY_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
-_SNIFFED = [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]
-_OTHER_SUFFIXES = re.compile(
-    r"\.(md|rst|pdf|png|jpe?g|gif|svg|mp4|avi|mov|mkv|xml|urdf|srdf|stl|obj|dae|toml|ini|py|m|sh|ipynb|html"
-    r"|zip|gz|tar|bak|orig|tmp|swp|part|safetensors|pkl|pickle|pth?|xlsx?|ods|docx?|parquet)|.*~"
-)
-_YAML = (".yaml", ".yml")
-
-
-@dataclass(frozen=True)
-class Source:
-    """A file or folder that one reader takes whole, and `more` files if they are its further parts."""
-
-    path: Path
-    name: str
-    format: str
-    simulated: bool
-    more: tuple[Path, ...] = ()
-
-
-@dataclass
-class Findings:
-    """The first of the `ranks` that holds a recording is read."""
-
-    ranks: list[list[Source]] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)
-    ours: set[str] = field(default_factory=set)  # the sources that robofot wrote
-
-
-def sniff(path: Path) -> str | None:
-    """A file's format, or None if it does not look like a recording."""
+def _detect_format(path: Path) -> str | None:
+    """Detect a file's format. None if it does not look like a recording."""
     suffix = path.suffix.casefold()
     try:
-        head = read_head(path, 600 if suffix in tables.SUFFIXES else 2**16)
+        head = read_head(path, _CSV_HEAD_BYTES if suffix in csv.SUFFIXES else HEAD_BYTES)
     except DataError:
         return "mime" if mime.holds(path, b"") else "csv"  # whose reader reports why it cannot be read
-    if suffix in tables.SUFFIXES and tables.starts_plainly(head):
+    if suffix in csv.SUFFIXES and csv.starts_plainly(head):
         return "csv"
     if native.holds_another_kind(path, head):
         return None
-    for name in ("json", "yaml") if suffix in _YAML else _SNIFFED:
+    for name in ("json", "yaml") if suffix in _YAML_SUFFIXES else _FILE_FORMATS:
         if FORMATS[name].module.holds(path, head):
-            return "yaml" if suffix in _YAML else name
+            return "yaml" if suffix in _YAML_SUFFIXES else name
     return _BY_SUFFIX.get(suffix)
 
 
-def shape_of(path: Path) -> str:
-    """What numbered siblings share."""
+def name_pattern(path: Path) -> str:
+    """The file's name with its numbers blanked out, so that demo_1.csv and demo_22.csv compare equal."""
     return re.sub(r"\d+", "0", path.name)
 
 
-def _mime_demos(items: Sequence[Item], options: ReadOptions) -> Findings | None:
+def _mime_demos(items: Sequence[_Item], options: ReadOptions) -> Discovery | None:
+    """The demonstrations of a MIME data set, or None if the folder is not one."""
     demos = [item for item in items if item.path.name.casefold() == mime.JOINT_FILE]
     if not demos or options.format not in (None, "mime"):
         return None
-    if not options.format and not any(sniff(item.path) == "mime" for item in demos[:20]):
+    if not options.format and not any(_detect_format(item.path) == "mime" for item in demos[:_MAX_PROBED]):
         return None
     # A demonstration's folder without its joint file is a bad recording, not clutter.
-    homes = {item.path.parent for item in demos}
+    demo_folders = {item.path.parent for item in demos}
     for item in items:
-        if item.path.name == "left_gripper.txt" and item.path.parent not in homes:
+        if item.path.name == "left_gripper.txt" and item.path.parent not in demo_folders:
             demos.append(replace(item, path=item.path.with_name(mime.JOINT_FILE)))
-    homes = {item.path.parent for item in demos}
-    others = [item.name for item in items if homes.isdisjoint(item.path.parents)]
-    return Findings([[Source(item.path, item.name, "mime", item.simulated) for item in demos]], others)
+    demo_folders = {item.path.parent for item in demos}
+    others = [item.name for item in items if demo_folders.isdisjoint(item.path.parents)]
+    return Discovery([[Input(item.path, item.name, "mime", item.simulated) for item in demos]], others)
 
 
-def _with_parts_joined(sources: list[Source]) -> list[Source]:
-    bags = {source.path: source for source in sources if source.format == "rosbag" and source.path.is_file()}
-    groups = parts_together(list(bags))
-    joined = [replace(bags[first], more=tuple(more)) for first, *more in groups]
-    return sorted([*joined, *(it for it in sources if it.path not in bags)], key=lambda source: source.name)
+def _join_split_bags(inputs: list[Input]) -> list[Input]:
+    bags = {item.path: item for item in inputs if item.format == "rosbag" and item.path.is_file()}
+    joined = [replace(bags[first], further_parts=tuple(rest)) for first, *rest in group_split_bags(list(bags))]
+    others = [item for item in inputs if item.path not in bags]
+    return sorted([*joined, *others], key=lambda item: item.name)
 
 
-def _rank(item: Item, kind: str, from_us: bool) -> tuple[int, ...]:
-    """What robofot wrote comes last. Within that, its own .h5 has all that the exports beside it have."""
-    maker = max(item.maker, Maker.SAVE) if kind == "robofot" and not from_us else item.maker
-    return maker, kind != "robofot", FORMATS[kind].gives_way
+def _priority(item: _Item, kind: str, root_is_output: bool) -> tuple[int, ...]:
+    """The priority of an input; lower comes first.
+
+    robofot's own output comes last. Within that, its .h5 file comes first, since it holds all that the exports do.
+    """
+    writer = max(item.writer, _Writer.SAVE) if kind == "robofot" and not root_is_output else item.writer
+    return writer, kind != "robofot", FORMATS[kind].low_priority
 
 
-def _format_of(item: Item) -> str | None:
-    is_other = _OTHER_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
-    return item.format or (None if is_other else sniff(item.path))
+def _format_of(item: _Item) -> str | None:
+    is_unrelated = _UNRELATED_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
+    return item.format or (None if is_unrelated else _detect_format(item.path))
 
 
-def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Findings:
-    items = walk(root, simulated)
+def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Discovery:
+    items = _walk(root, simulated)
     if any(".tfrecord" in item.name for item in items):
-        raise DataError(f"{root}: {OPEN_X}")
+        raise DataError(f"{root}: {OPEN_X_ADVICE}")
     if options.pattern:
         items = [item for item in items if item.name == "." or fnmatch(item.name, options.pattern)]
     if found := _mime_demos(items, options):
         return found
     kinds = {item: _format_of(item) for item in items}
-    siblings = {shape_of(item.path): kind for item, kind in kinds.items() if kind and kind != "yaml"}
-    found, ranks, from_us = Findings(), defaultdict(list), (root / MANIFEST).is_file()
+    # A file that is numbered like recordings counts as one, so that an empty or damaged one is reported.
+    siblings = {name_pattern(item.path): kind for item, kind in kinds.items() if kind and kind != "yaml"}
+    root_is_output = (root / MANIFEST).is_file()
+    found, by_priority = Discovery(), defaultdict(list)
     for item in items:
-        kind = kinds[item] or siblings.get(shape_of(item.path))
+        kind = kinds[item] or siblings.get(name_pattern(item.path))
         if kind and options.format in (None, kind):
-            ranks[rank := _rank(item, kind, from_us)].append(Source(item.path, item.name, kind, item.simulated))
-            found.ours |= {item.name} if rank[0] else set()
-        elif not (item.path.suffix == ".xml" and item.path.parent.name == "models"):
+            priority = _priority(item, kind, root_is_output)
+            by_priority[priority].append(Input(item.path, item.name, kind, item.simulated))
+            if priority[0] != _Writer.USER:
+                found.own_output.add(item.name)
+        elif not (item.path.suffix == ".xml" and item.path.parent.name == "models"):  # robosuite's reader uses these
             found.ignored.append(item.name)
-    found.ranks = [_with_parts_joined(ranks[rank]) for rank in sorted(ranks)]
+    found.groups = [_join_split_bags(by_priority[priority]) for priority in sorted(by_priority)]
     return found
 
 
 def _nothing_found(path: Path, options: ReadOptions, others: Sequence[str]) -> DataError:
-    named = next(filter(None, (what_it_is(path / name) for name in others[:20])), None)
+    unsupported = next(filter(None, (unsupported_type(path / name) for name in others[:_MAX_PROBED])), None)
     holds = f" It holds {listing(others, 5)}." if others else ""
     matching = f" matching {options.pattern!r}" if options.pattern else ""
-    remedy = named or f"Give a folder of recordings in one of these formats: {listing(FORMATS)}."
+    remedy = unsupported or f"Give a folder of recordings in one of these formats: {listing(FORMATS)}."
     return DataError(f"{path}: no {options.format or 'joint'} recordings{matching} were found.{holds} {remedy}")
 
 
-def discover(path: Path, options: ReadOptions) -> Findings:
-    """The sources under `path`. Their names are relative paths, or empty for a lone file of many recordings."""
+def discover(path: Path, options: ReadOptions) -> Discovery:
+    """Find the inputs at or under `path`."""
     if not path.exists():
-        fetch = " It is a link to nothing; if git-annex keeps it, run `git annex get`." * path.is_symlink()
-        raise DataError(f"{path}: no such file or folder.{fetch or ' Check the path.'}")
+        broken_link = "It is a broken link; if git-annex keeps it, run `git annex get`."
+        raise DataError(f"{path}: no such file or folder. {broken_link if path.is_symlink() else 'Check the path.'}")
     simulated = any((folder / SIMULATED_MARK).is_file() for folder in list(path.resolve().parents)[:3])
     if path.is_dir():
-        if not (found := _in_folder(path, options, simulated)).ranks:
+        found = _in_folder(path, options, simulated)
+        if not found.groups:
             raise _nothing_found(path, options, found.ignored)
         return found
     if not path.is_file():
-        raise DataError(f"{path}: cannot be read as it is. Give a file.")
-    kind = options.format or sniff(path)
-    if kind in (None, "csv", "json", "yaml") and (message := what_it_is(path)):
+        raise DataError(f"{path}: is not a regular file. Give a file or a folder.")
+    kind = options.format or _detect_format(path)
+    message = unsupported_type(path) if kind in (None, "csv", "json", "yaml") else None
+    if message:
         raise DataError(message)
     kind = kind or {".h5": "robofot", ".yaml": "yaml", ".yml": "yaml"}.get(path.suffix.casefold(), "csv")
-    return Findings([[Source(path, path.name, kind, simulated)]])
+    return Discovery([[Input(path, path.name, kind, simulated)]])

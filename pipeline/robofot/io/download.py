@@ -1,4 +1,4 @@
-"""Fetching a data set's archive, and unpacking its joint files alone."""
+"""Download a data set's archive, resumably, and unpack only its joint files."""
 
 import hashlib
 import http.client
@@ -11,7 +11,6 @@ import urllib.request
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -25,13 +24,13 @@ from robofot.io.writing import check_owned, owned_folder
 _JOINT_FILES = re.compile(
     r"(.*/)?(joint_angles\.txt|metadata\.yaml|models/[^/]+\.xml|meta/[^/]+|[^/]+\.(hdf5|h5|csv|json|parquet|bag|db3|mcap))"
 )
-_BLOCK = 2**20
-_TIMEOUT = 60
+_BLOCK_BYTES = 2**20
+_TIMEOUT = 60  # seconds
 _ATTEMPTS = 3
 
 
 def _opener() -> urllib.request.OpenerDirector:
-    """HTTP and HTTPS only, after redirects too."""
+    """An opener for HTTP and HTTPS only, so that a redirect cannot lead to another scheme."""
     opener, request = urllib.request.OpenerDirector(), urllib.request
     handlers = request.ProxyHandler, request.HTTPHandler, request.HTTPSHandler, request.HTTPRedirectHandler
     for handler in (*handlers, request.HTTPDefaultErrorHandler, request.HTTPErrorProcessor, request.UnknownHandler):
@@ -40,45 +39,49 @@ def _opener() -> urllib.request.OpenerDirector:
 
 
 def _fetch_rest(url: str, part: Path) -> None:
+    """Download to `part`, resuming from its end if the server allows that and the file has not changed."""
     version = part.with_suffix(".version")
-    have = part.stat().st_size if part.exists() else 0
-    headers = {"Range": f"bytes={have}-"} if have else {}
-    if have and version.is_file():
-        headers["If-Range"] = version.read_text()  # a file that has changed since comes whole
+    offset = part.stat().st_size if part.exists() else 0
+    headers = {"Range": f"bytes={offset}-"} if offset else {}
+    if offset and version.is_file():
+        headers["If-Range"] = version.read_text()  # if the file has changed since, the server sends all of it
     try:
         response = _opener().open(urllib.request.Request(url, headers=headers), timeout=_TIMEOUT)
     except urllib.error.HTTPError as error:
-        if error.code != 416 or not have:
+        if error.code != http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE or not offset:
             raise DataError(f"{url}: the server answered {error.code} {error.reason}. Check the card's url.") from error
-        if error.headers.get("Content-Range") != f"bytes */{have}":
+        if error.headers.get("Content-Range") != f"bytes */{offset}":  # otherwise, `part` is complete
             part.unlink()
             _fetch_rest(url, part)
         return
     with response:
-        resumed = response.status == 206
-        if resumed and not response.headers.get("Content-Range", "").startswith(f"bytes {have}-"):
+        resumed = response.status == http.HTTPStatus.PARTIAL_CONTENT
+        if resumed and not response.headers.get("Content-Range", "").startswith(f"bytes {offset}-"):
             part.unlink(missing_ok=True)
             raise ConnectionError("the server sent another part of the file than was asked for")
         tag = response.headers.get("ETag", "W/")
-        if stamp := response.headers.get("Last-Modified") if tag.startswith("W/") else tag:
-            version.write_text(stamp)
+        validator = response.headers.get("Last-Modified") if tag.startswith("W/") else tag  # If-Range takes no weak tag
+        if validator:
+            version.write_text(validator)
         length = int(response.headers.get("Content-Length", 0))
-        _check_room(part.parent, length, url)
+        _check_free_space(part.parent, length, url)
         with part.open("ab" if resumed else "wb") as file:
             start = file.tell()
-            for block in progress(iter(partial(response.read, _BLOCK), b""), "Downloading, MiB", length // _BLOCK + 1):
+            blocks = iter(partial(response.read, _BLOCK_BYTES), b"")
+            for block in progress(blocks, "Downloading, MiB", length // _BLOCK_BYTES + 1):
                 file.write(block)
             if file.tell() - start < length:
                 raise ConnectionError("the connection closed early")
 
 
-def _check_room(folder: Path, needed: int, what: object) -> None:
-    if needed > (free := shutil.disk_usage(folder).free):
+def _check_free_space(folder: Path, needed: int, what: object) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > free:
         raise DataError(f"{what}: needs {needed / 1e9:.1f} GB, and {folder} has {free / 1e9:.1f} GB free. Make room.")
 
 
 def _members(archive: zipfile.ZipFile | tarfile.TarFile) -> Iterator[tuple[str, int, Callable[[], IO[bytes] | None]]]:
-    """Regular files only: a link could point anywhere."""
+    """The name, size and opener of each regular file. Links are left out, since they could point anywhere."""
     if isinstance(archive, zipfile.ZipFile):
         for item in archive.infolist():
             if not item.is_dir() and not stat.S_ISLNK(item.external_attr >> 16):
@@ -100,10 +103,11 @@ def _unpack(path: Path, folder: Path, url: str) -> int:
                 raise DataError(f"{url}: is past the limit of {MAX_FILES:,} files or {MAX_NESTING} nested folders.")
         if not wanted:
             raise DataError(f"{url}: the archive holds no joint files. Check the card's url.")
-        _check_room(folder, sum(size for _, size, _ in wanted), url)
+        _check_free_space(folder, sum(size for _, size, _ in wanted), url)
         for target, _, opener in progress(wanted, "Unpacking", len(wanted)):
             target.parent.mkdir(parents=True, exist_ok=True)
-            if member := opener():
+            member = opener()
+            if member:
                 with member, target.open("wb") as file:
                     shutil.copyfileobj(member, file)
     return len(wanted)
@@ -112,13 +116,13 @@ def _unpack(path: Path, folder: Path, url: str) -> int:
 def _sha256(path: Path) -> str:
     state = hashlib.sha256()
     with path.open("rb") as file:
-        for block in iter(partial(file.read, _BLOCK), b""):
+        for block in iter(partial(file.read, _BLOCK_BYTES), b""):
             state.update(block)
     return state.hexdigest()
 
 
 def download(url: str, folder: Path, sha256: str | None = None) -> int:
-    """Fetch a zip or tar archive, going on from what an earlier call got. Returns the count of files unpacked."""
+    """Fetch a zip or tar archive into `folder`, resuming an earlier attempt. Returns the number of files unpacked."""
     if not re.match(r"https?://[^/\s]+\S*$", url):
         raise DataError(f"{url}: is not an http or https address. Correct the card's url.")
     check_owned(folder)
@@ -143,6 +147,5 @@ def download(url: str, folder: Path, sha256: str | None = None) -> int:
             f"{url}: did not give a whole zip or tar archive ({reason}). Check the url, and try again."
         ) from error
     for leftover in (part, part.with_suffix(".version")):
-        with suppress(FileNotFoundError):
-            leftover.unlink()
+        leftover.unlink(missing_ok=True)
     return count

@@ -1,14 +1,13 @@
-"""Trajectories that remember how they were read.
+"""`robofot.load`: read any supported file or folder as trajectories.
 
-Reading a list of sources, so that a bad recording stops no other.
-
-`robofot.load`: any supported file or folder as trajectories.
+`discovery` finds the inputs, a module of `formats` reads each into raw columns, and `cleaning` turns those into a
+trajectory. Errors are collected, so that one bad recording does not stop the others from being read.
 """
 
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,17 +20,28 @@ from robofot.data.batch import as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.io.cleaning import diagnose, to_trajectory
-from robofot.io.columns.raw import LEAVE_OUT, Entry, NoJoints, Raw, Use
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw, Use
 from robofot.io.columns.selection import on_one_arm
-from robofot.io.discovery import Findings, Source, discover, generated_by, shape_of
-from robofot.io.files import what_it_is
+from robofot.io.discovery import Discovery, Input, discover, generated_by, name_pattern
+from robofot.io.files import unsupported_type
 from robofot.io.formats import FORMATS
 from robofot.io.options import ReadOptions
+
+_PREFETCH_FILES = 8  # how far ahead of the parser the disk is asked for files
+_PREFETCH_BYTES = 2**22  # of each file
+_MIN_PREFETCH_SIZE = 2**16  # bytes; smaller files gain nothing from it
+_MAX_INITIAL_FAILURES = 20  # so many bad files before any good one most likely mean a wrong option
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Something assumed, dropped or odd in one recording."""
+    """Something that was assumed, dropped or looks wrong in one recording.
+
+    Attributes:
+        recording: The recording's name.
+        kind: A short code that equal findings share, such as "rate", "NaN" or "gap".
+        text: The sentence that is shown.
+    """
 
     recording: str
     kind: str
@@ -39,64 +49,76 @@ class Finding:
 
 
 class Recordings(list[Trajectory]):
-    """A list of trajectories that remembers how they were read."""
+    """What `robofot.load` returns: a list of `Trajectory`, with a record of how they were read.
+
+    Args:
+        curves: The trajectories.
+
+    Attributes:
+        format: The format that was read, such as "csv". Several are joined by commas.
+        findings: What was assumed, dropped or looks wrong. Each item has `recording` (a name), `kind` (a short code)
+            and `text`.
+        skipped: The error message of each recording that `skip_bad` left out, by the recording's name.
+        ignored: The relative paths of the files that were not read as recordings.
+    """
 
     def __init__(self, curves: Iterable[Trajectory] = ()) -> None:
         super().__init__(curves)
         self.format = ""
         self.findings: list[Finding] = []
-        self.skipped: dict[str, str] = {}  # each bad recording's name and error
-        self.ignored: list[str] = []  # files that are no recordings
-        self._origins: dict[str, tuple[Path, str]] = {}  # each recording's file, and its name within it
-        self._uses: dict[str, list[Use]] = {}  # what each recording's columns were taken for
-        self._asides: list[str] = []  # notices about the set as a whole
+        self.skipped: dict[str, str] = {}
+        self.ignored: list[str] = []
+        self._origins: dict[str, tuple[Path, str]] = {}  # each recording's file, and its name within that file
+        self._uses: dict[str, list[Use]] = {}  # the roles of each recording's columns
+        self._set_notices: list[str] = []  # about the set as a whole
 
     @property
     def notices(self) -> list[str]:
-        """The findings, one line for each kind."""
-        kinds: dict[str, list[Finding]] = {}
+        """The sentences that `load` warns with: one for each kind of finding, followed by the `omissions`."""
+        by_kind: dict[str, list[Finding]] = {}
         for finding in self.findings:
-            kinds.setdefault(finding.kind, []).append(finding)
+            by_kind.setdefault(finding.kind, []).append(finding)
         lines = []
-        for first, *rest in kinds.values():
-            others = listing((finding.recording for finding in rest), 3)
-            more = "all the others" if len(rest) > 1 and len(rest) + 1 == len(self) else others
-            lines.append(f"{first.recording}: {first.text}" + (f" Likewise {more}." if rest else ""))
+        for first, *rest in by_kind.values():
+            line = f"{first.recording}: {first.text}"
+            if len(rest) > 1 and len(rest) + 1 == len(self):
+                line += " Likewise all the others."
+            elif rest:
+                line += f" Likewise {listing((finding.recording for finding in rest), 3)}."
+            lines.append(line)
         return lines + self.omissions
 
     @property
     def omissions(self) -> list[str]:
-        lines = [f"Skipped {name}: {error}" for name, error in self.skipped.items()]
-        return lines + self._asides + ([f"Not read as recordings: {listing(self.ignored, 8)}."] if self.ignored else [])
-
-
-_READ_AHEAD = 8  # files
-_LARGE = 2**16  # bytes, from which reading ahead pays
-_PATIENCE = 20  # bad files in a row at the start, which most likely mean a wrong option
+        """Sentences about the set as a whole: skipped recordings, robofot's own output, and ignored files."""
+        lines = [f"Skipped {name}: {error}" for name, error in self.skipped.items()] + self._set_notices
+        if self.ignored:
+            lines.append(f"Not read as recordings: {listing(self.ignored, 8)}.")
+        return lines
 
 
 @dataclass(frozen=True)
-class Failure:
+class _Failure:
     name: str
-    source: Source
+    item: Input
     error: DataError
 
     @property
-    def is_other_thing(self) -> bool:
-        """Whether the file is sound, and simply holds no joints."""
+    def has_no_joints(self) -> bool:
+        """Whether the file is valid, and merely holds something other than joints."""
         return isinstance(self.error, NoJoints)
 
 
-def _names(sources: Sequence[Source]) -> list[str]:
-    """Relative paths without their suffix, unless that alone tells two apart."""
-    stems = [re.sub(r"\.[A-Za-z]\w{0,6}$", "", source.name) for source in sources]
+def _names(inputs: Sequence[Input]) -> list[str]:
+    """Each input's relative path, without its suffix unless two inputs differ only in that."""
+    stems = [re.sub(r"\.[A-Za-z]\w{0,6}$", "", item.name) for item in inputs]
     counts = Counter(stems)
     names = []
-    for source, stem in zip(sources, stems, strict=True):
-        name = stem if counts[stem] == 1 else source.name
-        if FORMATS[source.format].names_recordings:
-            name = "" if len(sources) == 1 else name.removesuffix("/demo")
-        names.append(source.path.resolve().name if name == "." else name)
+    for item, stem in zip(inputs, stems, strict=True):
+        name = stem if counts[stem] == 1 else item.name
+        if FORMATS[item.format].names_recordings:
+            name = "" if len(inputs) == 1 else name.removesuffix("/demo")
+        names.append(item.path.resolve().name if name == "." else name)
     return names
 
 
@@ -104,199 +126,262 @@ def _prefetch(path: Path) -> None:
     """Let the disk fetch a coming file while this one is parsed."""
     if hasattr(os, "posix_fadvise") and path.is_file():
         with suppress(OSError), path.open("rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 2**22, os.POSIX_FADV_WILLNEED)
+            os.posix_fadvise(file.fileno(), 0, _PREFETCH_BYTES, os.POSIX_FADV_WILLNEED)
 
 
-def _entries(source: Source, name: str, options: ReadOptions) -> list[Entry]:
-    parts = {"more": source.more} if source.more else {}
-    return list(FORMATS[source.format].module.entries(source.path, name, options, **parts))
+def _entries(item: Input, name: str, options: ReadOptions) -> list[Entry]:
+    parts = {"further_parts": item.further_parts} if item.further_parts else {}
+    return list(FORMATS[item.format].module.entries(item.path, name, options, **parts))
 
 
-def _named(error: DataError, source: Source) -> DataError:
-    """A file that fails may be another kind of thing than its name says."""
+def _clarified(error: DataError, item: Input) -> DataError:
+    """A better error, if the file failed because it is of another type than its name says."""
     with suppress(DataError):
-        if source.path.is_file() and source.format != "zarr" and (message := what_it_is(source.path)):
+        message = unsupported_type(item.path) if item.path.is_file() and item.format != "zarr" else None
+        if message:
             return DataError(message)
     return error
 
 
 @dataclass(eq=False)
-class Attempt:
-    """What reading some sources gave."""
+class _Attempt:
+    """The recordings and the errors from reading one group of inputs."""
 
-    sources: Sequence[Source]
+    inputs: Sequence[Input]
     found: Recordings = field(default_factory=Recordings)
-    failures: list[Failure] = field(default_factory=list)
-    doubtful: dict[str, Source] = field(default_factory=dict)  # by name, what was read but may be no recording
+    failures: list[_Failure] = field(default_factory=list)
+    uncertain: dict[str, Input] = field(default_factory=dict)  # by name: read, but perhaps not a recording
 
     @property
-    def sure(self) -> bool:
-        """Whether something that was read is surely a recording of joints."""
-        return any(curve.name not in self.doubtful for curve in self.found)
+    def certain(self) -> bool:
+        """Whether anything that was read is certainly a recording of joints."""
+        return any(trajectory.name not in self.uncertain for trajectory in self.found)
 
     @property
     def damaged(self) -> bool:
-        return not all(failure.is_other_thing for failure in self.failures)
+        return not all(failure.has_no_joints for failure in self.failures)
 
     @property
     def paths(self) -> set[Path]:
-        """Those that gave a recording."""
-        return {self.found._origins[curve.name][0] for curve in self.found}
+        """The inputs that gave a recording."""
+        return {self.found._origins[trajectory.name][0] for trajectory in self.found}
 
-    def bad_and_other(self) -> tuple[list[Failure], list[Failure]]:
-        """A file with no joints is a bad recording only among numbered ones that have them, or with none found."""
+    def split_failures(self) -> tuple[list[_Failure], list[_Failure]]:
+        """Separate the bad recordings from the files that are not recordings at all.
+
+        A file without joints is a bad recording only if it is numbered like files that have them, or if none has them.
+        """
         paths = self.paths
-        series = {shape_of(path) for path in paths if re.search(r"\d", path.name)}
-        bad, other = list[Failure](), list[Failure]()
+        patterns = {name_pattern(path) for path in paths if re.search(r"\d", path.name)}
+        bad, unrelated = [], []
         for failure in self.failures:
-            among_recordings = failure.source.path in paths or shape_of(failure.source.path) in series
-            (other if paths and failure.is_other_thing and not among_recordings else bad).append(failure)
-        return sorted(bad, key=lambda failure: failure.is_other_thing), other
+            among_recordings = failure.item.path in paths or name_pattern(failure.item.path) in patterns
+            if paths and failure.has_no_joints and not among_recordings:
+                unrelated.append(failure)
+            else:
+                bad.append(failure)
+        return sorted(bad, key=lambda failure: failure.has_no_joints), unrelated
 
-    def _add(self, curve: Trajectory, raw: Raw, source: Source, inner_name: str) -> None:
+    def _add(self, trajectory: Trajectory, raw: Raw, item: Input, inner_name: str) -> None:
         found, uses = self.found, raw.uses
-        if found:  # what is equal is kept once for the whole set, to save memory
+        if found:  # share equal metadata across the set, to save memory
             last = found[-1]
-            uses = found._uses[last.name] if found._uses[last.name] == uses else uses
-            object.__setattr__(curve, "layout", last.layout if last.layout == curve.layout else curve.layout)
-        found.append(curve)
-        found._uses[curve.name], found._origins[curve.name] = uses, (source.path, inner_name)
-        found.findings += [Finding(curve.name, *note) for note in (*raw.notes, *diagnose(curve))]
-        if raw.doubtful:
-            self.doubtful[curve.name] = source
+            if found._uses[last.name] == uses:
+                uses = found._uses[last.name]
+            if last.layout == trajectory.layout:
+                object.__setattr__(trajectory, "layout", last.layout)
+        found.append(trajectory)
+        found._uses[trajectory.name] = uses
+        found._origins[trajectory.name] = item.path, inner_name
+        found.findings += [Finding(trajectory.name, *note) for note in (*raw.notes, *diagnose(trajectory))]
+        if raw.uncertain:
+            self.uncertain[trajectory.name] = item
 
-    @np.errstate(invalid="ignore", over="ignore")  # infinite values are dropped with a notice of ours
-    def read(self, source: Source, name: str, options: ReadOptions) -> None:
+    @np.errstate(invalid="ignore", over="ignore")  # `cleaning` drops infinite values, with a notice
+    def read(self, item: Input, name: str, options: ReadOptions) -> None:
         try:
-            entries = _entries(source, name, options)
+            entries = _entries(item, name, options)
         except DataError as error:
-            self.failures.append(Failure(name or source.name, source, _named(error, source)))
+            self.failures.append(_Failure(name or item.name, item, _clarified(error, item)))
             return
-        several = len(entries) > 1 or FORMATS[source.format].names_recordings
-        for entry in progress(entries, f"Reading {source.path.name}", len(entries)) if several else entries:
+        several = len(entries) > 1 or FORMATS[item.format].names_recordings
+        for entry in progress(entries, f"Reading {item.path.name}", len(entries)) if several else entries:
             try:
                 raw = entry.read()
-                raw.simulated = raw.simulated or source.simulated
-                curve = to_trajectory(entry.name, raw, options)
+                raw.simulated = raw.simulated or item.simulated
+                trajectory = to_trajectory(entry.name, raw, options)
             except DataError as error:
-                self.failures.append(Failure(entry.name, source, error if several else _named(error, source)))
+                self.failures.append(_Failure(entry.name, item, error if several else _clarified(error, item)))
             else:
-                self._add(curve, raw, source, entry.name.removeprefix(name).lstrip("/") if several else "")
+                self._add(trajectory, raw, item, entry.name.removeprefix(name).lstrip("/") if several else "")
 
-    def drop_strays(self) -> None:
-        """What may be no recording gives way, if its columns differ from those that surely are."""
+    def drop_mismatched(self) -> None:
+        """Drop the uncertain recordings whose columns differ from those of the certain ones."""
         found = self.found
-        sure = {curve.joints for curve in found if curve.name not in self.doubtful}
-        strays = {curve.name: self.doubtful[curve.name] for curve in found if sure and curve.joints not in sure}
-        for name, source in strays.items():
-            error = NoJoints(f"{source.path}: holds other columns than the recordings beside it. {LEAVE_OUT}")
-            self.failures.append(Failure(name, source, error))
-        found[:] = [curve for curve in found if curve.name not in strays]
-        found.findings = [finding for finding in found.findings if finding.recording not in strays]
+        expected = {trajectory.joints for trajectory in found if trajectory.name not in self.uncertain}
+        if not expected:
+            return
+        dropped = {
+            trajectory.name: self.uncertain[trajectory.name]
+            for trajectory in found
+            if trajectory.joints not in expected
+        }
+        for name, item in dropped.items():
+            error = NoJoints(f"{item.path}: has different columns from the other recordings. {SKIP_ADVICE}")
+            self.failures.append(_Failure(name, item, error))
+        found[:] = [trajectory for trajectory in found if trajectory.name not in dropped]
+        found.findings = [finding for finding in found.findings if finding.recording not in dropped]
 
 
-def read_sources(title: str, sources: Sequence[Source], options: ReadOptions) -> Attempt:
-    attempt = Attempt(sources)
-    named, upcoming = list(zip(sources, _names(sources), strict=True)), iter(sources[_READ_AHEAD:])
-    large = sources[0].path.is_file() and sources[0].path.stat().st_size > _LARGE
-    for source, name in progress(named, f"Reading {title}", len(named)) if len(named) > 1 else named:
-        if large and (later := next(upcoming, None)):
-            _prefetch(later.path)
-        attempt.read(source, name, options)
-        hopeless = not attempt.found and not options.skip_bad and len(attempt.failures) > _PATIENCE
-        if hopeless and not any(failure.is_other_thing for failure in attempt.failures[-_PATIENCE:]):
+def _read_group(title: str, inputs: Sequence[Input], options: ReadOptions) -> _Attempt:
+    attempt = _Attempt(inputs)
+    named = list(zip(inputs, _names(inputs), strict=True))
+    is_large = inputs[0].path.is_file() and inputs[0].path.stat().st_size > _MIN_PREFETCH_SIZE
+    steps = progress(named, f"Reading {title}", len(named)) if len(named) > 1 else named
+    for index, (item, name) in enumerate(steps):
+        if is_large and index + _PREFETCH_FILES < len(inputs):
+            _prefetch(inputs[index + _PREFETCH_FILES].path)
+        attempt.read(item, name, options)
+        only_failures = not attempt.found and not options.skip_bad and len(attempt.failures) > _MAX_INITIAL_FAILURES
+        if only_failures and not any(failure.has_no_joints for failure in attempt.failures[-_MAX_INITIAL_FAILURES:]):
             break
-    attempt.drop_strays()
+    attempt.drop_mismatched()
     return attempt
 
 
-def _best_rank(path: Path, discovered: Findings, options: ReadOptions) -> Attempt:
-    """The first that surely holds a recording. Our own output never stands in for doubtful or damaged ones."""
-    attempts: list[Attempt] = []
-    for sources in discovered.ranks:
-        if sources[0].name in discovered.ours and any(earlier.found or earlier.damaged for earlier in attempts):
+def _read_best_group(path: Path, discovered: Discovery, options: ReadOptions) -> _Attempt:
+    """Read group after group, until one certainly holds a recording.
+
+    robofot's own output is never read in place of the user's uncertain or damaged files.
+    """
+    attempts: list[_Attempt] = []
+    for inputs in discovered.groups:
+        has_user_data = any(earlier.found or earlier.damaged for earlier in attempts)
+        if has_user_data and inputs[0].name in discovered.own_output:
             break
-        attempts.append(read_sources(path.name, sources, options))
-        if attempts[-1].sure:
+        attempts.append(_read_group(path.name, inputs, options))
+        if attempts[-1].certain:
             break
-    return max(attempts, key=lambda attempt: (attempt.sure, bool(attempt.found), attempt.damaged))
+    return max(attempts, key=lambda attempt: (attempt.certain, bool(attempt.found), attempt.damaged))
 
 
-def _note_unread(attempt: Attempt, discovered: Findings, others: Sequence[str]) -> None:
+def _note_unread(attempt: _Attempt, discovered: Discovery, unrelated: Sequence[str]) -> None:
     found = attempt.found
-    unread = [source.name for rank in discovered.ranks if rank is not attempt.sources for source in rank]
-    ours = [] if attempt.sources[0].name in discovered.ours else [name for name in unread if name in discovered.ours]
-    found.ignored = sorted({*discovered.ignored, *others, *unread} - {*ours})
-    if ours:
-        found._asides.append(
-            f"robofot wrote {listing(ours, 3)}, so that was not read with the recordings. To read it, give its path."
+    unread = [item.name for group in discovered.groups if group is not attempt.inputs for item in group]
+    has_read_own = attempt.inputs[0].name in discovered.own_output
+    own_output = [] if has_read_own else [name for name in unread if name in discovered.own_output]
+    found.ignored = sorted({*discovered.ignored, *unrelated, *unread} - {*own_output})
+    if own_output:
+        found._set_notices.append(
+            f"robofot wrote {listing(own_output, 3)}, so it was not read with the recordings. "
+            "To read it, give its path."
         )
-    if found and (folder := generated_by(min(attempt.paths))):
-        found._asides.append(f"These are no recordings: robofot made the motions in {folder}.")
+    folder = generated_by(min(attempt.paths)) if found else None
+    if folder:
+        found._set_notices.append(f"These are not recordings: robofot generated the motions in {folder}.")
 
 
 def _note_copies(found: Recordings) -> None:
-    """A bag and its export would count as two demonstrations."""
+    """Report one motion in two files: a bag and its CSV export would count as two demonstrations."""
     firsts: dict[bytes, str] = {}
-    for curve in found:
-        ends = curve.positions[[0, len(curve.time) // 2, -1]].round(4) + 0.0
-        first = firsts.setdefault(ends.tobytes() + str(len(curve.time)).encode(), curve.name)
-        if first != curve.name and np.ptp(ends, axis=0).any():
+    for trajectory in found:
+        samples = (
+            trajectory.positions[[0, len(trajectory.time) // 2, -1]].round(4) + 0.0
+        )  # adding 0.0 turns -0.0 into 0.0
+        first = firsts.setdefault(samples.tobytes() + str(len(trajectory.time)).encode(), trajectory.name)
+        if first != trajectory.name and np.ptp(samples, axis=0).any():
             found.findings.append(
-                Finding(curve.name, "copy", f"is the same motion as {first}; `pattern` can leave one out.")
+                Finding(trajectory.name, "copy", f"is the same motion as {first}; `pattern` can leave one out.")
             )
 
 
-def _with_common_joints(found: Recordings, path: Path) -> Iterator[tuple[str, DataError]]:
-    """Keep the recordings with the commonest joints, and yield the others."""
-    layouts = Counter(frozenset(curve.joints) for curve in found)
-    usual = next(curve.joints for curve in found if frozenset(curve.joints) == layouts.most_common(1)[0][0])
-    odd = [curve for curve in found if set(curve.joints) != set(usual)]
-    found[:] = as_batch([curve for curve in found if set(curve.joints) == set(usual)], "recordings").trajectories
-    for curve in odd:
-        problem = f"has the joints {listing(curve.joints)}, but most have {listing(usual)}"
-        yield curve.name, DataError(f"{path}: {curve.name} {problem}. Choose shared ones with `joints`.")
+def _keep_common_joints(found: Recordings, path: Path) -> list[tuple[str, DataError]]:
+    """Keep the recordings that have the most common set of joints. Returns the name and error of each other one."""
+    common = Counter(frozenset(trajectory.joints) for trajectory in found).most_common(1)[0][0]
+    kept = [trajectory for trajectory in found if set(trajectory.joints) == common]
+    errors = []
+    for trajectory in found:
+        if set(trajectory.joints) != common:
+            problem = f"has the joints {listing(trajectory.joints)}, but most have {listing(kept[0].joints)}"
+            errors.append(
+                (trajectory.name, DataError(f"{path}: {trajectory.name} {problem}. Choose shared ones with `joints`."))
+            )
+    found[:] = as_batch(kept, "recordings").trajectories
+    return errors
 
 
 def read_recordings(path: Path, options: ReadOptions) -> Recordings:
-    """As `load`, but silent: the caller reports the notices."""
+    """Like `load`, but without warnings: the caller reports the notices."""
     discovered = discover(path, options)
-    attempt = _best_rank(path, discovered, options)
-    found, paths, (failures, others) = attempt.found, attempt.paths, attempt.bad_and_other()
-    _note_unread(attempt, discovered, [failure.source.name for failure in others])
-    found.format = listing(sorted({source.format for source in attempt.sources if source.path in paths}))
+    attempt = _read_best_group(path, discovered, options)
+    found, paths = attempt.found, attempt.paths
+    failures, unrelated = attempt.split_failures()
+    _note_unread(attempt, discovered, [failure.item.name for failure in unrelated])
+    found.format = listing(sorted({item.format for item in attempt.inputs if item.path in paths}))
     bad = [(failure.name, failure.error) for failure in failures]
-    found.sort(key=lambda curve: curve.name)
+    found.sort(key=lambda trajectory: trajectory.name)
     if options.side == "moving" and found:
         found[:], mirrored = on_one_arm(found)
         found.findings += [Finding(name, "mirrored", "moves the other arm, so it was mirrored.") for name in mirrored]
     if found:
-        bad += _with_common_joints(found, path)
+        bad += _keep_common_joints(found, path)
         _note_copies(found)
     if bad and not (options.skip_bad and found):
-        also = f" Also bad: {listing((name for name, _ in bad[1:]), 5)}." if len(bad) > 1 and found else ""
+        (_, first_error), *others = bad
+        also = f" Also bad: {listing((name for name, _ in others), 5)}." if others and found else ""
         remedy = " To go on without bad recordings, set `skip_bad` (--skip-bad)." if found else ""
-        raise DataError(f"{bad[0][1]}{also}{remedy}") from bad[0][1]
+        raise DataError(f"{first_error}{also}{remedy}") from first_error
     found.skipped = {name: str(error) for name, error in bad}
-    repeated = Counter(curve.name for curve in found)
+    repeated = Counter(trajectory.name for trajectory in found)
     if len(repeated) < len(found):  # only collections that were saved with equal names
-        found[:] = [replace(c, name=f"{c.name}#{i}") if repeated[c.name] > 1 else c for i, c in enumerate(found)]
+        for index, trajectory in enumerate(found):
+            if repeated[trajectory.name] > 1:
+                found[index] = replace(trajectory, name=f"{trajectory.name}#{index}")
     return found
 
 
 def load(
     path: PathLike, joints: Sequence[str | int] | str | None = None, format: str | None = None, **options: Any
 ) -> Recordings:
-    """Read a file or a folder as trajectories, sorted by name, in seconds from 0, with angles in radians.
+    """Read a file or a folder of recordings as trajectories.
+
+    Whatever is assumed or dropped is reported as a `RobofotWarning`, and kept in the result's `notices`.
+    docs/your-data.md lists the formats, and explains how the joints' columns are detected.
 
     Args:
-        joints: Names (`*` matches any text), column numbers counted from 0, or "left", "right" or "moving" for
-            an arm. By default, the measured joints.
-        format: Detected unless given.
-        **options: columns, rate, time_unit, units, unwrap, trim, skip_bad, pattern, task, topic and mask;
-            docs/your-data.md explains them.
+        path: A file, or a folder that is searched recursively.
+        joints: The joints to read: names (`*` matches any text), column numbers counted from 0 with the time column
+            included, or an arm ("left", "right" or "moving"). A string may list several, as in "a,b" or "7-13".
+            By default, the measured joint positions.
+        format: A format's name, such as "csv", "rosbag" or "lerobot". By default, detected from the content.
+        **options: Any of the keyword arguments below.
 
-    What was assumed or dropped is raised as a `RobofotWarning`, and kept in the result's `notices`.
+    Keyword Args:
+        columns: Names for all columns, in order, for a file that has none.
+        rate: The sample rate in Hz, for a file without timestamps or whose timestamps mostly repeat. By default
+            100 Hz, or the format's usual rate.
+        time_unit: "s", "ms", "us" or "ns". By default, taken from the header or guessed from the time steps.
+        units: The unit of all angles, such as "deg", or units by column, such as {"joint3": "deg", "rail": "m"}.
+            Each is "rad", "deg", "m", "mm", "percent" or "counts". Only degrees are converted, to radians.
+        unwrap: Whether to remove the jumps of angles that wrap around. False by default.
+        trim: Whether to cut off the idle start and end, where the arm stays within 2% of its range of motion.
+            False by default.
+        skip_bad: Whether to leave out bad recordings with a notice, instead of raising. False by default.
+        pattern: Read only the files whose relative path matches this shell pattern, such as "*teach*".
+        task: Read only this LeRobot task, given by its text or its index.
+        topic: Where the joints are: a ROS topic ("/topic" or "/topic:field"), a key or an array ("obs/qpos"), or a
+            LeRobot feature.
+        mask: Read only the demonstrations of this robomimic mask, such as "train".
+
+    Returns:
+        A list of `Trajectory`, sorted by name, all with the same joints. `time` is (T,), in seconds from 0, and
+        `positions` is (T, joints), with angles in radians. The list also has the attributes `format`, `notices`,
+        `findings`, `omissions`, `skipped` and `ignored`; see `Recordings`.
+
+    Raises:
+        DataError: If the path holds no recording, if the joints are ambiguous, or if a recording is bad and
+            `skip_bad` is not set.
+        SettingError: If an option is unknown or has a wrong value, or the format needs an extra that is not installed.
     """
     checked = ReadOptions.checked({"joints": joints, "format": format, **options}, "robofot.load")
     found = read_recordings(Path(path).expanduser(), checked)

@@ -1,13 +1,11 @@
-"""Where an output is made before it takes its place, and clearing what a killed run left there.
+"""Atomic writing: a killed run leaves no half-written output, and the user's own files are never lost.
 
-A scratch folder lies beside its output. It holds `new/NAME`, `old/NAME` while the two change places, and `lock`, which
-the system frees when its process ends. So any other run can tell whether the folder is still in use.
-
-Writing that a kill cannot leave half done and that loses nobody's work.
+An output is built in a scratch folder beside it. That folder holds `new/NAME`, `old/NAME` while the two are swapped,
+and a `lock` that the system releases when the process ends. The lock shows other runs whether the folder is in use or
+is a leftover to clear. `overwriting` decides which existing files are robofot's to replace.
 """
 
 import filecmp
-import itertools
 import json
 import os
 import re
@@ -25,24 +23,33 @@ from filelock import FileLock
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.io.overwriting import MANIFEST, differences, has_own_stamp, stamp, write_manifest
 
-_NAME = re.compile(r"\..*\.partial-\w{8}", re.DOTALL)
-_NAME_IN_0_1 = re.compile(r"\.(?P<stem>.+)\.partial(?P<process>\d{1,9})(?P<suffix>\.[^.]+?)?(?P<old>-old)?")
+# Marker files
+SIMULATED_MARK = "SIMULATED"  # the recordings beside and below it are synthetic
+UNCHECKED_MARK = "UNCHECKED"  # no robot model has checked the exports beside it
+COMPARISON_MARK = ".robofot/comparison"  # in the folder of `robofot compare`
+MAP_FILE = "map.h5"  # in the folder of `robofot map`
+
+_SCRATCH_NAME = re.compile(r"\..*\.partial-\w{8}", re.DOTALL)
+_SCRATCH_NAME_0_1 = re.compile(r"\.(?P<stem>.+)\.partial(?P<process>\d{1,9})(?P<suffix>\.[^.]+?)?(?P<old>-old)?")
 _LOCK, _NEW, _OLD = "lock", "new", "old"
 _SECONDS_TO_LOCK = 600  # far more than a live run takes from making its folder to locking it
-_NO_LOCK = (OSError, NotImplementedError)  # another process has it, or the file system has none
+_LOCK_ERRORS = (OSError, NotImplementedError)  # another process holds the lock, or the file system has no locks
+_MAX_NAME_LENGTH = 120  # characters of a file name made from a user's name
 
 
 @dataclass(frozen=True)
-class Scratch:
+class _Scratch:
     new: Path
     old: Path
 
 
-def free_name(path: Path, ending: str) -> Path:
-    """An unused name beside `path`: NAME.ENDING, NAME.2.ENDING and so on."""
-    numbers = itertools.chain([""], (f".{number}" for number in itertools.count(2)))
-    names = (path.with_name(f"{path.name}{number}.{ending}") for number in numbers)
-    return next(name for name in names if not os.path.lexists(name))
+def _unused_name(path: Path, ending: str) -> Path:
+    """The first unused name beside `path` among NAME.ENDING, NAME.2.ENDING and so on."""
+    candidate, number = path.with_name(f"{path.name}.{ending}"), 1
+    while os.path.lexists(candidate):
+        number += 1
+        candidate = path.with_name(f"{path.name}.{number}.{ending}")
+    return candidate
 
 
 def _remove(path: Path) -> None:
@@ -53,64 +60,67 @@ def _remove(path: Path) -> None:
             path.unlink()
 
 
-def _restore(old: Path, place: Path) -> Path:
-    """To its place, or beside it if something else is there by now."""
+def _restore(old: Path, original: Path) -> Path:
+    """Move an old output back to its `original` path, or beside that path if it is taken."""
     with suppress(OSError):
-        place.rmdir()
-    return old.rename(free_name(place, "recovered") if os.path.lexists(place) else place)
+        original.rmdir()
+    return old.rename(_unused_name(original, "recovered") if os.path.lexists(original) else original)
 
 
 def _undo(folder: Path) -> list[Path]:
-    """Empty a scratch folder. An old output whose successor never took its place is brought back, and returned."""
-    waiting = [old for old in folder.glob(f"{_OLD}/*") if (folder / _NEW / old.name).exists()]
-    back = [_restore(old, folder.parent / old.name) for old in waiting]
-    for name in (_OLD, _NEW):  # `new` goes last, so that the next run knows a kill in here from a run that is starting
+    """Empty a scratch folder. Old outputs that were moved aside but never replaced are restored, and returned."""
+    unreplaced = [old for old in folder.glob(f"{_OLD}/*") if (folder / _NEW / old.name).exists()]
+    restored = [_restore(old, folder.parent / old.name) for old in unreplaced]
+    for name in (_OLD, _NEW):  # `new` goes last: without it, the next run takes the folder for one just created
         _remove(folder / name)
-    return back
+    return restored
 
 
 def _clear(folder: Path) -> list[Path]:
+    """Remove a scratch folder unless a live run is using it. Returns the outputs that were restored."""
     names = {path.name for path in folder.iterdir()}
     starting = _NEW not in names and time.time() - folder.stat().st_mtime < _SECONDS_TO_LOCK
     if starting or not names <= {_LOCK, _NEW, _OLD}:
         return []
     with FileLock(folder / _LOCK, timeout=0):
-        back = _undo(folder)
+        restored = _undo(folder)
     _remove(folder)
-    return back
+    return restored
 
 
 def _clear_from_0_1(path: Path, name: re.Match[str]) -> list[Path]:
-    """That release took no lock, and put its process's number in the name."""
+    """Like `_clear`, for a leftover of release 0.1, which took no lock and put its process id in the name."""
     import psutil
 
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(int(name["process"]))
-        # A process that began after the last change has only inherited the number. Its start is known to a second.
+        # A process that began after the last change only reuses the id. Start times are accurate to a second.
         if process.status() != psutil.STATUS_ZOMBIE and process.create_time() < path.lstat().st_ctime + 2:
             return []
-    place = path.with_name(name["stem"] + (name["suffix"] or ""))
-    if name["old"] and (not place.exists() or path.with_name(path.name.removesuffix("-old")).exists()):
-        return [_restore(path, place)]
+    original = path.with_name(name["stem"] + (name["suffix"] or ""))
+    if name["old"] and (not original.exists() or path.with_name(path.name.removesuffix("-old")).exists()):
+        return [_restore(path, original)]
     _remove(path)
     return []
 
 
 def clear_leftovers(folder: Path) -> None:
-    """Remove what killed runs left directly in `folder`, and bring back any output that they had moved aside."""
-    for path in sorted(folder.glob(".*.partial*"), reverse=True):  # an `-old` is judged while its successor is there
-        with suppress(*_NO_LOCK):
-            old_style = _NAME_IN_0_1.fullmatch(path.name)
-            if _NAME.fullmatch(path.name) and not path.is_symlink():
-                back = _clear(path)
+    """Remove what killed runs left directly in `folder`, and restore any output that they had moved aside."""
+    for path in sorted(
+        folder.glob(".*.partial*"), reverse=True
+    ):  # reversed, so that each `-old` precedes its successor
+        with suppress(*_LOCK_ERRORS):
+            old_style = _SCRATCH_NAME_0_1.fullmatch(path.name)
+            if _SCRATCH_NAME.fullmatch(path.name) and not path.is_symlink():
+                restored = _clear(path)
             else:
-                back = _clear_from_0_1(path, old_style) if old_style else []
-            for place in back:
-                notify(f"{place}: is back as it was before a run that was killed.")
+                restored = _clear_from_0_1(path, old_style) if old_style else []
+            for original in restored:
+                notify(f"{original}: was restored to its state before a run that was killed.")
 
 
 def restore_interrupted(path: Path) -> None:
-    """If `path` is missing, a killed run may have moved it, or a folder above it, aside."""
+    """Restore `path` if it is missing because a killed run moved it, or a folder above it, aside."""
     real = Path(os.path.realpath(path))
     with suppress(OSError):
         if not real.exists():
@@ -118,65 +128,55 @@ def restore_interrupted(path: Path) -> None:
 
 
 @contextmanager
-def scratch_beside(path: Path) -> Iterator[Scratch]:
-    """Two unused places with `path`'s own name, since writers pick their format by its suffix."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    clear_leftovers(path.parent)
-    folder = Path(tempfile.mkdtemp(prefix=f".{path.name[:40]}.partial-", dir=path.parent))
-    lock = FileLock(folder / _LOCK)
+def _scratch(path: Path) -> Iterator[_Scratch]:
+    """Yield the paths for a new and an old output. Both keep `path`'s name, since writers go by its suffix."""
     try:
-        with suppress(*_NO_LOCK):  # where nobody can lock, nobody clears
-            lock.acquire()
-        for name in (_NEW, _OLD):
-            (folder / name).mkdir()
-        yield Scratch(folder / _NEW / path.name, folder / _OLD / path.name)
-    finally:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        clear_leftovers(path.parent)
+        folder = Path(tempfile.mkdtemp(prefix=f".{path.name[:40]}.partial-", dir=path.parent))
+        lock = FileLock(folder / _LOCK)
         try:
-            _undo(folder)
+            with suppress(*_LOCK_ERRORS):  # on a file system without locks, no other run can clear the folder either
+                lock.acquire()
+            for name in (_NEW, _OLD):
+                (folder / name).mkdir()
+            yield _Scratch(folder / _NEW / path.name, folder / _OLD / path.name)
         finally:
-            lock.release()
-        _remove(folder)
-
-
-SIMULATED_MARK = "SIMULATED"  # a file of this name marks the recordings beside and below it
-UNCHECKED_MARK = "UNCHECKED"  # and this one, exports that no robot model has checked
-COMPARISON_MARK = ".robofot/comparison"  # and this one, the folder of `robofot compare`
-MAP_FILE = "map.h5"  # in the folder of `robofot map`
-
-
-@contextmanager
-def _scratch(path: Path) -> Iterator[Scratch]:
-    try:
-        with scratch_beside(path) as scratch:
-            yield scratch
+            try:
+                _undo(folder)
+            finally:
+                lock.release()
+            _remove(folder)
     except OSError as error:
-        raise DataError(f"{path}: cannot be written ({error}). Choose another place or make room.") from error
+        raise DataError(f"{path}: cannot be written ({error}). Choose another path, or free some space.") from error
 
 
-def _keep_if_theirs(path: Path, new: Path, kind: str) -> None:
+def _back_up_if_edited(path: Path, new: Path, kind: str) -> None:
+    """Stamp the `new` file, and keep the one at `path` as NAME.bak if it may hold the user's work."""
     stamp(new, kind)
     if path.is_symlink() or not path.is_file() or not path.stat().st_size:
         return
     as_written = has_own_stamp(path, kind)
-    if as_written or (as_written is None and not kind) or filecmp.cmp(path, new, shallow=False):
+    is_unstamped_output = as_written is None and not kind
+    if as_written or is_unstamped_output or filecmp.cmp(path, new, shallow=False):
         return
-    kept = free_name(path, "bak")
+    kept = _unused_name(path, "bak")
     try:
-        kept.hardlink_to(path)  # and no renaming, after which a kill would leave nothing under its own name
+        kept.hardlink_to(path)  # not a rename, after which a kill would leave no file at `path`
     except OSError:
         shutil.copy2(path, kept)
-    notify(f"{path}: may have held your own work, so what it held is now {kept.name}.")
+    notify(f"{path}: may have held your own work, so it was backed up as {kept.name}.")
 
 
 @contextmanager
 def atomic_file(path: PathLike, kind: str = "") -> Iterator[Path]:
-    """Yield a temporary name that becomes `path` only if the block succeeds. An edited file is kept as NAME.bak.
+    """Yield a temporary path that becomes `path` only if the block succeeds. An edited file is kept as NAME.bak.
 
-    A `kind` is given where the user chose the name. Then any file is kept that is not known for ours of that kind.
+    Give a `kind` where the user chose the name. Any existing file is then kept, unless robofot wrote it as that kind.
     """
     with _scratch(Path(path)) as scratch:
         yield scratch.new
-        _keep_if_theirs(Path(path), scratch.new, kind)
+        _back_up_if_edited(Path(path), scratch.new, kind)
         scratch.new.replace(path)
 
 
@@ -192,43 +192,49 @@ def atomic_folder(path: PathLike) -> Iterator[Path]:
         scratch.new.rename(final)
 
 
-def _loss(folder: Path, unlisted_is_ours: bool) -> str:
-    """What replacing the folder would lose, in words. Empty if nothing."""
+def _conflict(folder: Path, unlisted_is_ours: bool) -> str:
+    """Why the folder must not be replaced, as part of a message. Empty if it may be."""
     if not folder.is_dir():
-        return "is a file, and a folder is to be written there"
+        return "is a file, but the output is a folder"
     if unlisted_is_ours and not (folder / MANIFEST).exists():
         return ""
     try:
         foreign, changed = differences(folder)
     except OSError as error:
-        return f"cannot be read through ({error.strerror}), so it may hold your own work"
-    kinds = {"that robofot did not write": foreign, "that were changed since robofot wrote them": changed}
-    found = [f"files {kind} ({listing(names, 3)})" for kind, names in kinds.items() if names]
-    return f"holds {' and '.join(found)}, and would be replaced" if found else ""
+        return f"cannot be fully read ({error.strerror}), so it may hold your own work"
+    reasons = []
+    if foreign:
+        reasons.append(f"files that robofot did not write ({listing(foreign, 3)})")
+    if changed:
+        reasons.append(f"files that were changed since robofot wrote them ({listing(changed, 3)})")
+    return f"holds {' and '.join(reasons)}, and would be replaced" if reasons else ""
 
 
 def check_owned(path: PathLike, unlisted_is_ours: bool = False) -> None:
-    """Refuse a folder that holds anything but what an earlier `owned_folder` put there.
+    """Raise unless the folder is absent, or holds only what an earlier `owned_folder` wrote.
 
-    `unlisted_is_ours` is for the stages' folders, in which earlier releases wrote no manifest.
+    With `unlisted_is_ours`, a folder without a manifest passes too: release 0.1 wrote none in the stages' folders.
     """
     folder = Path(path)
     clear_leftovers(folder.resolve().parent)
-    if folder.exists() and (loss := _loss(folder, unlisted_is_ours)):
+    conflict = _conflict(folder, unlisted_is_ours) if folder.exists() else ""
+    if conflict:
         remedy = "Move" if unlisted_is_ours else "Choose a new or empty folder, or move"
-        raise DataError(f"{folder}: {loss}. {remedy} what is yours elsewhere.")
+        raise DataError(f"{folder}: {conflict}. {remedy} your own files elsewhere.")
     if folder.resolve() == Path.cwd():
         raise DataError(f"{path}: is the working folder, which cannot be replaced. Name a folder inside it.")
 
 
 def check_unedited_within(folder: Path) -> None:
-    """For a folder with no manifest of its own: check those within it that have one."""
-    for manifest in () if (folder / MANIFEST).exists() else sorted(folder.rglob(MANIFEST)):
+    """If the folder has no manifest of its own, check each folder within it that has one."""
+    if (folder / MANIFEST).exists():
+        return
+    for manifest in sorted(folder.rglob(MANIFEST)):
         check_owned(manifest.parent, unlisted_is_ours=True)
 
 
 def _keep_map(path: PathLike, new: Path) -> None:
-    """A newer output stands for the older one's motions and pictures, but only another map stands for a map."""
+    """Carry a saved map over into the `new` output, unless that has a map of its own."""
     old = Path(path, MAP_FILE)
     if old.is_file() and not (new / MAP_FILE).exists():
         shutil.copy2(old, new / MAP_FILE)
@@ -237,7 +243,7 @@ def _keep_map(path: PathLike, new: Path) -> None:
 
 @contextmanager
 def owned_folder(path: PathLike, unlisted_is_ours: bool = False) -> Iterator[Path]:
-    """As `atomic_folder`, for a place where people keep things: what they added or changed is never replaced."""
+    """Like `atomic_folder`, for a folder that the user may edit: added or changed files are never replaced."""
     check_owned(path, unlisted_is_ours)
     final = Path(path).resolve()
     with _scratch(final) as scratch:
@@ -246,15 +252,17 @@ def owned_folder(path: PathLike, unlisted_is_ours: bool = False) -> Iterator[Pat
         _keep_map(path, scratch.new)
         write_manifest(scratch.new)
         if final.exists():
-            final.rename(scratch.old)  # first, so that no edit can fall between this look and the replacing
-            if loss := _loss(scratch.old, unlisted_is_ours):
+            final.rename(scratch.old)  # before the check, so that no edit can follow the check
+            conflict = _conflict(scratch.old, unlisted_is_ours)
+            if conflict:
                 scratch.old.rename(final)
-                beside = scratch.new.rename(free_name(final, "new"))
-                raise DataError(f"{path}: by now {loss}. So it is left as it is, and the new output is in {beside}.")
+                beside = scratch.new.rename(_unused_name(final, "new"))
+                raise DataError(f"{path}: now {conflict}. It was left unchanged, and the new output is in {beside}.")
         scratch.new.rename(final)
 
 
 def stage_folder(path: PathLike) -> AbstractContextManager[Path]:
+    """The `owned_folder` of a pipeline stage."""
     return owned_folder(path, unlisted_is_ours=True)
 
 
@@ -268,7 +276,7 @@ def write_json(path: PathLike, value: Any) -> None:
 
 
 def read_json(path: PathLike) -> Any:
-    """A file that an earlier stage wrote."""
+    """Read a file that an earlier stage wrote."""
     try:
         return json.loads(Path(path).read_text(encoding="utf-8"))
     except (OSError, ValueError) as error:
@@ -277,4 +285,4 @@ def read_json(path: PathLike) -> Any:
 
 def file_name(name: str) -> str:
     """Turn a user's name into one path component that is safe on every system."""
-    return re.sub(r"[^\w.-]+", "_", name).strip(".-")[:120] or "unnamed"
+    return re.sub(r"[^\w.-]+", "_", name).strip(".-")[:_MAX_NAME_LENGTH] or "unnamed"

@@ -1,7 +1,9 @@
-"""What every reader hands over: named columns, before joints are chosen and samples are checked."""
+"""What every reader returns: a recording's raw columns, before the joints are chosen and the samples are checked."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from operator import itemgetter
 from typing import Any, Literal
@@ -12,18 +14,18 @@ from robofot.data.layout import Layout
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.io.columns.names import Role
-from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, check_width
+from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, Notes, check_width
 
-LEAVE_OUT = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
+SKIP_ADVICE = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
 
 
 class NoJoints(DataError):
-    """A sound file that is something else than a recording of joints."""
+    """The file is valid, but is not a recording of joints."""
 
 
 @dataclass(frozen=True)
 class Use:
-    """What a column or an array was taken for."""
+    """The role that a column or an array was given, and whether it was read."""
 
     name: str
     role: Role
@@ -32,83 +34,96 @@ class Use:
 
 @dataclass(eq=False)
 class Raw:
-    place: str
+    """One recording as a table of T samples, whose values are parsed on demand. A reader fills in what it knows."""
+
+    place: str  # the file, and the part of it, with which error messages begin
     width: int
-    take: Callable[[list[int]], Array]  # the values of some columns, (T, len(columns))
-    columns: Sequence[str] | None = None
-    default: Sequence[int] | None = None  # the joints, where the format says which they are
-    time: np.ndarray | None = None
-    time_unit: str | None = None  # where the format says
+    take: Callable[[list[int]], Array]  # reads some columns, as (T, len(columns))
+
+    # The columns
+    columns: Sequence[str] | None = None  # their names
+    labels: Sequence[str] | None = None  # their names as written, with any unit
+    full_names: Sequence[str] | None = None  # with group and unit, to detect roles by; empty for a column of lists
+    units: dict[int, str] = field(default_factory=dict)  # by column, where the file states them
+    text_columns: frozenset[int] = frozenset()  # those without numbers
+    default: Sequence[int] | None = None  # the joints, if the format defines them
+    content: Literal["unknown", "state", "joints"] = "unknown"  # what the format says that they hold
+    is_table: bool = False  # whether they come from delimited text, where the `columns` option replaces the header
+    array: str = ""  # the key of the array that they come from
+    option: str = "`joints`"  # the reading option that chooses other ones
+
+    # The timestamps
+    time: np.ndarray | None = None  # (T,)
+    time_unit: str | None = None  # if the file states it
     time_column: int | None = None
-    fraction_column: int | None = None  # the clock's nanoseconds, where they stand apart
-    rate: float | None = None  # what the format suggests, where it has no times
-    lines: Sequence[int] | None = None
-    present: np.ndarray | None = None  # (T, width), where messages may lack some joints
-    units: dict[int, str] = field(default_factory=dict)  # by column, where the file says
-    labels: Sequence[str] | None = None  # the columns' names as written, where `columns` differ from them
-    grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # apart from the columns; each is (T,)
-    layout: Layout = field(default_factory=Layout)  # what the format knows beside the columns
-    text_columns: frozenset[int] = frozenset()
-    clues: Sequence[str] | None = None  # all that the file says of each column, where that is more than its name
-    holds: Literal["anything", "a state", "joints"] = "anything"  # as far as the format tells
-    is_our_export: Callable[[], bool] | None = None  # asked only where it matters, since it takes time
-    read_time: Callable[[int], tuple[Array, str | None]] | None = None  # a column that may hold dates, and its unit
-    uses: list[Use] = field(default_factory=list)  # at first, of what lies beside the columns
-    own_width: int | None = None  # where further columns were made from lists
-    array: str = ""  # the key that the columns lie under
-    choosing: str = "`joints`"  # the option that chooses among them
-    sparse: bool = False  # whether other topics have rows of their own, in which the joints are empty
-    senders: Sequence[Hashable] | None = None  # of each message
-    arrivals: np.ndarray | None = None  # a second clock, in the same unit
-    doubtful: bool = False  # whether it may be no recording, and so gives way to others in its folder
+    fraction_column: int | None = None  # such as `nanosec` beside `sec`
+    read_time: Callable[[int], tuple[Array, str | None]] | None = None  # reads a column that may hold dates
+    rate: float | None = None  # Hz; the format's usual rate, for a file without timestamps
+
+    # The rows
+    lines: Sequence[int] | None = None  # each one's line in the file
+    present: np.ndarray | None = None  # (T, width), if messages may lack some joints
+    sparse: bool = False  # whether other topics may have rows of their own, in which the joints are empty
+    senders: Sequence[Hashable] | None = None  # what identifies each message's publisher
+    arrivals: np.ndarray | None = None  # (T,) times at which the messages were received, in `time_unit`
+
+    # The recording
+    grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # outside the columns; each reads (T,)
+    layout: Layout = field(default_factory=Layout)
+    uses: list[Use] = field(default_factory=list)  # a reader lists the other arrays; `choose` adds the columns
+    is_own_export: Callable[[], bool] | None = None  # a function, since it has to hash the file
+    uncertain: bool = False  # it may not be a recording, so other recordings in its folder take precedence
     simulated: bool = False
-    notes: list[tuple[str, str]] = field(default_factory=list)  # a kind and a sentence
+    notes: Notes = field(default_factory=list)
 
     @classmethod
     def of(cls, place: str, values: np.ndarray, **facts: Any) -> "Raw":
+        """Wrap a (T, width) array."""
         if values.ndim != 2 or not values.size:
             problem = "is empty" if not values.size else f"has the shape {values.shape}, not (samples, joints)"
-            raise DataError(f"{place}: {problem}. {LEAVE_OUT}")
+            raise DataError(f"{place}: {problem}. {SKIP_ADVICE}")
         return cls(place, values.shape[1], lambda columns: values[:, columns].astype(float), **facts)
 
     def where(self, row: int) -> str:
-        return f"sample {row}" if self.lines is None else f"line {self.lines[row]}"
+        return _where(self.lines, row)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A recording that has been found but not read, so that one bad one need not stop the rest."""
+    """A recording that was found but not read yet, so that an error in it need not stop the others."""
 
     name: str
     read: Callable[[], Raw]
 
 
+def _where(lines: Sequence[int] | None, row: int) -> str:
+    return f"sample {row}" if lines is None else f"line {lines[row]}"
+
+
 def from_messages(place: str, messages: Sequence[dict[str, Any]], **facts: Any) -> Raw:
-    """Columns from messages that each map some joints' names to positions."""
+    """Columns from messages that each map joint names to positions. Messages may differ in their joints."""
     if not messages:
-        raise DataError(f"{place}: holds no joint positions. {LEAVE_OUT}")
+        raise DataError(f"{place}: holds no joint positions. {SKIP_ADVICE}")
     names = list(dict.fromkeys(messages[0]))
     check_width(place, len(names))
-    present = None
-    try:
-        if len(set(map(len, messages))) > 1 or len(names) < 2:
-            raise KeyError
-        rows = list(map(itemgetter(*names), messages))
-    except KeyError:
-        shapes = dict.fromkeys(map(tuple, messages))
-        names = list(dict.fromkeys(name for layout in shapes for name in layout))
+    present, rows = None, []
+    if len(names) > 1 and len(set(map(len, messages))) == 1:  # the fast path: all messages have the same joints
+        with suppress(KeyError):
+            rows = list(map(itemgetter(*names), messages))
+    if not rows:
+        layouts = dict.fromkeys(map(tuple, messages))
+        names = list(dict.fromkeys(chain.from_iterable(layouts)))
         if len(names) > MAX_COLUMNS or len(names) * len(messages) * 8 > MAX_FILE_BYTES:
-            raise DataError(f"{place}: names {len(names):,} joints, past the limit. Check the file.") from None
-        masks = {layout: list(map(set(layout).__contains__, names)) for layout in shapes}
+            raise DataError(f"{place}: names {len(names):,} joints, past the limit. Check the file.")
+        masks = {layout: list(map(set(layout).__contains__, names)) for layout in layouts}
         present = np.array([masks[tuple(message)] for message in messages])
         rows = [tuple(map(message.get, names)) for message in messages]
-    raw = Raw(place, len(names), lambda _: np.zeros(0), names, present=present, **facts)
-    raw.take = lambda columns: numbers(raw, rows, columns)
-    return raw
+    take = partial(numbers, place, facts.get("lines"), rows)
+    return Raw(place, len(names), take, names, present=present, **facts)
 
 
-def numbers(raw: Raw, rows: Sequence[Sequence[Any]], columns: list[int]) -> Array:
-    """Some columns of rows parsed from JSON or messages; null becomes NaN."""
+def numbers(place: str, lines: Sequence[int] | None, rows: Sequence[Sequence[Any]], columns: list[int]) -> Array:
+    """Some columns of rows that were parsed from JSON or messages, as floats. Null becomes NaN."""
     picked = map(itemgetter(*columns), rows)
     try:
         flat = list(chain.from_iterable(picked) if len(columns) > 1 else picked)
@@ -119,7 +134,6 @@ def numbers(raw: Raw, rows: Sequence[Sequence[Any]], columns: list[int]) -> Arra
                 try:
                     float("nan" if value is None else value)
                 except (TypeError, ValueError, OverflowError):
-                    raise DataError(
-                        f"{raw.place}, {raw.where(row)}: {repr(value)[:40]} is not a number. Mend it."
-                    ) from None
+                    problem = f"{repr(value)[:40]} is not a number"
+                    raise DataError(f"{place}, {_where(lines, row)}: {problem}. Fix it.") from None
         raise

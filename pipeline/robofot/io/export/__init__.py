@@ -1,11 +1,11 @@
-"""Every export: where it goes inside an output folder, and the function that writes it."""
+"""The export formats: where each goes inside an output folder, and the function that writes it."""
 
 from typing import NamedTuple
 
 
 class Export(NamedTuple):
     place: str  # a file if it has a suffix, and otherwise a folder
-    writer: str  # module.function
+    writer: str  # module.function, imported on first use
 
 
 EXPORTS = {

@@ -1,4 +1,4 @@
-"""Motions as the columns that an export writes: under the robot's conventions, or as the target's own files are."""
+"""The columns that an export writes: under the robot's joint names, or laid out like the target's own files."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,10 +15,10 @@ from robofot.kinematics.matching import recognise
 
 
 @dataclass(frozen=True, eq=False)
-class Sheets:
-    """Each column's `unit` is the one that it is written in."""
+class ExportSet:
+    """Trajectories with the columns to write them in. Each column's `unit` is the one that it is written in."""
 
-    curves: Sequence[Trajectory]
+    trajectories: Sequence[Trajectory]
     columns: tuple[Column, ...]
     layout: Layout  # with no columns of its own unless the convention is the target's
     held: tuple[Column, ...]  # the target's columns that the motions lack
@@ -26,52 +26,56 @@ class Sheets:
     stated_robot: str | None  # as the target's files call it, or else the known robot that checked the motions
 
     @classmethod
-    def of(cls, batch: Batch, own: bool, robot: str | None = None) -> "Sheets":
-        curves, recorded = batch.trajectories, batch.layout or Layout()
-        names = (*batch.joints, *common_gripper(curves))
-        if odd := next((curve for curve in curves if tuple(curve.gripper_names) != names[len(batch.joints) :]), None):
-            raise DataError(
-                f"Curve {odd.name!r} has other gripper channels than most of its set, so they cannot share one export. "
-                "Save it apart, or as a .h5 file."
-            )
+    def of(cls, batch: Batch, own: bool, robot: str | None = None) -> "ExportSet":
+        """With `own`, use the names, units and order of the recorded files, and otherwise the robot's."""
+        trajectories, recorded = batch.trajectories, batch.layout or Layout()
+        names = (*batch.joints, *common_gripper(trajectories))
+        for trajectory in trajectories:
+            if tuple(trajectory.gripper_names) != names[len(batch.joints) :]:
+                raise DataError(
+                    f"Trajectory {trajectory.name!r} has other gripper channels than most of its set, so they cannot "
+                    "share one export. Save it separately, or save the set as a .h5 file."
+                )
         layout = recorded if own else Layout()
         known = {column.name: column for column in layout.columns if column.name in names}
         # Columns that the file left unnamed keep the robot's names.
-        columns = [c if layout.named else Column(c.name, c.name, c.unit) for c in known.values()]
+        columns = [
+            column if layout.named else Column(column.name, column.name, column.unit) for column in known.values()
+        ]
         columns += [Column(name, name) for name in names if name not in known]
         held = tuple(column for column in recorded.columns if column.name not in names and column.held is not None)
-        return cls(curves, tuple(columns), layout, held, batch.rate, recorded.robot or robot)
+        return cls(trajectories, tuple(columns), layout, held, batch.rate, recorded.robot or robot)
 
     @cached_property
     def robot(self) -> str | None:
         if self.stated_robot:
             return self.stated_robot
-        rig = recognise(self.curves[0].joints)
+        rig = recognise(self.trajectories[0].joints)
         return rig.robot.name if rig else None
 
     @property
     def simulated(self) -> bool:
-        return any(curve.simulated for curve in self.curves)
+        return any(trajectory.simulated for trajectory in self.trajectories)
 
     @property
     def labels(self) -> list[str]:
         return [column.label for column in self.columns]
 
     @property
-    def beside(self) -> np.ndarray:
-        """Which columns are a trajectory's `gripper`, and not among its joints."""
-        return np.array([column.name not in self.curves[0].joints for column in self.columns])
+    def gripper_mask(self) -> np.ndarray:
+        """A mask of the columns that come from a trajectory's `gripper`, and not from its joints."""
+        return np.array([column.name not in self.trajectories[0].joints for column in self.columns])
 
-    def values(self, curve: Trajectory, columns: Sequence[Column] | None = None) -> Array:
-        """(T, columns), each in its own unit. One that the motion lacks stays at its held value."""
-        own = dict(zip(curve.joints, curve.positions.T, strict=True))
-        if curve.gripper is not None:
-            own |= dict(zip(curve.gripper_names, curve.gripper.T, strict=True))
-        found = []
+    def values(self, trajectory: Trajectory, columns: Sequence[Column] | None = None) -> Array:
+        """(T, columns), each in its own unit. A column that the trajectory lacks is filled with its held value."""
+        channels = dict(zip(trajectory.joints, trajectory.positions.T, strict=True))
+        if trajectory.gripper is not None:
+            channels |= dict(zip(trajectory.gripper_names, trajectory.gripper.T, strict=True))
+        stacked = []
         for column in self.columns if columns is None else columns:
-            values = own.get(column.name, np.full(len(curve.time), column.held or 0.0))
-            found.append(np.degrees(values) if column.unit == "deg" and column.name in own else values)
-        return np.stack(found, axis=1)
+            values = channels.get(column.name, np.full(len(trajectory.time), column.held or 0.0))
+            stacked.append(np.degrees(values) if column.unit == "deg" and column.name in channels else values)
+        return np.stack(stacked, axis=1)
 
     @property
     def held_grippers(self) -> list[Column]:

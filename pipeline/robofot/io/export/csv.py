@@ -1,6 +1,6 @@
-"""CSV: a header, then a time, the joints and the gripper on each line, and no more.
+"""The CSV exports: plain CSV, and the layout of Rethink's recorder that Baxter's and Sawyer's players read.
 
-CSV as Rethink's recorder writes it, with every column that Baxter's and Sawyer's players look up.
+A file has a header, and then the time, the joints and the gripper of one sample on each line.
 """
 
 import csv
@@ -18,52 +18,54 @@ from robofot.data.grippers import named_channels
 from robofot.data.layout import PER_SECOND, Column, Layout, side_of
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
-from robofot.io.export.columns import Sheets
+from robofot.io.columns.timestamps import MAX_CERTAIN_STEP
+from robofot.io.export.columns import ExportSet
 from robofot.io.writing import SIMULATED_MARK, file_name
 from robofot.kinematics.matching import recognise
 from robofot.kinematics.rigs import Rig, opening
 
-RETHINK_GRIPPERS = ("left_gripper", "right_gripper")
+_RETHINK_GRIPPERS = ("left_gripper", "right_gripper")
+_OPEN = {"baxter": 100.0, "sawyer": 0.041667}  # an open gripper, in percent and in metres
 
 
-def as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a user's text as a formula."""
+def _escaped(cell: Any) -> Any:
+    """Escape a cell that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"'*[-=+@]|[\t\r]", cell) else cell
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(as_text, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_escaped, row) for row in rows)
     return text.getvalue()
 
 
-def write_file(path: Path, sheets: Sheets, curve: Trajectory) -> None:
-    layout = sheets.layout
-    clock = layout.time_label
+def write_file(path: Path, export: ExportSet, trajectory: Trajectory) -> None:
+    layout = export.layout
+    time_label = layout.time_label
     # A reader would take steps this long for milliseconds, unless the header says otherwise.
-    if clock == "time" and layout.time_unit == "s" and np.median(np.diff(curve.time)) >= 0.9:
-        clock = "time_s"
+    if time_label == "time" and layout.time_unit == "s" and np.median(np.diff(trajectory.time)) >= MAX_CERTAIN_STEP:
+        time_label = "time_s"
     # Rethink's players look up both grippers, even where only one arm moves.
-    columns = [
-        *sheets.columns,
-        *(c for c in sheets.held_grippers if c.label in RETHINK_GRIPPERS and c.label not in sheets.labels),
-    ]
-    rows = np.column_stack([curve.time * PER_SECOND[layout.time_unit], sheets.values(curve, columns)]).tolist()
-    header = csv_text([[clock, *(column.label for column in columns)]])
+    missing = set(_RETHINK_GRIPPERS) - set(export.labels)
+    columns = [*export.columns, *(column for column in export.held_grippers if column.label in missing)]
+    rows = np.column_stack(
+        [trajectory.time * PER_SECOND[layout.time_unit], export.values(trajectory, columns)]
+    ).tolist()
+    header = csv_text([[time_label, *(column.label for column in columns)]])
     path.write_text(header + "".join(",".join(map(repr, row)) + "\n" for row in rows), encoding="utf-8", newline="")
 
 
-def write_csv(folder: Path, sheets: Sheets) -> None:
-    """One file for each curve; a name with slashes becomes subfolders."""
+def write_csv(folder: Path, export: ExportSet) -> None:
+    """Write a file for each trajectory. Slashes in a name become subfolders."""
     taken: set[str] = set()
-    for curve in progress(sheets.curves, "Writing CSV files", len(sheets.curves)):
-        stem = "/".join(map(file_name, curve.name.split("/")))
+    for trajectory in progress(export.trajectories, "Writing CSV files", len(export.trajectories)):
+        stem = "/".join(map(file_name, trajectory.name.split("/")))
         while stem.casefold() in taken:
             stem += "_"
         taken.add(stem.casefold())
         (folder / stem).parent.mkdir(parents=True, exist_ok=True)
-        write_file(folder / f"{stem}.csv", sheets, curve)
-    if sheets.simulated:
+        write_file(folder / f"{stem}.csv", export, trajectory)
+    if export.simulated:
         mark_simulated(folder)
 
 
@@ -71,44 +73,52 @@ def mark_simulated(folder: Path) -> None:
     (folder / SIMULATED_MARK).write_text("The motions in this folder come from a simulation.\n")
 
 
-_OPEN = {"baxter": 100.0, "sawyer": 0.041667}  # percent, and metres
-
-
 def _side(joint: str) -> str:
     return joint.partition("_")[0]
 
 
-def _gripper(curve: Trajectory, side: str, rig: Rig) -> Array | None:
-    """One arm's gripper in the player's unit."""
-    sides, wide = set(map(_side, rig.joints)), _OPEN[rig.robot.name]
-    for name, values in named_channels(curve).items():
+def _gripper(trajectory: Trajectory, side: str, rig: Rig) -> Array | None:
+    """One arm's gripper in the player's unit, or None if the trajectory has none for that arm."""
+    sides, fully_open = set(map(_side, rig.joints)), _OPEN[rig.robot.name]
+    for name, values in named_channels(trajectory).items():
         if side_of(name) == side or (side_of(name) is None and sides == {side}):
-            in_its_unit = name == "gripper" and values.min() >= 0 and wide / 20 < values.max() < 1.1 * wide
-            return values if in_its_unit or name == f"{side}_gripper" else wide * opening(name, values)
+            in_player_unit = (
+                name == "gripper" and values.min() >= 0 and fully_open / 20 < values.max() < 1.1 * fully_open
+            )
+            return values if in_player_unit or name == f"{side}_gripper" else fully_open * opening(name, values)
     return None
 
 
-def _with_players_names(curve: Trajectory, rig: Rig) -> Trajectory:
-    found = {side: _gripper(curve, side, rig) for side in (_side(arm[0]) for arm in rig.robot.arms)}
+def _with_player_names(trajectory: Trajectory, rig: Rig) -> Trajectory:
+    """The trajectory under the joint and gripper names that Rethink's players look up."""
+    sides = [_side(arm[0]) for arm in rig.robot.arms]
+    found = {side: _gripper(trajectory, side, rig) for side in sides}
     channels = {f"{side}_gripper": values for side, values in found.items() if values is not None}
     gripper = np.column_stack(list(channels.values())) if channels else None
     return Trajectory(
-        curve.name, curve.time, rig.driven(curve.positions), rig.joints, curve.simulated, gripper, list(channels)
+        trajectory.name,
+        trajectory.time,
+        rig.driven(trajectory.positions),
+        rig.joints,
+        trajectory.simulated,
+        gripper,
+        list(channels),
     )
 
 
-def write_rethink(folder: Path, sheets: Sheets) -> None:
-    rig = recognise(sheets.curves[0].joints, sheets.curves[0].layout)
+def write_rethink(folder: Path, export: ExportSet) -> None:
+    rig = recognise(export.trajectories[0].joints, export.trajectories[0].layout)
     if rig is None or rig.robot.name not in _OPEN:
         raise DataError("The rethink export is for Baxter's and Sawyer's joints. Name the robot, or export csv.")
-    curves = [_with_players_names(curve, rig) for curve in sheets.curves]
-    recorded, have = {column.name: column.held for column in sheets.held}, (*curves[0].joints, *curves[0].gripper_names)
+    trajectories = [_with_player_names(trajectory, rig) for trajectory in export.trajectories]
+    recorded = {column.name: column.held for column in export.held}
     names = [name for arm in rig.robot.arms for name in (*arm, f"{_side(arm[0])}_gripper")]
     held = {name: rig.robot.rest.get(name, recorded.get(name, _OPEN[rig.robot.name])) for name in names}
-    if lacking := [name for name in names if name not in have]:
+    lacking = [name for name in names if name not in (*trajectories[0].joints, *trajectories[0].gripper_names)]
+    if lacking:
         notify(
             f"The players also command {listing(lacking, 3)}, which the motions lack. A gripper stays as recorded, or "
             "open. An arm is sent to the neutral pose that the collision check assumed."
         )
     columns = tuple(Column(name, name, held=held[name]) for name in names)
-    write_csv(folder, replace(sheets, curves=curves, columns=columns, layout=Layout(), held=()))
+    write_csv(folder, replace(export, trajectories=trajectories, columns=columns, layout=Layout(), held=()))

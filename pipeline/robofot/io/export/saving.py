@@ -1,4 +1,4 @@
-"""`robofot.save`: trajectories to any export format."""
+"""`robofot.save`: write trajectories in any export format."""
 
 import importlib
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, SettingError, check_choice
 from robofot.io.archive import write_trajectories
 from robofot.io.export import CONVENTIONS, EXPORTS
-from robofot.io.export.columns import Sheets
+from robofot.io.export.columns import ExportSet
 from robofot.io.export.csv import write_file
 from robofot.io.writing import UNCHECKED_MARK, atomic_file, owned_folder, write_text
 
@@ -19,20 +19,21 @@ _BY_SUFFIX = {".h5": "robofot", ".hdf5": "robomimic", ".csv": "csv"}
 def write_export(
     batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False, robot: str | None = None
 ) -> None:
-    sheets, export = Sheets.of(batch, convention == "own", robot), EXPORTS[format]
-    module, function = export.writer.split(".")
+    """Write one export atomically. `unchecked` marks a folder whose motions no robot model has checked."""
+    export = ExportSet.of(batch, convention == "own", robot)
+    module, function = EXPORTS[format].writer.split(".")
     write = getattr(importlib.import_module(f"robofot.io.export.{module}"), function)
     if format == "csv" and path.suffix.casefold() == ".csv":
         if len(batch) > 1:
             raise SettingError(f"{path}: a CSV file holds one trajectory, not {len(batch)}. Give a folder.")
         with atomic_file(path, format) as scratch:
-            write_file(scratch, sheets, sheets.curves[0])
-    elif Path(export.place).suffix:
+            write_file(scratch, export, export.trajectories[0])
+    elif Path(EXPORTS[format].place).suffix:
         with atomic_file(path, format) as scratch:
-            write(scratch, sheets)
+            write(scratch, export)
     else:
         with owned_folder(path) as folder:
-            write(folder, sheets)
+            write(folder, export)
             if unchecked:
                 mark_unchecked(folder)
 
@@ -44,19 +45,31 @@ def mark_unchecked(folder: Path) -> None:
 def save(
     trajectories: Sequence[Trajectory], path: PathLike, format: str | None = None, *, convention: str | None = None
 ) -> None:
-    """Write trajectories with their grippers. Nothing is checked against a robot here.
+    """Write trajectories, with their grippers, to a file or a folder.
 
-    `format` is "robofot" (a .h5 file), "robomimic" (a .hdf5 file), "csv" (a folder, or a .csv file for one
-    trajectory), or a folder of "lerobot-v3", "lerobot" (v2.1) or "rethink". An existing folder is replaced only if
-    all of it is as robofot wrote it. An existing file that may hold your own work is kept as NAME.bak.
+    Nothing is checked against a robot here; `robofot.make_playable` does that. An existing folder is replaced only if
+    robofot wrote all of it and nothing was edited. An existing file that may hold your own work is kept as NAME.bak.
 
-    `convention` "robot" writes radians under the trajectories' joint names, which `load` reads back unchanged. "own"
-    writes the names, units and order of the files that they, or their target, came from; it is lerobot-v3's default.
+    Args:
+        trajectories: `Trajectory` objects with the same joints, with times in seconds and angles in radians.
+        path: The file or folder to write. Missing parent folders are created.
+        format: "robofot" (a .h5 file), "robomimic" (a .hdf5 file), "csv" (a folder, or a .csv file for one
+            trajectory), or a folder in "lerobot-v3", "lerobot" (v2.1) or "rethink". By default, the suffix of `path`
+            decides.
+        convention: "robot" writes radians under the trajectories' joint names, which `load` reads back unchanged.
+            "own" writes the column names, units and order of the files that the trajectories, or their target, were
+            read from. The default is "own" for "lerobot-v3", and otherwise "robot".
+
+    Raises:
+        DataError: If the trajectories are bare arrays or do not fit the format, or if `path` cannot be written or is
+            a folder that holds other files.
+        SettingError: If the format or the convention is unknown, or one .csv file is asked for several trajectories.
     """
     path, batch = Path(path), as_batch(trajectories, "set to save")
     if not batch.timed:
-        raise DataError("An array has no times or joint names. Wrap each curve in robofot.Trajectory first.")
-    format, formats = format or _BY_SUFFIX.get(path.suffix.casefold()), [*EXPORTS, "robofot"]
+        raise DataError("An array has no times or joint names. Wrap each one in robofot.Trajectory first.")
+    formats = [*EXPORTS, "robofot"]
+    format = format or _BY_SUFFIX.get(path.suffix.casefold())
     if format is None:
         raise SettingError(f"{path}: its name does not say which format to write. Give one of {', '.join(formats)}.")
     convention = convention or ("own" if format == "lerobot-v3" else "robot")

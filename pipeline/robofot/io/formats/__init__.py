@@ -1,7 +1,9 @@
-"""Every format that is read. A new one needs a module here and a line in `FORMATS`.
+"""The formats that robofot reads. A new one needs a module here and a line in `FORMATS`.
 
-A module has `entries(path, name, options)`, and, unless it reads folders only, `holds(path, head)`,
-which claims a file by its first bytes.
+Each module has two functions:
+
+    holds(path, head)               whether a file is in this format, given its first bytes; not needed for folders
+    entries(path, name, options)    an `Entry` for each recording in it, named after `name`
 """
 
 import importlib
@@ -16,11 +18,11 @@ from types import ModuleType
 @dataclass(frozen=True)
 class Format:
     module_name: str
-    suffixes: tuple[str, ...] = ()  # for files whose content does not tell
+    suffixes: tuple[str, ...] = ()  # used if no format recognises the content
     aliases: tuple[str, ...] = ()
     names_recordings: bool = False  # whether a file holds many recordings under names of their own
-    holds_folder: Callable[[str, set[str]], bool] | None = None  # given the names in it
-    gives_way: bool = False  # in a folder, to the formats that do not: calibrations and settings have this one too
+    holds_folder: Callable[[str, set[str]], bool] | None = None  # given the folder and the names in it
+    low_priority: bool = False  # also used for calibrations and settings, so in a folder other formats come first
 
     @cached_property
     def module(self) -> ModuleType:
@@ -39,20 +41,20 @@ def _is_zarr(folder: str, names: set[str]) -> bool:
     return not names.isdisjoint((".zgroup", ".zarray", "zarr.json"))
 
 
-# A file goes to the first format that claims it.
+# A file goes to the first format that recognises it.
 FORMATS = {
     "mime": Format("mime"),
     "robofot": Format("native", names_recordings=True),
     "roboturk-real": Format("roboturk_real", names_recordings=True),
     "robosuite": Format("robosuite", (), ("roboturk", "roboturk-pilot", "robomimic", "libero"), True),
-    "matlab": Format("matlab", (".mat",), ("mat",), gives_way=True),
+    "matlab": Format("matlab", (".mat",), ("mat",), low_priority=True),
     "hdf5": Format("hdf5", (".hdf5", ".h5"), ("aloha", "isaac-lab")),
-    "zarr": Format("zarr", (".zarr",), holds_folder=_is_zarr, gives_way=True),
-    "numpy": Format("numpy", (".npy", ".npz"), ("npy", "npz"), gives_way=True),
+    "zarr": Format("zarr", (".zarr",), holds_folder=_is_zarr, low_priority=True),
+    "numpy": Format("numpy", (".npy", ".npz"), ("npy", "npz"), low_priority=True),
     "rosbag": Format("rosbag", (".bag", ".mcap", ".db3"), holds_folder=_is_ros2_bag),
     "json": Format("json", (".json", ".jsonl", ".ndjson")),
-    "yaml": Format("yaml", gives_way=True),
-    "printout": Format("printouts", gives_way=True),
+    "yaml": Format("yaml", low_priority=True),
+    "printout": Format("printouts", low_priority=True),
     "csv": Format("csv", (".csv", ".tsv"), ("rostopic",)),
     "lerobot": Format("lerobot", names_recordings=True, holds_folder=_is_lerobot),
 }

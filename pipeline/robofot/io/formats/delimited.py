@@ -1,9 +1,4 @@
-"""What parts a line's cells.
-
-Where a table's samples start, and what the lines above them say of its columns.
-
-Delimited text as rows of cells, and cells as numbers.
-"""
+"""Parse delimited text: detect the separator and the header, split the lines, and convert cells to numbers."""
 
 import csv
 import re
@@ -31,18 +26,31 @@ from robofot.io.columns.values import (
     is_number,
     is_value,
     items_of,
-    shown,
+    quote_cell,
 )
-from robofot.io.files import MAX_COLUMNS, check_width
+from robofot.io.files import MAX_COLUMNS, Notes, check_width
 
-SEPARATORS = ("\t", ";", ",", "|", " ")
-SNIFFED_LINES = 200
-_SAMPLE, _SAMPLE_LENGTH = 30, 4000  # lines, and characters of each
-_PLAIN = re.compile(rf"{NUMERAL}([,;\t]){NUMERAL}(?:\1{NUMERAL})*")
-_UNSPLIT = re.compile(r"\d[\t;|]|\d +-?\d+,\d")
+Row = list[str]
+CUT_LINE = "its last line, {}, is cut short and was dropped."
+
+# Detecting the separator and the header looks only at the start of a file.
+_SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of preference
+_SNIFFED_CHARACTERS, _SNIFFED_LINES, _SNIFFED_CELLS = 2**22, 200, 500
+_SAMPLE_LINES, _SAMPLE_LINE_LENGTH = 30, 4000  # the lines on which each separator is tried
+_MIN_NUMERIC_SHARE = 0.15  # of a typical row's cells, for a separator to fit
+_MIN_NUMERIC_SHARE_BY_SPACES = 0.3  # higher, since spaces also split prose
+
+_PLAIN_ROW = re.compile(rf"{NUMERAL}([,;\t]){NUMERAL}(?:\1{NUMERAL})*")
+_UNSPLIT = re.compile(r"\d[\t;|]|\d +-?\d+,\d")  # a cell that still holds a separator between numbers
+_UNIT = re.compile(
+    r"[\[(]?(s|sec|seconds|ms|us|µs|ns|rad|radians?|deg|degrees?|°|(rad|deg|°|mm?)/s(\^?2|²)?|n[.·]?m|n|mm?|%|percent"
+    r"|counts|ticks|-|°c|hz|)[\])]?"
+)
+_ELECTRIC_UNIT = re.compile(r"[\[(]?(m?a|v|w)[\])]?")  # also plausible as names, so they count only beside other units
+_TYPE = re.compile(r"(u?int|float|vector)\d*[a-z]?\d*|double|real|bool(ean)?|str(ing)?")
 
 
-def split(line: str, separator: str) -> list[str]:
+def _split(line: str, separator: str) -> list[str]:
     if '"' in line:
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     else:
@@ -50,63 +58,62 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def count_numbers(cells: Sequence[str]) -> int:
-    """Of the cells that hold a number or a list."""
+def _count_numbers(cells: Sequence[str]) -> int:
+    """How many cells hold a number or a list."""
     return len(cells) if are_plain(cells) else sum(is_number(cell) or is_list(cell) for cell in cells)
 
 
-def _merit(sample: Sequence[str], separator: str) -> tuple[float, float]:
-    """The share of a typical row that is numbers, and their count."""
-    try:
-        rows = [[cell for cell in split(line, separator) if cell] for line in sample if separator in line + " "]
-    except csv.Error:
+def _score(sample: Sequence[str], separator: str) -> tuple[float, float]:
+    """Under this separator: the share of a typical row's cells that are numbers, and their count."""
+    shares, counts = [], []
+    for line in sample:
+        if separator not in line + " ":
+            continue
+        try:
+            row = [cell for cell in _split(line, separator) if cell]
+        except csv.Error:
+            return 0, 0
+        count = _count_numbers(row)
+        if count and (len(row) > 1 or separator == " "):
+            is_unsplit = any(_UNSPLIT.search(cell) and not is_list(cell) for cell in row)
+            shares.append(0 if is_unsplit else count / len(row))
+            counts.append(count)
+    if not counts or len(counts) < len(sample) / 4:
         return 0, 0
-    counted = [(row, count) for row in rows if (count := count_numbers(row)) and (len(row) > 1 or separator == " ")]
-    if not counted or len(counted) < len(sample) / 4:
-        return 0, 0
-    # A cell that still holds another separator between digits was not split where it should be.
-    shares = [
-        count / len(row) * (not any(_UNSPLIT.search(cell) and not is_list(cell) for cell in row))
-        for row, count in counted
-    ]
-    return median(shares), median(count for _, count in counted)
+    return median(shares), median(counts)
 
 
 def find_separator(lines: Sequence[str]) -> str | None:
-    """The separator under which the lines are rows of numbers, or None if they are under none."""
-    filled = (line for line in reversed(lines[:SNIFFED_LINES]) if line.lstrip()[:1] not in "#")
-    sample = [line[:_SAMPLE_LENGTH] for line in islice(filled, _SAMPLE)][::-1]
-    plain = [_PLAIN.fullmatch(line) if "." in line else None for line in sample[-3:]]
+    """The separator that splits the lines into rows of numbers, or None if none does."""
+    uncommented = (line for line in reversed(lines[:_SNIFFED_LINES]) if line.lstrip()[:1] not in "#")
+    sample = [line[:_SAMPLE_LINE_LENGTH] for line in islice(uncommented, _SAMPLE_LINES)][::-1]
+    # The fast path: the last lines are plain numbers with decimal points.
+    plain = [_PLAIN_ROW.fullmatch(line) if "." in line else None for line in sample[-3:]]
     if len(sample) > 3 and all(plain) and plain[-1] and plain[-1][1] in sample[len(sample) // 2]:
         return plain[-1][1]
-    merits = {separator: _merit(sample, separator) for separator in SEPARATORS}
-    by_spaces = merits[" "][0] == 1 and merits[" "][1] >= 2
-    fitting = [it for it in SEPARATORS[:-1] if merits[it][0] >= 0.15 and not (it == "," and by_spaces)]
+    space_share, space_count = _score(sample, " ")
+    shares = {separator: _score(sample, separator)[0] for separator in _SEPARATORS if separator != " "}
+    if space_share == 1 and space_count >= 2:
+        del shares[","]  # the commas are decimal marks
+    fitting = [separator for separator, share in shares.items() if share >= _MIN_NUMERIC_SHARE]
     if fitting:
-        return max(fitting, key=lambda separator: merits[separator][0] == 1)
-    return " " if merits[" "][0] >= 0.3 and merits[" "][0] * merits[" "][1] >= 0.5 else None
-
-
-_UNIT = re.compile(
-    r"[\[(]?(s|sec|seconds|ms|us|µs|ns|rad|radians?|deg|degrees?|°|(rad|deg|°|mm?)/s(\^?2|²)?|n[.·]?m|n|mm?|%|percent"
-    r"|counts|ticks|-|°c|hz|)[\])]?"
-)
-_ELECTRIC = re.compile(r"[\[(]?(m?a|v|w)[\])]?")
-_TYPE = re.compile(r"(u?int|float|vector)\d*[a-z]?\d*|double|real|bool(ean)?|str(ing)?")
-_LOOKED_AT = 500  # cells of a row
-Row = list[str]
+        return max(fitting, key=lambda separator: shares[separator] == 1)
+    return " " if space_share >= _MIN_NUMERIC_SHARE_BY_SPACES and space_share * space_count >= 0.5 else None
 
 
 @dataclass(frozen=True)
 class Heading:
+    """What the lines above a table's samples say."""
+
     start: int  # the first row of samples
     names: Row | None = None
     units: Sequence[str] = ()
-    groups: Sequence[str] = ()  # what a further row of the header says of each column
-    titles: int = 0
+    groups: Sequence[str] = ()  # from the upper row of a header in two rows
+    titles: int = 0  # lines above the header
 
 
 def trimmed(cells: Row) -> Row:
+    """The cells without the empty ones at the end."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
@@ -114,103 +121,110 @@ def trimmed(cells: Row) -> Row:
 
 
 def _count_names(cells: Row) -> int:
-    return 0 if count_numbers(cells) else sum(not _UNIT.fullmatch(cell.casefold()) for cell in cells)
+    return 0 if _count_numbers(cells) else sum(not _UNIT.fullmatch(cell.casefold()) for cell in cells)
 
 
 def _are_units(cells: Row) -> bool:
     others = [cell for cell in map(str.casefold, cells) if not _UNIT.fullmatch(cell)]
-    return all(map(_ELECTRIC.fullmatch, others)) and len(others) < len(list(filter(None, cells)))
+    return all(map(_ELECTRIC_UNIT.fullmatch, others)) and len(others) < len(list(filter(None, cells)))
 
 
 def _is_data(cells: Row, typical_numbers: float) -> bool:
     values = sum(is_value(cell) or is_list(cell) for cell in cells if cell)
     words = all(cell.startswith(ITEM) and not any(map(is_number, items_of(cell))) for cell in cells if cell)
-    return values > typical_numbers / 2 and count_numbers(cells) > 0 and not words
+    return values > typical_numbers / 2 and _count_numbers(cells) > 0 and not words
 
 
-def _counts_off(cells: Row) -> bool:
-    """0, 1, 2 or 1, 2, 3, perhaps several times over."""
-    numbers = [int(cell) if cell.isdecimal() and len(cell) < 6 else -9 for cell in cells if is_number(cell)]
-    steps = [after == before + 1 or after in (0, 1) for before, after in pairwise(numbers)]
-    return len(numbers) > 2 and numbers[0] in (0, 1) and all(steps) and max(numbers) > 1
+def _is_enumeration(cells: Row) -> bool:
+    """Whether the row's numbers count 0, 1, 2 or 1, 2, 3, perhaps several times over."""
+    numeric = list(filter(is_number, cells))
+    if len(numeric) < 3 or not all(cell.isdecimal() and len(cell) < 6 for cell in numeric):
+        return False
+    numbers = list(map(int, numeric))
+    counts_up = all(after in (0, 1, before + 1) for before, after in pairwise(numbers))
+    return numbers[0] in (0, 1) and counts_up and max(numbers) > 1
 
 
-def _parted(cells: Row, separator: str, widths: set[int]) -> Row:
-    """A header that was written as a list, or with another separator than the samples."""
-    if len(trimmed(cells)) not in widths:
-        line = separator.join(trimmed(cells))
-        with suppress(csv.Error):
-            for other in [items_of(line)] if line.startswith(ITEM) else (split(line, it) for it in SEPARATORS):
-                if len(trimmed(other)) in widths:
-                    return other
+def _resplit(cells: Row, separator: str, widths: set[int]) -> Row:
+    """Split a header again if it was written as a list, or with another separator than the samples."""
+    if len(trimmed(cells)) in widths:
+        return cells
+    line = separator.join(trimmed(cells))
+    candidates = [items_of(line)] if line.startswith(ITEM) else (_split(line, other) for other in _SEPARATORS)
+    with suppress(csv.Error):
+        for candidate in candidates:
+            if len(trimmed(candidate)) in widths:
+                return candidate
     return cells
 
 
 def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
-    """Names and their groups, if the row above is part of the header and no title. Merged cells are filled in."""
-    upper = ["" if cell.startswith("Unnamed: ") else cell for cell in upper]
+    """The names and groups of a header in two rows, or None if the `upper` row is only a title."""
+    upper = ["" if cell.startswith("Unnamed: ") else cell for cell in upper]  # pandas writes this for an empty name
     lower = ["" if cell.startswith("Unnamed: ") else cell for cell in lower]
     named = list(filter(None, lower))
-    telling = {cell for cell in upper if cell and (meaning_of(cell).role or meaning_of(cell).evidence)}
+    recognised = {cell for cell in upper if cell and (meaning_of(cell).role or meaning_of(cell).evidence)}
     repeats = len(set(named)) < len(named)
-    if len(trimmed(upper)) > len(lower) + 1 or len(list(filter(None, upper))) < 2 or not (repeats or len(telling) > 1):
+    fits = len(trimmed(upper)) <= len(lower) + 1 and len(list(filter(None, upper))) >= 2
+    if not fits or not (repeats or len(recognised) > 1):
         return None
-    filled: Row = []
-    for cell in [*upper, *[""] * (len(lower) - len(upper))]:
-        filled.append(cell or "".join(filled[-1:]))
-    pairs = list(zip_longest(filled, lower, fillvalue=""))
-    apart = repeats or any(map(str.isdecimal, named))
-    names = [
-        ("_" if name.isdecimal() else "/").join(filter(None, (group, name))) if apart else name or group
-        for group, name in pairs
-    ]
-    return names, [] if apart else [group for group, _ in pairs]
+    groups: Row = []
+    names: Row = []
+    needs_prefix = repeats or any(map(str.isdecimal, named))
+    for cell, name in zip_longest(upper, lower, fillvalue=""):
+        group = cell or (groups[-1] if groups else "")  # a merged cell is written only once
+        groups.append(group)
+        if needs_prefix and group and name:
+            names.append(f"{group}_{name}" if name.isdecimal() else f"{group}/{name}")
+        else:
+            names.append(name or group)
+    return names, [] if needs_prefix else groups
 
 
 def _first_sample(rows: list[Row]) -> int | None:
-    """By the count of numbers that the later rows have."""
-    heads = [row[:_LOOKED_AT] for row in rows[:SNIFFED_LINES]]
-    counts = list(filter(None, map(count_numbers, heads[-5:]))) or list(filter(None, map(count_numbers, heads)))
+    """The first row of samples, recognised by having about as many numbers as the later rows."""
+    heads = [row[:_SNIFFED_CELLS] for row in rows[:_SNIFFED_LINES]]
+    counts = list(filter(None, map(_count_numbers, heads[-5:]))) or list(filter(None, map(_count_numbers, heads)))
     typical = median(counts or [0])
-    return next((index for index, row in enumerate(rows) if _is_data(row[:_LOOKED_AT], typical)), None)
+    return next((index for index, row in enumerate(rows) if _is_data(row[:_SNIFFED_CELLS], typical)), None)
 
 
 def _numbered_heading(rows: list[Row], first: int) -> Heading | None:
-    """Where the first row of numbers only counts the columns off."""
-    if first + 1 == len(rows) or not _counts_off(row := rows[first]):
+    """The heading, if the first row of numbers only numbers the columns."""
+    row = rows[first]
+    if first + 1 == len(rows) or not _is_enumeration(row):
         return None
     numbers = list(filter(is_number, row))
     if first == 0 and numbers == list(map(str, range(len(numbers)))):  # pandas writes it for unnamed columns
         return Heading(1, trimmed([f"joint_{cell}" if is_number(cell) else cell for cell in row]))
     above = rows[first - 1] if first else []
-    if len(set(above) - {""}) < len(trimmed(row)) - 1 and (both := _with_upper_row(above, row)):
-        return Heading(first + 1, both[0], titles=first - 1)
-    return None
+    has_groups = len(set(above) - {""}) < len(trimmed(row)) - 1
+    both = _with_upper_row(above, row) if has_groups else None
+    return Heading(first + 1, both[0], titles=first - 1) if both else None
 
 
 def _is_annotation(cells: Row) -> bool:
-    """A row of types, a rule, or the name of pandas' index."""
-    return not count_numbers(cells) and (len(trimmed(cells)) == 1 or bool(_TYPE.match(cells[0].casefold())))
+    """Whether the row gives types, is a ruled line, or names the index of a pandas table."""
+    return not _count_numbers(cells) and (len(trimmed(cells)) == 1 or bool(_TYPE.match(cells[0].casefold())))
 
 
-def _named_heading(tops: list[Row], width: int) -> Heading | None:
-    """Among the rows above the first full one. Those after the header are data too, such as a gripper's."""
-    named = [
-        index
-        for index, row in enumerate(tops)
-        if _count_names(row) >= min(width / 2, 4)
-        and not (index and (_are_units(row) or all(_TYPE.fullmatch(cell.casefold()) for cell in trimmed(row))))
-    ]
+def _named_heading(top_rows: list[Row], width: int) -> Heading | None:
+    """The heading among the rows above the first full sample. Short rows below it, such as a gripper's, are data."""
+    named = []
+    for index, row in enumerate(top_rows):
+        is_units_or_types = _are_units(row) or all(_TYPE.fullmatch(cell.casefold()) for cell in trimmed(row))
+        if _count_names(row) >= min(width / 2, 4) and not (index and is_units_or_types):
+            named.append(index)
     if not named:
         return None
     at = named[-1]
-    heading = Heading(at + 1, trimmed(tops[at]), titles=at)
-    both = _with_upper_row(tops[at - 1], tops[at]) if at else None
+    heading = Heading(at + 1, trimmed(top_rows[at]), titles=at)
+    both = _with_upper_row(top_rows[at - 1], top_rows[at]) if at else None
     if both and (at - 1 in named or not both[1]):
         heading = Heading(at + 1, trimmed(both[0]), groups=both[1], titles=at - 1)
-    below = tops[at + 1 :]
+    below = top_rows[at + 1 :]
     units = below.pop(0) if below and _are_units(below[0]) else []
-    return replace(heading, start=len(tops) - len(list(dropwhile(_is_annotation, below))), units=units)
+    return replace(heading, start=len(top_rows) - len(list(dropwhile(_is_annotation, below))), units=units)
 
 
 @lru_cache(maxsize=16)
@@ -219,42 +233,43 @@ def _is_plain_header(cells: tuple[str, ...]) -> bool:
 
 
 def _is_plain(rows: list[Row]) -> bool:
-    """A name for each column, and then numbers, as most tables are."""
+    """The fast path: a name for each column, and then only numbers."""
     alike = len(rows) > 2 and len(rows[0]) == len(rows[1]) == len(rows[-1]) and are_plain(rows[1] + rows[-1])
     return alike and not rows[1][-1].isdecimal() and _is_plain_header(tuple(rows[0]))
 
 
-def find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
+def _find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
     if _is_plain(rows):
         return Heading(1, rows[0])
-    if (first := _first_sample(rows)) is None:
+    first = _first_sample(rows)
+    if first is None:
         return None
     sample = trimmed(rows[first])
-    widths = {len(sample), sum(len(items_of(cell)) if cell.startswith(ITEM) else 1 for cell in sample)}
-    tops = [_parted(row, separator, widths) for row in rows[: min(first, SNIFFED_LINES)]]
-    heading = _numbered_heading(rows, first) or _named_heading(tops, len(sample))
+    widths = {len(sample), len(_unfolded(sample))}
+    top_rows = [_resplit(row, separator, widths) for row in rows[: min(first, _SNIFFED_LINES)]]
+    heading = _numbered_heading(rows, first) or _named_heading(top_rows, len(sample))
     return heading or Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
 
 
 def _commented_header(comments: Mapping[int, str], before: int, separator: str, widths: set[int]) -> Row | None:
-    for text in reversed([text for number, text in comments.items() if number < before][-SNIFFED_LINES:]):
+    """A header in a comment above the samples, as `numpy.savetxt` writes it."""
+    for text in reversed([text for number, text in comments.items() if number < before][-_SNIFFED_LINES:]):
         with suppress(csv.Error):
-            cells = trimmed(_parted(split(text, separator), separator, widths))
+            cells = trimmed(_resplit(_split(text, separator), separator, widths))
             if len(cells) in widths:
                 return cells if _count_names(cells) >= len(cells) - 1 else None
     return None
 
 
-CUT_LINE = "its last line, {}, is cut short and was dropped."
-
-
 @dataclass(eq=False)
 class Table:
+    """The samples as rows of text cells, with each row's line in the file."""
+
     place: str
     heading: Heading
-    rows: list[list[str]]
+    rows: list[Row]
     lines: list[int]
-    notes: list[tuple[str, str]] = field(default_factory=list)
+    notes: Notes = field(default_factory=list)
 
     @property
     def header(self) -> list[str] | None:
@@ -267,7 +282,7 @@ class Table:
             return [row[column] if column < len(row) else "" for row in self.rows]
 
     def numbers(self, cells: Sequence[Sequence[str]], lines: Sequence[int]) -> np.ndarray:
-        """Rows of cells as floats, with decimal commas where no cell has a decimal point."""
+        """Convert rows of cells to floats. Commas are decimal marks, unless some cell has a decimal point."""
         try:
             if "_" not in "".join(map("".join, cells)):  # Python reads 1_0 as 10
                 return np.array(cells, dtype=float)
@@ -278,68 +293,78 @@ class Table:
         for row, line in zip(cells, lines, strict=True):
             for cell in row:
                 if not is_value(cell):
-                    shortened = " Print arrays whole: this one was shortened." * ("..." in cell)
-                    raise DataError(
-                        f"{self.place}, line {line}: {shown(cell)} is not a number.{shortened or ' Mend it.'}"
-                    )
+                    remedy = "Print arrays whole: this one was shortened" if "..." in cell else "Fix it"
+                    raise DataError(f"{self.place}, line {line}: {quote_cell(cell)} is not a number. {remedy}.")
                 if "," in cell and point:
                     raise DataError(
                         f"{self.place}, line {line}: the comma in {cell!r} may mark decimals or thousands, since "
                         f"{point!r} has a point. Save the file with one decimal mark and no thousands separator."
                     )
-            values.append([np.nan if c.casefold() in MISSING else float(c.replace(",", ".")) for c in row])
+            values.append([np.nan if cell.casefold() in MISSING else float(cell.replace(",", ".")) for cell in row])
         return np.array(values)
 
 
-def _split_lines(place: str, text: str, separator: str) -> tuple[list[list[str]], list[int], dict[int, str]]:
-    """The rows that are not empty, their lines' numbers, and the comments by theirs."""
+def _split_lines(place: str, text: str, separator: str) -> tuple[list[Row], list[int], dict[int, str]]:
+    """The non-empty rows, their line numbers, and the comments by line number."""
     plain = separator != " " and not any(mark in text for mark in {'"', " ", "\t", "#", BREAK} - {separator})
     lines = text.removesuffix("\n").split("\n")
-    if plain and max(map(len, lines)) <= MAX_COLUMNS and all(map(any, rows := [it.split(separator) for it in lines])):
-        return rows, list(range(1, len(rows) + 1)), {}
-    rows, numbers, comments, hidden = [], [], {}, 0
-    for number, line in enumerate(lines, 1):
+    if plain and max(map(len, lines)) <= MAX_COLUMNS:
+        rows = [line.split(separator) for line in lines]
+        if all(map(any, rows)):
+            return rows, list(range(1, len(rows) + 1)), {}
+    rows, numbers, comments, number = [], [], {}, 1
+    for line in lines:
         if len(line) > MAX_COLUMNS:
             count = len(line.split(None if separator == " " else separator, 100 * MAX_COLUMNS))
-            check_width(f"{place}, line {number + hidden}", count - line.endswith(separator))
+            check_width(f"{place}, line {number}", count - line.endswith(separator))
         if plain:
             cells = line.split(separator)
-        elif line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N"):
-            comments[number + hidden], cells = line.lstrip("# "), []
+        elif line.lstrip().startswith("#") and not line.lstrip().upper().startswith("#N"):  # #N/A is a value
+            comments[number], cells = line.lstrip("# "), []
         else:
             try:
-                cells = split(line.replace(BREAK, ""), separator)
+                cells = _split(line.replace(BREAK, ""), separator)
             except csv.Error as error:
-                raise DataError(f"{place}, line {number + hidden}: {error}. Check its quotes.") from error
+                raise DataError(f"{place}, line {number}: {error}. Check its quotes.") from error
         if any(cells):
             rows.append(cells)
-            numbers.append(number + hidden)
-        hidden += line.count(BREAK)
+            numbers.append(number)
+        number += 1 + line.count(BREAK)
     return rows, numbers, comments
 
 
 def _unfolded(row: list[str]) -> list[str]:
-    return [item for cell in row for item in (items_of(cell) if cell.startswith(ITEM) else [cell])]
+    """The row with each list's items as cells of their own."""
+    cells = []
+    for cell in row:
+        cells += items_of(cell) if cell.startswith(ITEM) else [cell]
+    return cells
+
+
+def _unwrap_single(cell: str) -> str:
+    """A list of one number, as that number."""
+    return cell[1:] if cell.count(ITEM) == 1 and is_value(cell[1:]) else cell
 
 
 def _drop_cut_line(table: Table, text: str) -> None:
-    """A logger that is killed leaves part of a line, with no line break after it or with too few cells."""
+    """Drop the incomplete last line that a killed logger leaves."""
     if len(table.rows) < 3:
         return
     last, fewest = table.rows[-1], min(map(len, table.rows[-50:-1]))
     unreadable = is_value(table.rows[-2][min(len(last), fewest) - 1]) and not is_value(last[-1])
-    broken = not text.endswith("\n") and (unreadable or "[" in last[-1] or (not last[-1] and table.rows[-2][-1]))
-    opened = any("[" in cell for cell in last) and not any("[" in cell for cell in table.rows[-2])
-    if len(last) < fewest or broken or opened:
+    ends_mid_cell = not text.endswith("\n") and (unreadable or "[" in last[-1] or (not last[-1] and table.rows[-2][-1]))
+    has_open_list = any("[" in cell for cell in last) and not any("[" in cell for cell in table.rows[-2])
+    if len(last) < fewest or ends_mid_cell or has_open_list:
         table.notes.append(("cut", CUT_LINE.format(table.lines.pop())))
         table.rows.pop()
 
 
 def parse_table(place: str, text: str) -> Table:
     text = fold_lists(text)
-    separator = find_separator(text[: 2**22].replace(BREAK, "").split("\n", 200))
+    separator = find_separator(text[:_SNIFFED_CHARACTERS].replace(BREAK, "").split("\n", _SNIFFED_LINES))
     rows, numbers, comments = _split_lines(place, text, separator) if separator else ([], [], {})
-    if not separator or not (heading := find_heading(rows, numbers, comments, separator)):
+    heading = _find_heading(rows, numbers, comments, separator) if separator else None
+    if heading is None:
         kind = NoJoints if text.strip() else DataError
         raise kind(f"{place}: holds no rows of numbers. Give a table with one sample on each line.")
     table = Table(place, heading, rows[heading.start :], numbers[heading.start :])
@@ -347,9 +372,7 @@ def parse_table(place: str, text: str) -> Table:
         table.notes.append(("title", f"{heading.titles} line(s) above the table were taken for a title."))
     _drop_cut_line(table, text)
     if ITEM in text and table.rows:
-        table.rows = [
-            [cell[1:] if cell.count(ITEM) == 1 and is_value(cell[1:]) else cell for cell in row] for row in table.rows
-        ]
+        table.rows = [list(map(_unwrap_single, row)) for row in table.rows]
         first = trimmed(table.rows[0])
         if heading.names and len(first) < len(heading.names) == len(_unfolded(first)):  # a name for each item
             table.rows = list(map(_unfolded, table.rows))

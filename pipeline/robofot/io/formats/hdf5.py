@@ -1,5 +1,6 @@
 """HDF5 in any layout with an array of joints: ALOHA, Isaac Lab, DROID, flat arrays, and MATLAB's version 7.3."""
 
+import math
 import re
 from contextlib import suppress
 from functools import partial
@@ -14,18 +15,16 @@ from robofot.errors import DataError, suggestion
 from robofot.io.archive import HDF5_MARK, open_hdf5
 from robofot.io.columns.raw import Entry
 from robofot.io.files import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
-from robofot.io.formats.arrays import NAME_KEYS, Keys, Store, entries_of, is_setting
+from robofot.io.formats.arrays import NAME_KEYS, Store, entries_of, is_setting, text_of
+from robofot.io.formats.fields import Keys
 from robofot.io.options import ReadOptions
 
 _NAME = re.compile(r"""[^\s,'"\[\]]+""")  # in a list that was written as text
-
-
-def text_of(value: Any) -> str:
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+_MAX_NAME_LENGTH = 200  # a longer text in a MATLAB cell is not a joint's name
 
 
 def masked(path: Path, file: h5py.File, mask: str) -> list[str]:
-    """The demos that one of robomimic's masks lists."""
+    """The names of the demonstrations in one of robomimic's masks."""
     masks = list(file.get("mask", {}))
     if mask not in masks:
         raise DataError(f"{path}: has no mask {mask!r}. {suggestion(mask, masks)}")
@@ -35,42 +34,53 @@ def masked(path: Path, file: h5py.File, mask: str) -> list[str]:
 
 
 def _isaac_step(setting: str) -> float | None:
-    """Isaac Lab records once in `decimation` steps of its physics."""
+    """The time step in Isaac Lab's `env_args`. It records once every `decimation` physics steps."""
     with suppress(ValueError, LookupError, TypeError, OverflowError):
         simulation = orjson.loads(setting)["sim_args"]
         return float(simulation["dt"]) * float(simulation["decimation"])
     return None
 
 
-def _read(path: Path, name: str, turned: bool) -> np.ndarray:
+def _read(path: Path, name: str, transposed: bool) -> np.ndarray:
     with open_hdf5(path) as file:
         node = file[name]
         if node.external or node.is_virtual:
             raise DataError(f"{path}: {name} keeps its values in other files. Repack it as one file, with h5repack.")
         for shape in (node.shape, node.chunks or ()):
-            check_shape(f"{path}: {name}", (*shape, -(-node.dtype.itemsize // 8)))
-        return np.asarray(node[()]).T if turned else np.asarray(node[()])
+            check_shape(f"{path}: {name}", (*shape, math.ceil(node.dtype.itemsize / 8)))
+        return np.asarray(node[()]).T if transposed else np.asarray(node[()])
+
+
+def _is_matlab_text(node: Any) -> bool:
+    return text_of(node.attrs.get("MATLAB_class")) == "char"
 
 
 class _Walk:
+    """Lists a file's arrays, names and rates in a `Store`, following no link to another file."""
+
     def __init__(self, path: Path, file: h5py.File) -> None:
-        self.path, self.file, self.store, self.seen = path, file, Store(str(path)), set[Any]()
+        self.path, self.file, self.store = path, file, Store(str(path))
+        self.seen: set[Any] = set()
         self.matlab = file.userblock_size >= 512 and path.suffix.casefold() == ".mat"
 
     def _attributes(self, node: Any, keys: Keys) -> None:
         for key in node.attrs:
-            if is_setting(key) and np.size(value := node.attrs[key]) == 1 and np.asarray(value).dtype.kind in "fiu":
-                self.store.add((*keys, key), (), partial(np.asarray, value))
+            if is_setting(key):
+                value = np.asarray(node.attrs[key])
+                if value.size == 1 and value.dtype.kind in "fiu":
+                    self.store.add((*keys, key), (), value.copy)
             elif NAME_KEYS.fullmatch(key):
                 names = [text_of(name) for name in np.ravel(node.attrs[key])]
                 self.store.add_names((*keys, key), _NAME.findall(names[0]) if len(names) == 1 else names)
-            elif key == "env_args" and (step := _isaac_step(text_of(node.attrs[key]))):
-                self.store.facts.update({(*keys, "dt"): step})
+            elif key == "env_args":
+                step = _isaac_step(text_of(node.attrs[key]))
+                if step:
+                    self.store.settings[(*keys, "dt")] = step
 
     def _cells(self, node: h5py.Dataset, keys: Keys) -> None:
-        """MATLAB's cells and arrays of structs refer to their items."""
+        """MATLAB's cell arrays and struct arrays hold references to their items."""
         items = [self.file[reference] for reference in node[()].ravel() if reference]
-        if items and all(text_of(it.attrs.get("MATLAB_class")) == "char" and it.size < 200 for it in items):
+        if items and all(_is_matlab_text(item) and item.size < _MAX_NAME_LENGTH for item in items):
             self.store.add_names(keys, ["".join(map(chr, item[()].ravel())) for item in items])
         else:
             for index, item in enumerate(items):
@@ -80,7 +90,7 @@ class _Walk:
         check_depth(str(self.path), len(keys))
         if len(self.seen) > MAX_FILES:
             raise DataError(f"{self.path}: has more than {MAX_FILES:,} arrays, the limit. Split it.")
-        if node.id in self.seen or keys[:1] == ("#refs#",):  # a link back to where we have been
+        if node.id in self.seen or keys[:1] == ("#refs#",):  # a loop of links, or the items of MATLAB's cells
             return
         self.seen.add(node.id)
         self._attributes(node, keys)
@@ -92,13 +102,13 @@ class _Walk:
             return
         elif self.matlab and h5py.check_ref_dtype(node.dtype) and node.size <= MAX_COLUMNS:
             self._cells(node, keys)
-        elif not (self.matlab and text_of(node.attrs.get("MATLAB_class")) == "char"):
+        elif not (self.matlab and _is_matlab_text(node)):
             shape = node.shape[::-1] if self.matlab else node.shape
             self.store.add_typed(keys, shape, node.dtype, partial(_read, self.path, node.name, self.matlab))
 
 
 def holds(path: Path, head: bytes) -> bool:
-    return HDF5_MARK in (head[:4], head[512:516])
+    return HDF5_MARK in (head[:4], head[512:516])  # MATLAB puts a header of 512 bytes first
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:

@@ -1,6 +1,7 @@
 """LeRobot v2 and v3, read straight from their parquet files."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
@@ -17,18 +18,19 @@ from robofot.data.trajectory import Array, numbered_joints
 from robofot.errors import DataError, listing, notify, suggestion
 from robofot.io.actions import action_rules
 from robofot.io.columns.names import Evidence, Role, meaning_of
-from robofot.io.columns.raw import LEAVE_OUT, Entry, Raw
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
 from robofot.io.columns.roles import declared_roles
-from robofot.io.files import MAX_FILE_BYTES, OPEN_X, read_head, read_text, refuse_stand_in
+from robofot.io.files import MAX_FILE_BYTES, OPEN_X_ADVICE, Notes, read_text, refuse_placeholder
 from robofot.io.formats.json import parse_json, parse_lines
 from robofot.io.options import ReadOptions
 
 _STATE, _ACTION = "observation.state", "action"
-_PICTURES = ("video", "image")
-_STUDIED_EPISODES = 5  # for what the action means
+_IMAGE_TYPES = ("video", "image")
+_ACTION_EPISODES = 5  # from which the action's meaning is inferred
 
 
 def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
+    """Read the `wanted` columns of a parquet file, or all, after checking their declared size."""
     try:
         file = pq.ParquetFile(path)
         names = [name for name in file.schema_arrow.names if wanted is None or name in wanted]
@@ -39,11 +41,12 @@ def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
             raise DataError(f"{path}: declares {count:,} values, past the limit of 4 GiB a file. Split it.")
         return file.read(columns=names)
     except (OSError, pa.ArrowException) as error:
-        refuse_stand_in(path, read_head(path, 1000))
+        refuse_placeholder(path)
         raise DataError(f"{path}: this parquet file is truncated or damaged ({error}). Download it again.") from error
 
 
 def _names(feature: Any) -> list[str] | None:
+    """A feature's column names, which LeRobot stores as a list, as lists by group, or as indices by name."""
     names = feature.get("names") if isinstance(feature, dict) else None
     if isinstance(names, dict):
         numbered = all(isinstance(value, int) for value in names.values())
@@ -83,7 +86,7 @@ def _matrix(table: Any, key: str, place: str) -> Array:
         if not pa.types.is_nested(values.type):
             return values.to_numpy(zero_copy_only=False).astype(float)[:, None]
         if values.null_count or len(pc.unique(pc.list_value_length(values))) != 1:
-            raise DataError(f"{place}: {key} is missing in some frames, or changes length. {LEAVE_OUT}")
+            raise DataError(f"{place}: {key} is missing in some frames, or changes length. {SKIP_ADVICE}")
         return values.flatten().to_numpy(zero_copy_only=False).astype(float).reshape(len(table), -1)
     except (pa.ArrowException, ValueError, TypeError) as error:
         if isinstance(error, DataError):
@@ -92,14 +95,14 @@ def _matrix(table: Any, key: str, place: str) -> Array:
 
 
 @dataclass(eq=False)
-class _Set:
-    """A data set, and where its episodes are."""
+class _DataSet:
+    """A LeRobot data set, and the files that hold each of its episodes."""
 
     root: Path
     info: dict[str, Any]
-    key: str
-    homes: dict[int, list[Path]] = field(default_factory=dict)
-    notes: list[tuple[str, str]] = field(default_factory=list)
+    key: str  # the feature with the joints
+    files: dict[int, list[Path]] = field(default_factory=dict)
+    notes: Notes = field(default_factory=list)
 
     def __post_init__(self) -> None:
         others = (key for key, _ in self.grippers.values())
@@ -111,22 +114,22 @@ class _Set:
 
     @cached_property
     def grippers(self) -> dict[str, tuple[str, int]]:
-        """Where the state has no gripper: the feature and column of each channel, measured ones first."""
+        """If the state has no gripper: the feature and column of each gripper channel. Measured ones are preferred."""
         if any(map(is_gripper, self.names(self.key))):
             return {}
-        features = {key: it for key, it in self.info["features"].items() if isinstance(it, dict) and key != self.key}
+        features = {key: value for key, value in self.info["features"].items() if isinstance(value, dict)}
         for key in sorted(features, key=lambda key: key.startswith(_ACTION)):
-            if features[key].get("dtype") in _PICTURES:
+            if key == self.key or features[key].get("dtype") in _IMAGE_TYPES:
                 continue
             if is_gripper(key) and features[key].get("shape") in ([1], [2]):
-                return {f"{key}{f'_{at}' * bool(at)}": (key, at) for at in range(features[key]["shape"][0])}
-            if key == _ACTION and (found := {n: (key, at) for at, n in enumerate(self.names(key)) if is_gripper(n)}):
-                return found
+                return {f"{key}_{index}" if index else key: (key, index) for index in range(features[key]["shape"][0])}
+            if key == _ACTION and any(map(is_gripper, self.names(key))):
+                return {name: (key, index) for index, name in enumerate(self.names(key)) if is_gripper(name)}
         return {}
 
     def table(self, episode: int) -> Any:
         return pa.concat_tables(
-            self._read(path).filter(pc.field("episode_index") == episode) for path in self.homes[episode]
+            self._read(path).filter(pc.field("episode_index") == episode) for path in self.files[episode]
         )
 
     def _channel(self, table: Any, key: str, column: int) -> Array:
@@ -134,24 +137,26 @@ class _Set:
         return values[:, column] if column < values.shape[1] else np.zeros(0)
 
     def _rules(self, tables: list[Any]) -> list[dict[str, Any]] | None:
-        """The action in terms of the state's columns, followed by the grippers that lie outside it."""
-        states = [
-            np.column_stack([_matrix(t, self.key, ""), *(self._channel(t, *at) for at in self.grippers.values())])
-            for t in tables
-        ]
-        actions, width = [_matrix(table, _ACTION, "") for table in tables], states[0].shape[1] - len(self.grippers)
-        state_names, action_names = (
-            names if len(names) == count else list(numbered_joints(count))
-            for names, count in ((self.names(self.key), width), (self.names(_ACTION), actions[0].shape[1]))
-        )
+        """The action as a function of the state's columns, followed by the grippers outside the state."""
+        states = []
+        for table in tables:
+            grippers = [self._channel(table, key, column) for key, column in self.grippers.values()]
+            states.append(np.column_stack([_matrix(table, self.key, ""), *grippers]))
+        actions = [_matrix(table, _ACTION, "") for table in tables]
+        state_names = self._names_or_numbers(self.key, states[0].shape[1] - len(self.grippers))
+        action_names = self._names_or_numbers(_ACTION, actions[0].shape[1])
         return action_rules(actions, action_names, states, [*state_names, *self.grippers])
+
+    def _names_or_numbers(self, key: str, width: int) -> Sequence[str]:
+        return self.names(key) if len(self.names(key)) == width else numbered_joints(width)
 
     @cached_property
     def layout(self) -> Layout:
+        """What an export needs to imitate this data set."""
         facts = {key: self.info.get(key) for key in ("fps", "robot_type", "features")}
         facts |= {"state": self.key, "grippers": self.grippers, "task": None, "action": None}
         with suppress(DataError, ValueError):  # a damaged episode is reported when it is read
-            tables = [self.table(episode) for episode in list(self.homes)[:_STUDIED_EPISODES]]
+            tables = [self.table(episode) for episode in list(self.files)[:_ACTION_EPISODES]]
             used = tables[0]["task_index"][0].as_py() if "task_index" in tables[0].column_names else 0
             facts["task"] = next((text for text, index in _tasks(self.root).items() if index == used), None)
             facts["action"] = self._rules(tables) if _ACTION in tables[0].column_names else "absent"
@@ -159,23 +164,25 @@ class _Set:
         return Layout(robot=robot if isinstance(robot, str) else None, lerobot=facts)
 
     def raw(self, episode: int) -> Raw:
-        place, table, info = f"{self.homes[episode][0]}: episode {episode}", self.table(episode), self.info
+        place, table, info = f"{self.files[episode][0]}: episode {episode}", self.table(episode), self.info
         values, names = _matrix(table, self.key, place), self.names(self.key)
         raw = Raw.of(
             place, values, default=range(values.shape[1]), time_unit="s", simulated=bool(info.get("simulated"))
         )
         if len(names) == raw.width:
             raw.columns = names
-            # Our own exports say which columns were a trajectory's `gripper`.
-            apart = {name: at for at, name in enumerate(names) if name in info.get("robofot_gripper", ())}
-            raw.default = [at for at in range(raw.width) if at not in apart.values()]
-            raw.holds = "joints" if "robofot" in info else "a state"
-            raw.grippers = {name: values[:, at].copy for name, at in apart.items()}
+            # robofot's exports say which columns were a trajectory's `gripper`.
+            grippers = {name: index for index, name in enumerate(names) if name in info.get("robofot_gripper", ())}
+            raw.default = [index for index in range(raw.width) if index not in grippers.values()]
+            raw.content = "joints" if "robofot" in info else "state"
+            raw.grippers = {name: values[:, index].copy for name, index in grippers.items()}
         elif len(names) > 1:
             raw.notes.append(("names", f"meta/info.json names {len(names)} of {raw.width} columns, so none is used."))
-        raw.grippers = raw.grippers or {name: partial(self._channel, table, *at) for name, at in self.grippers.items()}
+        if not raw.grippers:
+            raw.grippers = {name: partial(self._channel, table, *channel) for name, channel in self.grippers.items()}
         raw.layout = self.layout
-        raw.notes += self.notes * (episode == next(iter(self.homes)))
+        if episode == next(iter(self.files)):  # notes on the whole set are given once
+            raw.notes += self.notes
         if "timestamp" in table.column_names:
             raw.time = np.array(table["timestamp"].to_pylist(), dtype=float).reshape(-1)
         elif isinstance(info.get("fps"), int | float) and info["fps"] > 0:
@@ -185,8 +192,11 @@ class _Set:
 
 def _joints_among(features: dict[str, Any]) -> str | None:
     """The one feature that is named for measured joints."""
-    meanings = {key: meaning_of(key) for key in features}
-    found = [key for key, it in meanings.items() if it.evidence >= Evidence.JOINT and not it.role and not it.commanded]
+    found = []
+    for key in features:
+        meaning = meaning_of(key)
+        if meaning.evidence >= Evidence.JOINT and not meaning.role and not meaning.commanded:
+            found.append(key)
     return found[0] if len(found) == 1 else None
 
 
@@ -208,22 +218,27 @@ def _fail(error: DataError) -> Raw:
     raise error
 
 
-def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
+def _open(root: Path, options: ReadOptions) -> _DataSet:
+    """Read meta/info.json, and choose the feature with the joints."""
     meta = root / "meta/info.json"
     info, key = parse_json(read_text(meta), str(meta)), options.topic or _STATE
     if not isinstance(info, dict) or not isinstance(info.get("features"), dict):
         raise DataError(f"{meta}: lists no features. Convert the data set to LeRobot v2 or v3.")
     placeholders = all(re.fullmatch(r"motor_\d+|pad", name) for name in _names(info["features"].get(key)) or ())
     if "roboturk" in root.resolve().name.casefold() and placeholders and not options.topic:
-        raise DataError(f"{root}: {OPEN_X}")
+        raise DataError(f"{root}: {OPEN_X_ADVICE}")
     if not options.topic and not options.joints and (key not in info["features"] or _is_pose(info["features"][key])):
         key = _joints_among(info["features"]) or key
     if key not in info["features"]:
         raise DataError(f"{meta}: has no feature {key}. Set `topic` to one of: {listing(info['features'])}.")
+    return _DataSet(root, info, key)
+
+
+def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
+    data_set = _open(root, options)
+    info, files = data_set.info, data_set.files
     task = None if options.task is None else _task_index(root, options.task)
     found: list[Entry] = []
-    recorded = _Set(root, info, key)
-    homes, notes = recorded.homes, recorded.notes
     seen = set()
     for path in sorted(path for path in (root / "data").rglob("*.parquet") if not path.name.startswith(".")):
         try:
@@ -237,18 +252,18 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
         if task is not None and "task_index" in index.column_names:
             index = index.filter(pc.field("task_index") == task)
         for episode in pc.unique(index["episode_index"]).to_pylist():
-            homes.setdefault(episode, []).append(path)
-    if not homes and not found:
+            files.setdefault(episode, []).append(path)
+    if not files and not found:
         raise DataError(f"{root}: has no episodes under data/{'' if task is None else ' for that task'}. Check it.")
     counted = info.get("total_episodes")
     if isinstance(counted, int) and len(seen) + len(found) < counted:
-        notify(f"{meta} counts {counted} episodes, but data/ holds {len(seen)}.")
+        notify(f"{root / 'meta/info.json'} counts {counted} episodes, but data/ holds {len(seen)}.")
     if isinstance(counted, int) and len(seen) > counted > 0:
-        notes.append(("unlisted", _unlisted(root, seen, counted)))
+        data_set.notes.append(("unlisted", _unlisted(root, seen, counted)))
     listed = (root / "meta" / name for name in ("episodes.jsonl", "robofot_episodes.jsonl"))
     rows = [row for path in listed for row in _jsonl(path)] if "robofot" in info else []
     given = {row.get("episode_index"): row["name"] for row in rows if "name" in row}
-    for episode in homes:
+    for episode in files:
         label = given.get(episode, f"episode_{episode:06d}")
-        found.append(Entry(f"{name}/{label}".lstrip("/"), partial(recorded.raw, episode)))
+        found.append(Entry(f"{name}/{label}".lstrip("/"), partial(data_set.raw, episode)))
     return found

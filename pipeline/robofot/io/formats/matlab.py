@@ -1,6 +1,6 @@
-"""A look at a MATLAB file's elements before SciPy's reader, which trusts them and crashes on a damaged one.
+"""MATLAB's .mat files: matrices, structs, cells, and Simulink's "structure with time".
 
-MATLAB's .mat: matrices, structs, cells, and what Simulink logs as a structure with time.
+SciPy's reader trusts a file's elements and can crash the process on a damaged one, so they are validated first.
 """
 
 import struct
@@ -17,30 +17,34 @@ from robofot.errors import DataError
 from robofot.io.columns.raw import Entry, NoJoints
 from robofot.io.files import MAX_FILE_BYTES, check_depth, check_shape
 from robofot.io.formats import hdf5
-from robofot.io.formats.arrays import Keys, Store, entries_of
+from robofot.io.formats.arrays import Store, entries_of
+from robofot.io.formats.fields import Keys
 from robofot.io.options import ReadOptions
 
-_HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15  # types of element in the MAT-file format
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _PARTS_BY_CLASS = {4: 4, 5: 6, **dict.fromkeys(range(6, 16), 4)}  # of text, sparse and numeric arrays
-_COMPLEX = 0x800
+_COMPLEX = 0x800  # the flag of an array with an imaginary part
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        if kind >> 16:  # up to four bytes share the tag's eight
-            yield kind & 0xFFFF, data[at + 4 : at + 8]
+    """Each element's type and bytes. `order` is the byte order, as `struct` writes it."""
+    offset = 0
+    while offset + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, offset)
+        if kind >> 16:  # a small element, whose data is within its tag
+            yield kind & 0xFFFF, data[offset + 4 : offset + 8]
             size = 0
         else:
-            yield kind, data[at + 8 : at + 8 + size]
-        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            yield kind, data[offset + 8 : offset + 8 + size]
+        offset += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
 def _check_matrix(place: str, data: memoryview, order: str, depth: int) -> None:
     check_depth(place, depth)
-    if not (parts := list(_elements(data, order))):
+    parts = list(_elements(data, order))
+    if not parts:
         return
     (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
     needed = _PARTS_BY_CLASS.get(flags & 0xFF)
@@ -53,22 +57,24 @@ def _check_matrix(place: str, data: memoryview, order: str, depth: int) -> None:
             raise ValueError(f"unknown type {kind}")
 
 
-def check_elements(path: Path) -> None:
-    """Structs do not declare their size, so what the variables unpack to is counted. Damage raises any error."""
+def _check_elements(path: Path) -> None:
+    """Validate the elements and limit their unpacked size, which structs do not declare. May raise any error."""
     too_large = DataError(f"{path}: unpacks to more than the limit of 1 GiB. Save fewer variables, or with -v7.3.")
-    if (room := MAX_FILE_BYTES - path.stat().st_size) < 0:
+    remaining = MAX_FILE_BYTES - path.stat().st_size
+    if remaining < 0:
         raise too_large
     data = memoryview(path.read_bytes())
-    order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER - 2 : _HEADER]))
+    order = {b"IM": "<", b"MI": ">"}.get(bytes(data[_HEADER_BYTES - 2 : _HEADER_BYTES]))
     if 0 in data[:4]:  # version 4, which has no elements
         return
     if not order:
         raise ValueError("its header is not MATLAB's")
-    for kind, stored in _elements(data[_HEADER:], order):
+    for kind, stored in _elements(data[_HEADER_BYTES:], order):
         variables = [(kind, stored)]
         if kind == _COMPRESSED:
-            unpacked = zlib.decompressobj().decompress(stored, room + 1)
-            if (room := room - len(unpacked)) < 0:
+            unpacked = zlib.decompressobj().decompress(stored, remaining + 1)
+            remaining -= len(unpacked)
+            if remaining < 0:
                 raise too_large
             variables = list(_elements(memoryview(unpacked), order))
         for _, variable in variables:
@@ -76,6 +82,7 @@ def check_elements(path: Path) -> None:
 
 
 def _gather(store: Store, value: Any, keys: Keys, objects: list[str]) -> None:
+    """Add the arrays and names within `value` to the store, and the keys of unreadable objects to `objects`."""
     check_depth(store.place, len(keys))
     if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
         objects.append(".".join(keys))
@@ -88,9 +95,10 @@ def _gather(store: Store, value: Any, keys: Keys, objects: list[str]) -> None:
             store.add_names(keys, [item.strip() for item in items])
         for index, item in enumerate(items):
             _gather(store, item, (*keys, str(index)), objects)
-    elif isinstance(value, np.ndarray | float | int) and (array := np.asarray(value)).dtype.kind in "fiub":
-        # MATLAB stacks recordings along the last axis.
-        array = np.moveaxis(array, 2, 0) if array.ndim == 3 and array.shape[2] < max(array.shape[:2]) else array
+    elif isinstance(value, np.ndarray | float | int) and np.asarray(value).dtype.kind in "fiub":
+        array = np.asarray(value)
+        if array.ndim == 3 and array.shape[2] < max(array.shape[:2]):
+            array = np.moveaxis(array, 2, 0)  # MATLAB stacks recordings along the last axis
         store.add(keys, array.shape, lambda: array)
 
 
@@ -102,13 +110,13 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file:
-        if hdf5.holds(path, file.read(516)):
+        if hdf5.holds(path, file.read(516)):  # version 7.3
             return hdf5.entries(path, name, options)
     store, objects = Store(str(path)), list[str]()
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")
-            check_elements(path)
+            _check_elements(path)
             with suppress(TypeError):  # for objects, which have no shape
                 for key, shape, _ in whosmat(file):
                     check_shape(f"{path}: {key}", shape)

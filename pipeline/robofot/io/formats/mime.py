@@ -9,16 +9,16 @@ from robofot.data.layout import retimed
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.io.columns.raw import Entry, Raw, from_messages
-from robofot.io.files import head_text, read_text
+from robofot.io.files import Notes, head_text, read_text
 from robofot.io.formats.json import parse_lines
 from robofot.io.options import ReadOptions
 
 JOINT_FILE = "joint_angles.txt"
-RATE = 100.0  # inferred; the files do not say
+_RATE = 100.0  # Hz; inferred, since the files do not state it
 
 
 def _gripper(path: Path, count: int) -> Array:
-    """One number a line. The file has a rate of its own, so it is spread over the joints' samples."""
+    """Read a file of one number a line, which has its own sample rate, resampled to the joints' `count` samples."""
     try:
         values = np.array(read_text(path).split(), dtype=float)
     except ValueError as error:
@@ -30,15 +30,15 @@ def _gripper(path: Path, count: int) -> Array:
 
 
 def _raw(path: Path) -> Raw:
-    notes: list[tuple[str, str]] = []
+    notes: Notes = []
     messages, lines = parse_lines(read_text(path), str(path), notes)
     files = {name: path.with_name(f"{name}.txt") for name in ("left_gripper", "right_gripper")}
     grippers = {name: partial(_gripper, file, len(messages)) for name, file in files.items() if file.is_file()}
-    return from_messages(str(path), messages, lines=lines, rate=RATE, grippers=grippers, notes=notes, holds="joints")
+    return from_messages(str(path), messages, lines=lines, rate=_RATE, grippers=grippers, notes=notes, content="joints")
 
 
 def holds(path: Path, head: bytes) -> bool:
-    """Other people's tables and notes have this name too."""
+    """The content is checked too, since other tables and notes are also called joint_angles.txt."""
     return path.name.casefold() == JOINT_FILE and head_text(head[:200]).lstrip()[:1] in ("{", "")
 
 

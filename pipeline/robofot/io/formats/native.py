@@ -25,18 +25,24 @@ def holds(path: Path, head: bytes) -> bool:
 
 
 def holds_another_kind(path: Path, head: bytes) -> bool:
-    """A file of ours that has no recordings, such as a map."""
+    """Whether robofot wrote the file, but not with trajectories in it: a map, for example."""
     return _kind(path, head) not in (None, "trajectories")
 
 
-def _raw(path: Path, curve: Trajectory) -> Raw:
-    raw = Raw.of(f"{path}: {curve.name}", curve.positions, columns=curve.joints, default=range(len(curve.joints)))
-    raw.time, raw.time_unit, raw.simulated = curve.time, "s", curve.simulated
-    if curve.gripper is not None:
-        raw.grippers = dict(zip(curve.gripper_names, (channel.copy for channel in curve.gripper.T), strict=True))
-    raw.layout = curve.layout or raw.layout
+def _raw(path: Path, trajectory: Trajectory) -> Raw:
+    joints = trajectory.joints
+    raw = Raw.of(f"{path}: {trajectory.name}", trajectory.positions, columns=joints, default=range(len(joints)))
+    raw.time, raw.time_unit, raw.simulated = trajectory.time, "s", trajectory.simulated
+    if trajectory.gripper is not None:
+        raw.grippers = dict(
+            zip(trajectory.gripper_names, (channel.copy for channel in trajectory.gripper.T), strict=True)
+        )
+    raw.layout = trajectory.layout or raw.layout
     return raw
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
-    return [Entry(f"{name}/{curve.name}".lstrip("/"), partial(_raw, path, curve)) for curve in read_trajectories(path)]
+    return [
+        Entry(f"{name}/{trajectory.name}".lstrip("/"), partial(_raw, path, trajectory))
+        for trajectory in read_trajectories(path)
+    ]

@@ -17,9 +17,10 @@ from defusedxml import ElementTree
 from robofot.data.layout import Layout, is_gripper
 from robofot.errors import DataError, listing
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
-from robofot.io.columns.raw import LEAVE_OUT, Entry, Raw
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
 from robofot.io.files import MAX_FILE_BYTES, read_text
-from robofot.io.formats.hdf5 import masked, text_of
+from robofot.io.formats.arrays import text_of
+from robofot.io.formats.hdf5 import masked
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import ARMS
 
@@ -29,43 +30,49 @@ _BAXTER_LEFT, _BAXTER_RIGHT, _SAWYER, _PANDA = (arm.joints for arm in ARMS[:4])
 _GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos|gripper_states")
 _LIBERO = "joint_states"
 _SETTINGS = ("env", "env_args", "env_info")
-_RATE = 20.0  # robosuite's default control rate
+_RATE = 20.0  # Hz; robosuite's default control rate
+_MAX_ROBOTS = 8
+_MAX_MODEL_BYTES = 2**26
 
 
 def _bodies(root: Element) -> Iterator[Element]:
+    """The model's bodies, depth first, which is the order of their joints in MuJoCo's state."""
     stack = root.findall("worldbody")[::-1]
     while stack:
-        yield (body := stack.pop())
+        body = stack.pop()
+        yield body
         stack += body.findall("body")[::-1]
 
 
 @lru_cache(maxsize=4)
 def _model_columns(xml: str) -> tuple[dict[int, str], dict[int, str], int]:
-    """The columns of a flattened MuJoCo state that hold a turning joint, those of fingers, and the state's width."""
-    columns, fingers, at, velocities = {}, {}, 1, 0
+    """For a flattened MuJoCo state (time, qpos, qvel): the hinges' and the fingers' names by column, and its width."""
+    columns, fingers, column, velocities = {}, {}, 1, 0
     for body in _bodies(ElementTree.fromstring(xml)):
         for joint in body:
             if joint.tag in ("joint", "freejoint"):
                 kind = "free" if joint.tag == "freejoint" else joint.get("type", "hinge")
                 if kind == "hinge":
-                    columns[at] = joint.get("name", "")
+                    columns[column] = joint.get("name", "")
                 if kind not in _SIZES and is_gripper(joint.get("name", "")):
-                    fingers[at] = joint.get("name", "")
-                size = _SIZES.get(kind, (1, 1))
-                at, velocities = at + size[0], velocities + size[1]
-    return columns, fingers, at + velocities
+                    fingers[column] = joint.get("name", "")
+                n_positions, n_velocities = _SIZES.get(kind, (1, 1))
+                column += n_positions
+                velocities += n_velocities
+    return columns, fingers, column + velocities
 
 
 def _model(path: Path, demo: h5py.Group) -> str | None:
+    """The model XML, from the demonstration's attribute or from the models/ folder beside the file."""
     model = text_of(demo.attrs.get("model_file", "")).strip()
     if model.startswith("<"):
         return model
     beside = path.parent / "models" / Path(model).name
-    return read_text(beside, 2**26) if model and beside.is_file() else None
+    return read_text(beside, _MAX_MODEL_BYTES) if model and beside.is_file() else None
 
 
 def _usual_columns(setting: str, width: int, place: str) -> dict[int, str]:
-    """The arm's columns where the model is missing, for the robots whose layout is known."""
+    """The arm's joint names by column for a file without its model, if the robot's layout is known."""
     if "Baxter" in setting and width > 18 and "robots" not in setting:
         return dict(zip([*range(2, 9), *range(11, 18)], _BAXTER_RIGHT + _BAXTER_LEFT, strict=True))
     if "Sawyer" in setting and width in (47, 73) and "robots" not in setting:
@@ -73,16 +80,28 @@ def _usual_columns(setting: str, width: int, place: str) -> dict[int, str]:
     if setting.count("Panda") == 1 and "TwoArm" not in setting and width > 8:
         return dict(zip(range(1, 8), _PANDA, strict=True))
     raise DataError(
-        f"{place}: its model XML is missing, and the {width} state columns fit no layout that is known. "
+        f"{place}: its model XML is missing, and the {width} state columns fit no known layout. "
         "Put the models/ folder beside the file, or give `joints` as column numbers."
     )
+
+
+def _usual_fingers(arm_columns: dict[int, str], width: int) -> dict[int, str]:
+    """The fingers' names by column: two follow each arm of seven joints."""
+    fingers = {}
+    for last in list(arm_columns)[6::7]:
+        side = arm_columns[last].split("_")[0].replace("panda", "right")
+        for column, finger in ((last + 1, "l"), (last + 2, "r")):
+            if column < width:
+                fingers[column] = f"{side}_gripper_{finger}_finger"
+    return fingers
 
 
 def _from_states(path: Path, demo: h5py.Group, setting: str, place: str, options: ReadOptions) -> Raw:
     states = read_array(demo["states"], MAX_FILE_BYTES)
     raw = Raw.of(place, states, time_unit="s", time_column=0)
     raw.time = states[:, 0]
-    if xml := _model(path, demo):
+    xml = _model(path, demo)
+    if xml:
         try:
             named, fingers, width = _model_columns(xml)
         except (ParseError, ValueError) as error:
@@ -91,24 +110,18 @@ def _from_states(path: Path, demo: h5py.Group, setting: str, place: str, options
             raise DataError(
                 f"{place}: states has {raw.width} columns, but its model has {width}. Restore the right model."
             )
-        arm = [at for at, name in named.items() if _ARM.fullmatch(name)]
-        raw.default = [at for at in arm if named[at].startswith("robot")] or [
-            at for at in arm if not named[at].endswith("_joint")
-        ]
+        arm = [column for column, name in named.items() if _ARM.fullmatch(name)]
+        prefixed = [column for column in arm if named[column].startswith("robot")]
+        raw.default = prefixed or [column for column in arm if not named[column].endswith("_joint")]
     elif options.joints and all(isinstance(joint, int) for joint in options.joints):
         return raw
     else:
         named = _usual_columns(setting, raw.width, place)
         raw.default = list(named)
-        fingers = {
-            last + step: f"{named[last].split('_')[0].replace('panda', 'right')}_gripper_{side}_finger"
-            for last in list(named)[6::7]
-            for step, side in ((1, "l"), (2, "r"))
-            if last + step < raw.width
-        }
+        fingers = _usual_fingers(named, raw.width)
         raw.notes.append(("model", f"the model XML is missing, so the arm was taken to be columns {listing(named)}."))
-    raw.columns = [named.get(at, "") for at in range(raw.width)]
-    raw.grippers = {name: states[:, at].astype(float).copy for at, name in fingers.items()}
+    raw.columns = [named.get(column, "") for column in range(raw.width)]
+    raw.grippers = {name: states[:, column].astype(float).copy for column, name in fingers.items()}
     return raw
 
 
@@ -123,18 +136,19 @@ def _observed_grippers(demo: h5py.Group, count: int) -> dict[str, Any]:
 
 
 def _robot(setting: str) -> str | None:
-    """As the environment names it; `robot0_` in the columns says nothing."""
-    if listed := re.search(r'"robots":\s*(\[[^\]]*\]|"[^"]*")', setting):
+    """The robot's name in the environment's settings. The columns only call it `robot0`."""
+    listed = re.search(r'"robots":\s*(\[[^\]]*\]|"[^"]*")', setting)
+    if listed:
         return " and ".join(re.findall(r'"([^"]*)"', listed[1])) or None
     return next((name for name in ("Baxter", "Sawyer", "Panda") if setting.startswith(name)), None)
 
 
 def _from_observations(demo: h5py.Group, setting: str, place: str, options: ReadOptions) -> Raw | None:
     observed, parts, names = demo.get("obs", {}), [], []
-    # Column numbers have always counted within LIBERO's `states`.
+    # In a LIBERO file, column numbers refer to `states`.
     by_number = "states" in demo and any(isinstance(joint, int) for joint in options.joints or ())
     libero = _LIBERO in observed and "robot0_joint_pos" not in observed and not by_number
-    for robot in range(8):
+    for robot in range(_MAX_ROBOTS):
         key = _LIBERO if libero and not robot else f"robot{robot}_joint_pos"
         if key in observed:
             parts.append(read_array(observed[key], MAX_FILE_BYTES))
@@ -150,13 +164,14 @@ def _from_observations(demo: h5py.Group, setting: str, place: str, options: Read
         names = json.loads(demo.attrs["joint_names"])
     raw = Raw.of(place, np.concatenate(parts, axis=-1), columns=names, default=range(len(names)), time_unit="s")
     if "robot0_joint_pos" not in observed and not libero:
-        raw.notes.append(("angles", "the angles were rebuilt from sines and cosines, so whole turns may be off."))
+        raw.notes.append(("angles", "the angles were rebuilt from sines and cosines, so they may be off by 2π."))
     count = len(parts[0])
     raw.grippers = _observed_grippers(demo, count)
+    stated_rate = re.search(r'"control_freq":\s*([1-9][\d.]*)', setting)
     if "timestamps" in demo:
         raw.time = read_array(demo["timestamps"], MAX_FILE_BYTES)
-    elif stated := re.search(r'"control_freq":\s*([1-9][\d.]*)', setting):
-        raw.time = np.arange(count) / float(stated[1])
+    elif stated_rate:
+        raw.time = np.arange(count) / float(stated_rate[1])
     elif "states" in demo and demo["states"].ndim == 2 and demo["states"].shape[0] == count:
         raw.time = read_array(demo["states"], MAX_FILE_BYTES)[:, 0]
     raw.rate = _RATE
@@ -170,28 +185,31 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
         setting = " ".join(text_of(file["data"].attrs.get(name, "")) for name in _SETTINGS)
         raw = _from_observations(demo, setting, place, options)
         if raw is None and "states" not in demo:
-            raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. {LEAVE_OUT}")
+            raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. {SKIP_ADVICE}")
         raw = raw or _from_states(path, demo, setting, place, options)
         raw.simulated = bool(demo.attrs.get("simulated", False))
         raw.layout = Layout(robot=_robot(setting))
         return raw
 
 
-def _is_demo(demo: Any, described: bool) -> bool:
-    """With robomimic's or LIBERO's joints among its observations, or with MuJoCo's states."""
+def _is_demo(demo: Any, has_settings: bool) -> bool:
+    """Whether the group has robomimic's or LIBERO's joint observations, or MuJoCo's states."""
     if not isinstance(demo, h5py.Group):
         return False
     if any(f"obs/{key}" in demo for key in ("robot0_joint_pos", "robot0_joint_pos_sin", _LIBERO)):
         return True
-    return isinstance(demo.get("states"), h5py.Dataset) and (described or "model_file" in demo.attrs or len(demo) < 3)
+    return isinstance(demo.get("states"), h5py.Dataset) and (
+        has_settings or "model_file" in demo.attrs or len(demo) < 3
+    )
 
 
 def holds(path: Path, head: bytes) -> bool:
     if head.startswith(HDF5_MARK):
         with suppress(DataError), open_hdf5(path) as file:
-            if isinstance(data := file.get("data"), h5py.Group):
-                described = any(key in data.attrs for key in _SETTINGS)
-                return any(_is_demo(demo, described) for demo in islice(data.values(), 20))
+            data = file.get("data")
+            if isinstance(data, h5py.Group):
+                has_settings = any(key in data.attrs for key in _SETTINGS)
+                return any(_is_demo(demo, has_settings) for demo in islice(data.values(), 20))
     return False
 
 

@@ -1,4 +1,4 @@
-"""RoboTurk's recordings on real Sawyers. The layout is known from other people's loaders, so it is checked."""
+"""RoboTurk's recordings on real Sawyers. The layout is known only from other people's loaders, so it is validated."""
 
 from functools import partial
 from pathlib import Path
@@ -8,16 +8,18 @@ import numpy as np
 
 from robofot.errors import DataError
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
-from robofot.io.columns.raw import LEAVE_OUT, Entry, Raw
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
 from robofot.io.files import MAX_FILE_BYTES
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import ARMS
 
 _JOINTS = ("head_pan", *ARMS[2].joints, "torso_t0")
 _COLUMNS = [prefix + joint for joint in _JOINTS for prefix in ("", "vel_", "effort_")]
-_GRASP_COLUMN, _CLOCK_COLUMN = 20, 21
-_RATE = 20.0
-_WIDEST_RANGE = 4.8  # rad; no Sawyer joint turns farther
+_ARM_COLUMNS = range(3, 24, 3)
+_GRASP_COLUMN, _TIME_COLUMN = 20, 21  # in user_control
+_RATE = 20.0  # Hz, assumed if there are no usable timestamps
+_MIN_STEP, _MAX_STEP = 0.005, 1  # seconds between usable timestamps
+_MAX_ANGLE = 4.8  # rad; no Sawyer joint rotates farther
 
 
 def holds(path: Path, head: bytes) -> bool:
@@ -38,21 +40,21 @@ def _raw(path: Path, key: str) -> Raw:
     with open_hdf5(path) as file:
         demo = file["data"][key]
         if "robot_observation/joint_states_arm" not in demo:
-            raise DataError(f"{place}: has no robot_observation/joint_states_arm. {LEAVE_OUT}")
+            raise DataError(f"{place}: has no robot_observation/joint_states_arm. {SKIP_ADVICE}")
         states = read_array(demo["robot_observation/joint_states_arm"], MAX_FILE_BYTES)
         control = demo.get("user_control/user_control")
         control = np.zeros(0) if control is None else read_array(control, MAX_FILE_BYTES)
-    raw = Raw.of(place, states, columns=_COLUMNS, default=range(3, 24, 3), rate=_RATE, time_unit="s")
-    if raw.width != len(_COLUMNS) or (np.abs(states[:, 3:24:3]) > _WIDEST_RANGE).any():
+    raw = Raw.of(place, states, columns=_COLUMNS, default=_ARM_COLUMNS, rate=_RATE, time_unit="s")
+    if raw.width != len(_COLUMNS) or (np.abs(states[:, _ARM_COLUMNS]) > _MAX_ANGLE).any():
         raise DataError(
             f"{place}: joint_states_arm should have 27 columns with Sawyer's angles in 3, 6, ... 21, but it has "
-            f"{raw.width}, or values there that are no angles. Export the angles as CSV and load that."
+            f"{raw.width}, or values there that are not angles. Export the angles as CSV and load that."
         )
-    # The *_times data sets are reported to be wrongly scaled; the controller's clock is UTC seconds.
-    if control.ndim == 2 and control.shape[-1] > _CLOCK_COLUMN and len(control) == len(states) > 1:
-        clock = control[:, _CLOCK_COLUMN]
-        if 0.005 < np.median(np.diff(clock)) < 1:
-            raw.time = clock
+    # The *_times data sets are reported to be wrongly scaled; the controller's timestamps are UTC seconds.
+    if control.ndim == 2 and control.shape[-1] > _TIME_COLUMN and len(control) == len(states) > 1:
+        time = control[:, _TIME_COLUMN]
+        if _MIN_STEP < np.median(np.diff(time)) < _MAX_STEP:
+            raw.time = time
         if np.isin(control[:, _GRASP_COLUMN], (0, 1)).all():
             raw.grippers = {"gripper": control[:, _GRASP_COLUMN].astype(float).copy}
     if not raw.grippers:

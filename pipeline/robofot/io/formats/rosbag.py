@@ -1,8 +1,7 @@
-"""One view of a bag's topics and messages, whichever library opens it.
+"""ROS 1 and ROS 2 bags: JointState, alone or inside a larger message, or any message with a list of joints.
 
-`rosbag record --split` cuts a recording into numbered files, whose clock runs on.
-
-ROS 1 and ROS 2 bags: JointState, alone or inside a larger message, or any message with a list of joints.
+A bag is opened with `rosbags`, or with `mcap` where that fails. The numbered files of `rosbag record --split` are
+read as one recording.
 """
 
 import re
@@ -11,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,86 +20,100 @@ from robofot.data.trajectory import numbered_joints
 from robofot.errors import DataError, RobofotError, import_extra, listing
 from robofot.io.columns.names import Evidence, meaning_of
 from robofot.io.columns.raw import Entry, Raw, from_messages
-from robofot.io.files import MAX_FILE_BYTES, MAX_NESTING, read_head, refuse_stand_in
+from robofot.io.files import MAX_FILE_BYTES, MAX_NESTING, Notes, read_head, refuse_placeholder
 from robofot.io.formats.documents import entries_in
 from robofot.io.options import ReadOptions
 
-Message = tuple[Any, int, Any]  # its publisher, its arrival in nanoseconds, and itself
+_Message = tuple[Any, int, Any]  # publisher, arrival in nanoseconds, content
 _import = partial(import_extra, extra="ros", purpose="Reading ROS bags")
+
+_PART = re.compile(r"(.*?)(_\d{4}(?:-\d\d){5})?_(\d{1,9})\.\w+")
+_MAX_PAUSE = 10**8  # ns between the parts of a split bag; three message intervals are allowed if that is more
+
+_JOINT_STATE = "sensor_msgs/msg/JointState"
+_USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
+_MAX_MESSAGES = MAX_FILE_BYTES // 200
 
 
 @dataclass(frozen=True)
-class Bag:
+class _Bag:
+    """A bag's topics and messages, independent of the library that opened it."""
+
     kinds: dict[str, str]  # each topic's type
     counts: dict[str, int]
     definitions: Any
-    span: tuple[int, int]
-    messages: Callable[[str], Iterator[Message]]
-    cut: bool = False
+    span: tuple[int, int]  # the first and the last arrival, in nanoseconds
+    messages: Callable[[str], Iterator[_Message]]
+    cut: bool = False  # whether the file ends early
 
 
-def _by_rosbags(path: Path, stack: ExitStack) -> Bag:
+def _by_rosbags(path: Path, stack: ExitStack) -> _Bag:
     types = _import("rosbags.typesys")
     usual = types.get_typestore(types.Stores.LATEST)
     reader = stack.enter_context(_import("rosbags.highlevel").AnyReader([path], default_typestore=usual))
 
-    def messages(topic: str) -> Iterator[Message]:
-        for connection, arrival, data in reader.messages([it for it in reader.connections if it.topic == topic]):
+    def messages(topic: str) -> Iterator[_Message]:
+        connections = [connection for connection in reader.connections if connection.topic == topic]
+        for connection, arrival, data in reader.messages(connections):
             publisher = getattr(connection.ext, "callerid", None) or connection.id
             yield publisher, arrival, reader.deserialize(data, connection.msgtype)
 
-    kinds = {it.topic: it.msgtype for it in reader.connections}
-    counts = {topic: sum(it.msgcount for it in reader.connections if it.topic == topic) for topic in kinds}
-    return Bag(kinds, counts, reader.typestore.fielddefs, (reader.start_time, reader.end_time), messages)
+    kinds, counts = {}, Counter[str]()
+    for connection in reader.connections:
+        kinds[connection.topic] = connection.msgtype
+        counts[connection.topic] += connection.msgcount
+    return _Bag(kinds, counts, reader.typestore.fielddefs, (reader.start_time, reader.end_time), messages)
 
 
-def _mcap_records(path: Path, ends: list[Exception]) -> Iterator[tuple[Any, Any, Any]]:
-    """From the start to wherever the file stops, so that it needs no index."""
+def _mcap_records(path: Path, errors: list[Exception]) -> Iterator[tuple[Any, Any, Any]]:
+    """Read from the start to wherever the file stops, without its index. An early end is added to `errors`."""
     with path.open("rb") as file:
         try:
             yield from _import("mcap.reader").NonSeekingReader(file).iter_messages(log_time_order=False)
         except RobofotError:
             raise
         except Exception as error:
-            ends.append(error)
+            errors.append(error)
 
 
-def _by_mcap(path: Path) -> Bag:
-    """For ROS 1 messages in MCAP, and for a recorder that was killed."""
-    types, ends = _import("rosbags.typesys"), list[Exception]()
-    store, kinds, counts, times = types.get_typestore(types.Stores.EMPTY), {}, Counter[str](), list[int]()
-    for schema, channel, message in _mcap_records(path, ends):
+def _by_mcap(path: Path) -> _Bag:
+    """Open an MCAP file with ROS 1 messages, or one whose recorder was killed."""
+    types, errors = _import("rosbags.typesys"), list[Exception]()
+    store = types.get_typestore(types.Stores.EMPTY)
+    kinds, counts, times = {}, Counter[str](), list[int]()
+    for schema, channel, message in _mcap_records(path, errors):
         if channel.topic not in kinds and schema and schema.encoding in ("ros1msg", "ros2msg"):
             kinds[channel.topic] = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", schema.name)
             store.register(types.get_types_from_msg(schema.data.decode(), kinds[channel.topic]))
         counts[channel.topic] += 1
         times = [min([*times, message.log_time]), max([*times, message.log_time])]
     if not times:
-        raise ends[0] if ends else ValueError("it has no messages")
+        raise errors[0] if errors else ValueError("it has no messages")
 
-    def messages(topic: str) -> Iterator[Message]:
+    def messages(topic: str) -> Iterator[_Message]:
         for _, channel, message in _mcap_records(path, []):
             if channel.topic == topic:
                 decode = store.deserialize_ros1 if channel.message_encoding == "ros1" else store.deserialize_cdr
                 yield channel.metadata.get("callerid", channel.id), message.log_time, decode(message.data, kinds[topic])
 
-    return Bag(kinds, counts, store.fielddefs, (times[0], times[1]), messages, bool(ends))
+    return _Bag(kinds, counts, store.fielddefs, (times[0], times[1]), messages, bool(errors))
 
 
-def storage_files(folder: Path) -> list[Path]:
+def _storage_files(folder: Path) -> list[Path]:
     files = [file for file in folder.iterdir() if file.suffix in (".db3", ".mcap") and not file.name.startswith(".")]
     return sorted(files, key=lambda file: (len(file.name), file.name))
 
 
-def _open(path: Path, stack: ExitStack) -> list[Bag]:
-    for file in storage_files(path) if path.is_dir() else [path]:
-        refuse_stand_in(file, read_head(file, 1000))
+def _open(path: Path, stack: ExitStack) -> list[_Bag]:
+    files = _storage_files(path) if path.is_dir() else [path]
+    for file in files:
+        refuse_placeholder(file)
     try:
         return [_by_rosbags(path, stack)]
     except RobofotError:
         raise
     except Exception:
-        if path.is_dir() and (files := storage_files(path)):  # reindexing leaves metadata.yaml incomplete
+        if path.is_dir() and files:  # reindexing leaves metadata.yaml incomplete
             return [bag for file in files for bag in _open(file, stack)]
         if path.is_file() and read_head(path, 5) == b"\x89MCAP":
             return [_by_mcap(path)]
@@ -108,20 +121,18 @@ def _open(path: Path, stack: ExitStack) -> list[Bag]:
 
 
 @contextmanager
-def open_bags(*paths: Path) -> Iterator[list[Bag]]:
-    """Damage found at any point of the block becomes one message."""
+def _open_bags(*paths: Path) -> Iterator[list[_Bag]]:
+    """Open the bags. Any sign of damage within the block is raised as a `DataError`."""
     try:
         with ExitStack() as stack:
             yield [bag for path in paths for bag in _open(path, stack)]
     except RobofotError:
         raise
     except Exception as error:  # each of the libraries' storage layers has errors of its own
-        mend = "Run `rosbag reindex` on a copy" if ".bag" in paths[0].suffixes else "Run `ros2 bag reindex` on a copy"
-        raise DataError(f"{paths[0]}: this bag is damaged ({error}). {mend}, or copy it again.") from error
-
-
-_PART = re.compile(r"(.*?)(_\d{4}(?:-\d\d){5})?_(\d{1,9})\.\w+")
-_LONGEST_PAUSE = 10**8  # ns between two parts, or three of their messages
+        command = "rosbag reindex" if ".bag" in paths[0].suffixes else "ros2 bag reindex"
+        raise DataError(
+            f"{paths[0]}: this bag is damaged ({error}). Run `{command}` on a copy, or copy it again."
+        ) from error
 
 
 class _Part(NamedTuple):
@@ -136,29 +147,25 @@ def _part(path: Path) -> _Part:
     return _Part(path.parent / found[1], found[2] or "", int(found[3]), path) if found else _Part(path, "", 0, path)
 
 
-def _runs_on(before: _Part, after: _Part) -> bool:
+def _continues(before: _Part, after: _Part) -> bool:
+    """Whether two files have consecutive numbers, and the second starts when the first ends."""
     if (before.stem, before.number + 1) == (after.stem, after.number):
-        with suppress(RobofotError), open_bags(before.path, after.path) as (first, second):
+        with suppress(RobofotError), _open_bags(before.path, after.path) as (first, second):
             interval = (first.span[1] - first.span[0]) / max(sum(first.counts.values()), 1)
             pause = abs(second.span[0] - first.span[1])
-            return second.span[0] > first.span[0] and pause <= max(_LONGEST_PAUSE, 3 * interval)
+            return second.span[0] > first.span[0] and pause <= max(_MAX_PAUSE, 3 * interval)
     return False
 
 
-def parts_together(files: Sequence[Path]) -> list[list[Path]]:
-    """The files of each recording, in order."""
+def group_split_bags(files: Sequence[Path]) -> list[list[Path]]:
+    """Group the files by recording, each group in order."""
     groups: list[list[_Part]] = []
     for part in sorted(map(_part, files)):
-        if groups and _runs_on(groups[-1][-1], part):
+        if groups and _continues(groups[-1][-1], part):
             groups[-1].append(part)
         else:
             groups.append([part])
     return [[part.path for part in group] for group in groups]
-
-
-_JOINT_STATE = "sensor_msgs/msg/JointState"
-_USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
-_MOST_MESSAGES = MAX_FILE_BYTES // 200
 
 
 def _holds_joint_state(kind: str, definitions: Any, depth: int = 0) -> bool:
@@ -174,6 +181,7 @@ def _holds_joint_state(kind: str, definitions: Any, depth: int = 0) -> bool:
 
 
 def _states(message: Any, field: str = "") -> Iterator[tuple[str, Any]]:
+    """Each JointState within a message, with the field that holds it."""
     if getattr(message, "__msgtype__", None) == _JOINT_STATE:
         yield field, message
     elif is_dataclass(message):
@@ -185,7 +193,7 @@ def _states(message: Any, field: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _plain(message: Any) -> Any:
-    """As JSON would have it. Constants, which are in capitals, are left out."""
+    """Convert a message to dictionaries and lists. Constants, which are in capitals, are left out."""
     if is_dataclass(message):
         names = (part.name for part in fields(message) if part.name.islower() and part.name[0] != "_")
         return {name: _plain(getattr(message, name)) for name in names}
@@ -194,17 +202,17 @@ def _plain(message: Any) -> Any:
     return message.tolist() if isinstance(message, np.ndarray) else message
 
 
-def _speaks_of_joints(topic: str, kind: str, definitions: Any) -> bool:
+def _names_joints(topic: str, kind: str, definitions: Any) -> bool:
     names = [name for name, _ in definitions.get(kind, ((), ()))[1]]
     meanings = map(meaning_of, [f"{topic}/data"] if "data" in names else names)
     return any(meaning.evidence >= Evidence.JOINT and meaning.role is None for meaning in meanings)
 
 
-def _topic(path: Path, bags: Sequence[Bag], wanted: str, notes: list[tuple[str, str]]) -> tuple[str, bool]:
-    """Also, whether it has JointState messages."""
+def _topic(path: Path, bags: Sequence[_Bag], wanted: str, notes: Notes) -> tuple[str, bool]:
+    """The topic to read, and whether it has JointState messages."""
     kinds = {topic: (kind, bag.definitions) for bag in bags for topic, kind in bag.kinds.items()}
     states = sorted(topic for topic, kind in kinds.items() if _holds_joint_state(*kind))
-    topics = states or sorted(topic for topic, kind in kinds.items() if _speaks_of_joints(topic, *kind))
+    topics = states or sorted(topic for topic, kind in kinds.items() if _names_joints(topic, *kind))
     if wanted:
         chosen = [topic for topic in kinds if topic.strip("/") == wanted.strip("/")]
     elif not topics:
@@ -219,8 +227,8 @@ def _topic(path: Path, bags: Sequence[Bag], wanted: str, notes: list[tuple[str, 
         raise DataError(f"{path}: its topics with joints are {listing(topics or kinds)}. Set `topic` to one of them.")
     if len(topics) > 1 and not wanted:
         notes.append(("topic", f"read {chosen[0]}; `topic` can choose among {listing(topics)}."))
-    if sum(bag.counts.get(chosen[0], 0) for bag in bags) > _MOST_MESSAGES:
-        raise DataError(f"{path}: {chosen[0]} has more than {_MOST_MESSAGES:,} messages, the limit. Split the bag.")
+    if sum(bag.counts.get(chosen[0], 0) for bag in bags) > _MAX_MESSAGES:
+        raise DataError(f"{path}: {chosen[0]} has more than {_MAX_MESSAGES:,} messages, the limit. Split the bag.")
     return chosen[0], chosen[0] in states
 
 
@@ -229,7 +237,12 @@ def _positions(state: Any) -> Iterator[tuple[str, float]]:
     return zip(names, state.position.tolist(), strict=False)
 
 
-def _joint_states(place: str, topic: str, field: str, found: Iterator[Message]) -> Raw:
+def _from_first(nanoseconds: Sequence[int]) -> np.ndarray:
+    """Subtract as integers, since nanoseconds since 1970 have more digits than a float."""
+    return np.array([value - nanoseconds[0] for value in nanoseconds], dtype=float)
+
+
+def _joint_states(place: str, topic: str, field: str, found: Iterator[_Message]) -> Raw:
     messages: list[dict[str, float]] = []
     stamps, received, senders, nameless = [], [], [], False
     for publisher, arrival, message in found:
@@ -246,20 +259,23 @@ def _joint_states(place: str, topic: str, field: str, found: Iterator[Message]) 
         messages.append(dict(pairs))
         stamps.append(states[0].header.stamp.sec * 10**9 + states[0].header.stamp.nanosec if states else 0)
         received.append(arrival)
-        senders.append((publisher, tuple(messages[-1]), *((it.header.frame_id, len(it.velocity)) for it in states)))
-    raw = from_messages(place, messages, holds="joints", senders=senders, time_unit="ns")
-    stamped = len(set(stamps)) > 1 and all(stamp for stamp, m in zip(stamps[1:], messages[1:], strict=True) if m)
-    raw.arrivals, own = (np.array([value - times[0] for value in times], dtype=float) for times in (received, stamps))
-    raw.time = own if stamped else raw.arrivals
+        signature = [
+            (state.header.frame_id, len(state.velocity)) for state in states
+        ]  # one connection may mix publishers
+        senders.append((publisher, tuple(messages[-1]), *signature))
+    raw = from_messages(place, messages, content="joints", senders=senders, time_unit="ns")
+    stamped = len(set(stamps)) > 1 and all(compress(stamps[1:], messages[1:]))
+    raw.arrivals = _from_first(received)
+    raw.time = _from_first(stamps) if stamped else raw.arrivals
     if not stamped:
-        raw.notes.append(("time", "the messages have no stamps, so the times of their arrival were used."))
+        raw.notes.append(("time", "the messages have no stamps, so their arrival times were used."))
     if nameless:
         raw.notes.append(("names", "the messages have no names, so the joints were numbered; `columns` names them."))
     return raw
 
 
-def _other_messages(place: str, topic: str, field: str, found: Iterator[Message], options: ReadOptions) -> Raw:
-    """A controller's state, say. They are read like JSON's records."""
+def _other_messages(place: str, topic: str, field: str, found: Iterator[_Message], options: ReadOptions) -> Raw:
+    """Read another type of message, such as a controller's state, like the records of a JSON file."""
     records = []
     for _, arrival, message in found:
         record = _plain(message)
@@ -272,8 +288,8 @@ def _other_messages(place: str, topic: str, field: str, found: Iterator[Message]
 
 def _raw(paths: Sequence[Path], options: ReadOptions) -> Raw:
     wanted, _, field = (options.topic or "").partition(":")
-    notes: list[tuple[str, str]] = []
-    with open_bags(*paths) as bags:
+    notes: Notes = []
+    with _open_bags(*paths) as bags:
         topic, of_states = _topic(paths[0], bags, wanted, notes)
         found = chain.from_iterable(bag.messages(topic) for bag in bags if topic in bag.kinds)
         arguments = f"{paths[0]}: {topic}", topic, field, found
@@ -281,7 +297,7 @@ def _raw(paths: Sequence[Path], options: ReadOptions) -> Raw:
     if any(bag.cut for bag in bags):
         notes.append(("cut", "the bag is cut short or damaged, and was read as far as it goes."))
     if len(paths) > 1:
-        notes.append(("split", f"{len(paths)} bags whose clock runs on were read as one recording."))
+        notes.append(("split", f"{len(paths)} consecutive bags were read as one recording."))
     raw.notes += notes
     return raw
 
@@ -290,5 +306,5 @@ def holds(path: Path, head: bytes) -> bool:
     return head.startswith((b"#ROSBAG", b"\x89MCAP"))
 
 
-def entries(path: Path, name: str, options: ReadOptions, more: Sequence[Path] = ()) -> list[Entry]:
-    return [Entry(name, partial(_raw, [path, *more], options))]
+def entries(path: Path, name: str, options: ReadOptions, further_parts: Sequence[Path] = ()) -> list[Entry]:
+    return [Entry(name, partial(_raw, [path, *further_parts], options))]

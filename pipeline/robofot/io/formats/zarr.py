@@ -1,4 +1,4 @@
-"""Zarr replay buffers, as folders or zipped. Only plain numbers are opened, since a codec may be a pickle."""
+"""Zarr replay buffers, as folders or zipped. Only known numeric codecs are run, since a codec may unpickle."""
 
 import os
 import re
@@ -17,21 +17,22 @@ from robofot.io.formats.arrays import Store, entries_of
 from robofot.io.formats.json import parse_json
 from robofot.io.options import ReadOptions
 
-_DESCRIPTIONS = (".zarray", "zarr.json", ".zattrs")
-_MOST_BYTES = 2**22  # of a description
-_NUMBERS = re.compile(r"[<>|=]?[fiub]\d|(u?int|float)\d+|bool")
+_METADATA_FILES = (".zarray", "zarr.json", ".zattrs")
+_MAX_METADATA_BYTES = 2**22
+_MAX_CHUNKS = 200_000  # of one array
+_NUMERIC_DTYPE = re.compile(r"[<>|=]?[fiub]\d|(u?int|float)\d+|bool")
 _PLAIN_CODECS = {
     *("blosc", "zstd", "zlib", "gzip", "lz4", "bz2", "lzma", "delta", "shuffle", "fletcher32"),
     *("bytes", "transpose", "crc32c", "sharding_indexed"),
 }
 
 
-def _descriptions(path: Path) -> Iterator[tuple[str, str]]:
-    """Each one's place in the store, and its text."""
+def _metadata_files(path: Path) -> Iterator[tuple[str, str]]:
+    """The relative path and the text of each metadata file."""
     if path.is_file():
         with zipfile.ZipFile(path) as archive:
             for item in archive.infolist():
-                if item.filename.rpartition("/")[2] in _DESCRIPTIONS and item.file_size < _MOST_BYTES:
+                if item.filename.rpartition("/")[2] in _METADATA_FILES and item.file_size < _MAX_METADATA_BYTES:
                     yield item.filename, archive.read(item).decode("utf-8", "replace")
         return
     for count, (folder, inner, files) in enumerate(os.walk(path)):
@@ -39,37 +40,40 @@ def _descriptions(path: Path) -> Iterator[tuple[str, str]]:
         check_depth(str(path), len(place.parts))
         if count > MAX_FILES:
             raise DataError(f"{path}: has more than {MAX_FILES:,} arrays, the limit. Split it.")
-        texts = {name: read_text(Path(folder, name), _MOST_BYTES) for name in _DESCRIPTIONS if name in files}
+        texts = {name: read_text(Path(folder, name), _MAX_METADATA_BYTES) for name in _METADATA_FILES if name in files}
         is_array = ".zarray" in texts or ("zarr.json" in texts and '"group"' not in texts["zarr.json"])
         inner[:] = [] if is_array else sorted(inner)  # its folders hold chunks, perhaps millions
         yield from (((place / name).as_posix(), text) for name, text in texts.items())
 
 
 def _codecs(value: Any) -> Iterator[str]:
+    """The names of all codecs in nested metadata."""
     pending = [value]
     while pending:
-        if isinstance(item := pending.pop(), dict):
+        item = pending.pop()
+        if isinstance(item, dict):
             yield from (str(item[key]) for key in ("id", "name") if key in item)
             pending += item.values()
         elif isinstance(item, list):
             pending += item
 
 
-def _read(path: Path, key: str, facts: dict[str, Any]) -> np.ndarray:
+def _read(path: Path, key: str, metadata: dict[str, Any]) -> np.ndarray:
     place = f"{path}: {key}"
-    if odd := set(_codecs([facts.get(part) for part in ("compressor", "filters", "codecs")])) - _PLAIN_CODECS:
+    unknown = set(_codecs([metadata.get(part) for part in ("compressor", "filters", "codecs")])) - _PLAIN_CODECS
+    if unknown:
         raise DataError(
-            f"{place} is packed with {listing(odd)}, which robofot does not run. Save it with blosc or zstd."
+            f"{place} is packed with {listing(unknown)}, which robofot does not run. Save it with blosc or zstd."
         )
     zarr = import_extra("zarr", "zarr", "Reading zarr")
-    if facts.get("zarr_format") == 3 and zarr.__version__.startswith("2."):
+    if metadata.get("zarr_format") == 3 and zarr.__version__.startswith("2."):
         raise DataError(f"{place} is in zarr's format 3. Install zarr 3, which needs Python 3.11 or later.")
     try:
         store = zarr.storage.ZipStore(path, mode="r") if path.is_file() else str(path)
         array = zarr.open_array(store, path=key, mode="r")
         for shape in (array.shape, array.chunks):
             check_shape(place, shape)
-        if array.nchunks > MAX_FILES / 10:
+        if array.nchunks > _MAX_CHUNKS:
             raise DataError(f"{place} has {array.nchunks:,} chunks, past the limit. Save it in larger ones.")
         if not array.nchunks_initialized:
             raise DataError(f"{place} has no chunks of data. Copy the store again, with all its files.")
@@ -87,21 +91,21 @@ def holds(path: Path, head: bytes) -> bool:
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     store = Store(str(path))
     try:
-        found = sorted(_descriptions(path))
+        found = sorted(_metadata_files(path))
     except (OSError, zipfile.BadZipFile, RuntimeError) as error:
         raise DataError(f"{path}: this zarr store is cut short or damaged ({error}). Copy it again.") from error
-    places = [file.rpartition("/")[0] for file, _ in found if not file.endswith(".zattrs")]
-    if len(set(places)) < len(places):
-        raise DataError(f"{path}: describes an array in both of zarr's versions. Save it anew in one.")
+    paths = [file.rpartition("/")[0] for file, _ in found if not file.endswith(".zattrs")]
+    if len(set(paths)) < len(paths):
+        raise DataError(f"{path}: describes an array in both of zarr's versions. Save it again in one.")
     for file, text in found:
         key, _, kind = file.rpartition("/")
-        facts, keys = parse_json(text, f"{path}: {file}"), tuple(filter(None, key.split("/")))
-        if not isinstance(facts, dict):
+        metadata, keys = parse_json(text, f"{path}: {file}"), tuple(filter(None, key.split("/")))
+        if not isinstance(metadata, dict):
             raise DataError(f"{path}: {file} describes no array. Copy the store again.")
-        store.add_attributes(keys, facts if kind == ".zattrs" else facts.get("attributes"))
-        shape, dtype = facts.get("shape"), facts.get("dtype", facts.get("data_type"))
-        if kind != ".zattrs" and isinstance(shape, list) and _NUMBERS.fullmatch(str(dtype)):
+        store.add_attributes(keys, metadata if kind == ".zattrs" else metadata.get("attributes"))
+        shape, dtype = metadata.get("shape"), metadata.get("dtype", metadata.get("data_type"))
+        if kind != ".zattrs" and isinstance(shape, list) and _NUMERIC_DTYPE.fullmatch(str(dtype)):
             if not all(isinstance(size, int) and size >= 0 for size in shape):
                 raise DataError(f"{path}: {file} has the shape {shape}. Copy the store again.")
-            store.add(keys, shape, partial(_read, path, key, facts))
+            store.add(keys, shape, partial(_read, path, key, metadata))
     return entries_of(store, name, options)
