@@ -8,7 +8,8 @@ import yaml
 from helpers import PENDULUM, ROOT, arm_motions, edit
 
 import robofot
-from robofot.io.writing import MANIFEST, owned_folder
+from robofot.io.overwriting import MANIFEST
+from robofot.io.writing import owned_folder
 from robofot.workflow.project import OUTPUT_FOLDERS, OUTPUTS
 
 
@@ -101,7 +102,7 @@ def test_a_card_that_leads_into_a_stages_output_is_refused(study, folders, cli, 
     assert len(robofot.load("links")) == 12
 
 
-def test_a_card_may_read_stand_ins_that_are_still_made(study, cli):
+def test_a_card_may_read_synthetic_demonstrations_that_are_still_generated(study, cli):
     Path("datasets/simulated/pour-left").mkdir(parents=True)
     edit(study / "params.yaml", pairs=[{"source": "a", "target": "pour-left"}])
     (study / "datasets/a.yaml").write_text("path: datasets/simulated/pour-left")

@@ -15,7 +15,7 @@ from robofot.io.writing import atomic_file, check_owned, owned_folder, write_tex
 WRITER = """
 import os, sys
 from pathlib import Path
-from robofot._files import owned_folder
+from robofot.io.writing import owned_folder
 
 place, moment = Path(sys.argv[1]), sys.argv[2]
 rename = Path.rename
@@ -72,7 +72,7 @@ def test_a_command_that_only_reads_the_old_output_gets_it_back(tmp_path, cli):
     robofot.save(arm_motions("baxter", 2), tmp_path / "out", "csv")
     kill_a_writer(tmp_path / "out", "between")
     code, printed = cli("inspect", tmp_path / "out/demo01.csv")
-    assert code == 0 and "is back" in printed and names(tmp_path) == ["out"]
+    assert code == 0 and "was restored" in printed and names(tmp_path) == ["out"]
 
 
 def test_an_interruption_between_the_two_moves_puts_the_old_output_back(out, monkeypatch):

@@ -235,8 +235,9 @@ def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Discovery:
         raise DataError(f"{root}: {OPEN_X_ADVICE}")
     if options.pattern:
         items = [item for item in items if item.name == "." or fnmatch(item.name, options.pattern)]
-    if found := _mime_demos(items, options):
-        return found
+    mime_demos = _mime_demos(items, options)
+    if mime_demos:
+        return mime_demos
     kinds = {item: _format_of(item) for item in items}
     # A file that is numbered like recordings counts as one, so that an empty or damaged one is reported.
     siblings = {name_pattern(item.path): kind for item, kind in kinds.items() if kind and kind != "yaml"}

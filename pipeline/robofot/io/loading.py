@@ -52,7 +52,7 @@ class Recordings(list[Trajectory]):
     """What `robofot.load` returns: a list of `Trajectory`, with a record of how they were read.
 
     Args:
-        curves: The trajectories.
+        trajectories: The list's items.
 
     Attributes:
         format: The format that was read, such as "csv". Several are joined by commas.
@@ -62,8 +62,8 @@ class Recordings(list[Trajectory]):
         ignored: The relative paths of the files that were not read as recordings.
     """
 
-    def __init__(self, curves: Iterable[Trajectory] = ()) -> None:
-        super().__init__(curves)
+    def __init__(self, trajectories: Iterable[Trajectory] = ()) -> None:
+        super().__init__(trajectories)
         self.format = ""
         self.findings: list[Finding] = []
         self.skipped: dict[str, str] = {}
@@ -221,12 +221,9 @@ class _Attempt:
         expected = {trajectory.joints for trajectory in found if trajectory.name not in self.uncertain}
         if not expected:
             return
-        dropped = {
-            trajectory.name: self.uncertain[trajectory.name]
-            for trajectory in found
-            if trajectory.joints not in expected
-        }
-        for name, item in dropped.items():
+        dropped = dict.fromkeys(trajectory.name for trajectory in found if trajectory.joints not in expected)
+        for name in dropped:
+            item = self.uncertain[name]
             error = NoJoints(f"{item.path}: has different columns from the other recordings. {SKIP_ADVICE}")
             self.failures.append(_Failure(name, item, error))
         found[:] = [trajectory for trajectory in found if trajectory.name not in dropped]
@@ -283,16 +280,13 @@ def _note_unread(attempt: _Attempt, discovered: Discovery, unrelated: Sequence[s
 
 def _note_copies(found: Recordings) -> None:
     """Report one motion in two files: a bag and its CSV export would count as two demonstrations."""
-    firsts: dict[bytes, str] = {}
+    firsts: dict[tuple[int, bytes], str] = {}
     for trajectory in found:
-        samples = (
-            trajectory.positions[[0, len(trajectory.time) // 2, -1]].round(4) + 0.0
-        )  # adding 0.0 turns -0.0 into 0.0
-        first = firsts.setdefault(samples.tobytes() + str(len(trajectory.time)).encode(), trajectory.name)
-        if first != trajectory.name and np.ptp(samples, axis=0).any():
-            found.findings.append(
-                Finding(trajectory.name, "copy", f"is the same motion as {first}; `pattern` can leave one out.")
-            )
+        name, length = trajectory.name, len(trajectory.time)
+        samples = trajectory.positions[[0, length // 2, -1]].round(4) + 0.0  # adding 0.0 makes -0.0 into 0.0
+        first = firsts.setdefault((length, samples.tobytes()), name)
+        if first != name and np.ptp(samples, axis=0).any():
+            found.findings.append(Finding(name, "copy", f"is the same motion as {first}; `pattern` can leave one out."))
 
 
 def _keep_common_joints(found: Recordings, path: Path) -> list[tuple[str, DataError]]:
@@ -303,9 +297,8 @@ def _keep_common_joints(found: Recordings, path: Path) -> list[tuple[str, DataEr
     for trajectory in found:
         if set(trajectory.joints) != common:
             problem = f"has the joints {listing(trajectory.joints)}, but most have {listing(kept[0].joints)}"
-            errors.append(
-                (trajectory.name, DataError(f"{path}: {trajectory.name} {problem}. Choose shared ones with `joints`."))
-            )
+            error = DataError(f"{path}: {trajectory.name} {problem}. Choose shared ones with `joints`.")
+            errors.append((trajectory.name, error))
     found[:] = as_batch(kept, "recordings").trajectories
     return errors
 

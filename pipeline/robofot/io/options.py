@@ -9,7 +9,6 @@ from robofot.data.layout import UNITS
 from robofot.errors import suggestion
 from robofot.io.formats import FORMATS
 
-TimeUnit = Literal["s", "ms", "us", "ns"]
 _SIDES = ("left", "right", "moving")
 _ALIASES = {alias: name for name, kind in FORMATS.items() for alias in kind.aliases}
 _MAX_RANGE_DIGITS = 5  # keeps a range such as 0-9999999999 from being expanded
@@ -41,7 +40,7 @@ class ReadOptions(Settings):
     joints: list[StrictInt | str] | None = Field(default=None, min_length=1)
     columns: list[str] | None = None
     rate: float | None = Field(default=None, gt=0)
-    time_unit: TimeUnit | None = None
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
     units: str | dict[str, str] | None = None  # of every angle, or by column
     unwrap: bool = False
     trim: bool = False

@@ -106,9 +106,8 @@ def _clear_from_0_1(path: Path, name: re.Match[str]) -> list[Path]:
 
 def clear_leftovers(folder: Path) -> None:
     """Remove what killed runs left directly in `folder`, and restore any output that they had moved aside."""
-    for path in sorted(
-        folder.glob(".*.partial*"), reverse=True
-    ):  # reversed, so that each `-old` precedes its successor
+    # In reverse, so that each `-old` is handled while the output that was to replace it still exists.
+    for path in sorted(folder.glob(".*.partial*"), reverse=True):
         with suppress(*_LOCK_ERRORS):
             old_style = _SCRATCH_NAME_0_1.fullmatch(path.name)
             if _SCRATCH_NAME.fullmatch(path.name) and not path.is_symlink():

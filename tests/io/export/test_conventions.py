@@ -120,7 +120,7 @@ def test_with_no_known_robot_motions_are_exported_unchecked(cli, tmp_path):
     assert json.loads((tmp_path / "o/feasibility.json").read_text())["unchecked"]
 
 
-def test_an_export_names_a_robot_that_its_joints_names_do_not_tell(cli, tmp_path):
+def test_an_export_names_a_robot_that_its_joints_names_do_not_identify(cli, tmp_path):
     time = np.linspace(0, 2, 40)
     positions = np.array([0, -1.5, 1.2, -1.2, -1.5, 0]) + 0.1 * np.cos(time * np.pi)[:, None]
     robofot.save([robofot.Trajectory("wave", time, positions, get_robot("ur5").arms[0])], tmp_path / "in.h5")

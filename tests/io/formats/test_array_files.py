@@ -12,7 +12,7 @@ import zarr
 from hypothesis import example, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from swing import ANGLES, NAMES, PLACE, POSE, SENT, SPEEDS, TIME, assert_is_the_motion, said
+from swing import ANGLES, NAMES, POSE, POSITION, SENT, SPEEDS, TIME, assert_is_the_motion, notices
 
 import robofot
 from robofot import RobofotError
@@ -61,7 +61,7 @@ def twice(**contents):
 
 # The arrays, how many recordings they hold, and whether those have times.
 LAYOUTS = {
-    "flat": ({"time": TIME, "q": ANGLES, "dq": SPEEDS, "ee_pos": PLACE}, 1, True),
+    "flat": ({"time": TIME, "q": ANGLES, "dq": SPEEDS, "ee_pos": POSITION}, 1, True),
     "samples in columns": ({"t": TIME, "q": ANGLES.T}, 1, True),
     "a rate": ({"joint_positions": ANGLES, "fps": np.array([8.0])}, 1, True),
     "a key for each joint": ({"t": TIME, **{f"joint{n}": column for n, column in enumerate(ANGLES.T)}}, 1, True),
@@ -90,7 +90,7 @@ def test_each_layout_reads_alike_in_each_format(tmp_path, suffix, layout):
         contents = {"qpos": np.dstack([ANGLES] * 3)}
     for path in (written(tmp_path, suffix, contents), tmp_path):
         assert_is_the_motion(robofot.load(path, rate=None if timed else 8), count)
-    assert timed or "Hz was assumed" in said(robofot.load(path))
+    assert timed or "Hz was assumed" in notices(robofot.load(path))
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -123,7 +123,7 @@ def test_a_damaged_matlab_file_ends_in_a_result_or_our_error(tmp_path_factory, a
         assert path.name in str(error)
 
 
-def test_a_bare_array_and_the_clock_beside_it(tmp_path):
+def test_a_bare_array_and_the_timestamps_beside_it(tmp_path):
     np.save(tmp_path / "motion.npy", ANGLES)
     assert_is_the_motion(robofot.load(tmp_path / "motion.npy"), timed=False)
     np.save(tmp_path / "motion.npy", np.c_[TIME, ANGLES, SPEEDS])
@@ -141,7 +141,7 @@ def test_names_come_from_arrays_attributes_and_cells(tmp_path):
         assert_is_the_motion(robofot.load(path), joints=NAMES)
 
 
-def test_doubt_between_arrays_is_settled_by_topic(tmp_path):
+def test_an_ambiguity_between_arrays_is_settled_by_topic(tmp_path):
     path = written(tmp_path, "npz", {"t": TIME, "joints_a": ANGLES, "joints_b": SENT})
     with pytest.raises(RobofotError, match=r"joints_a, joints_b.*`topic`"):
         robofot.load(path)
@@ -150,14 +150,14 @@ def test_doubt_between_arrays_is_settled_by_topic(tmp_path):
         robofot.load(written(tmp_path, "npz", {"eef_pose": POSE}))
 
 
-def test_matlabs_version_7_3_is_turned_back(tmp_path):
+def test_matlabs_version_7_3_is_transposed_back(tmp_path):
     with h5py.File(path := tmp_path / "demo.mat", "w", userblock_size=512) as file:
         file["t"], file["q"] = TIME[None], ANGLES.T
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     found = robofot.load(path)
     assert_is_the_motion(found)
-    assert "turned" not in said(found)
+    assert "transposed" not in notices(found)
 
 
 def test_zarr_in_its_newest_version_and_zipped(tmp_path):
@@ -199,7 +199,7 @@ def test_pickles_are_named_and_never_opened(tmp_path):
     (description.parent / "0.0").write_bytes(pickle.dumps(trap))
     with pytest.raises(RobofotError, match="packed with pickle"):
         robofot.load(tmp_path / "demo.zarr")
-    assert "was not opened" in said(found) and not (tmp_path / "opened").exists()
+    assert "was not opened" in notices(found) and not (tmp_path / "opened").exists()
 
 
 def test_sizes_and_depths_are_refused_from_what_a_file_declares(tmp_path):

@@ -6,7 +6,7 @@ import yaml
 from mcap.writer import Writer
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
-from swing import ANGLES, NAMES, SENT, TIME, assert_is_the_motion, said, table
+from swing import ANGLES, NAMES, SENT, TIME, assert_is_the_motion, notices, table
 
 import robofot
 
@@ -64,13 +64,13 @@ def test_ros1_messages_in_mcap_even_if_the_recorder_was_killed(tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     found = robofot.load(path)
     np.testing.assert_array_equal(found[0].positions, ANGLES[: len(found[0].time)])
-    assert "cut short" in said(found)
+    assert "cut short" in notices(found)
 
 
 def test_messages_with_no_names_are_numbered_or_named_by_the_user(tmp_path):
     found = robofot.load(path := write_bag(tmp_path / "run.bag", messages(names=[])))
     assert_is_the_motion(found)
-    assert "no names" in said(found)
+    assert "no names" in notices(found)
     assert_is_the_motion(robofot.load(path, columns=NAMES), joints=NAMES)
 
 
@@ -78,10 +78,10 @@ def test_messages_with_no_names_are_numbered_or_named_by_the_user(tmp_path):
 def test_one_of_two_publishers_is_read(tmp_path, other):
     found = robofot.load(write_bag(tmp_path / "run.bag", [*messages(), *list(messages(late=0.05, **other))[:-1]]))
     assert_is_the_motion(found)
-    assert "2 publishers" in said(found)
+    assert "2 publishers" in notices(found)
 
 
 def test_a_bag_and_its_export_are_known_for_one_motion(tmp_path):
     write_bag(tmp_path / "run.bag", messages())
     (tmp_path / "run.csv").write_text(table(("time", TIME), (NAMES, ANGLES)))
-    assert "is the same motion as run" in said(robofot.load(tmp_path))
+    assert "is the same motion as run" in notices(robofot.load(tmp_path))

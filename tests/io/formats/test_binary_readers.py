@@ -59,7 +59,7 @@ def test_robomimic_observations_sines_and_masks(tmp_path):
     assert [curve.name for curve in robofot.load(tmp_path, mask="valid")] == ["demo_1"]
 
 
-def test_roboturk_real_takes_positions_and_the_controllers_clock(tmp_path):
+def test_roboturk_real_takes_positions_and_the_controllers_timestamps(tmp_path):
     states, control = np.full((5, 27), 9.0), np.zeros((5, 22))
     states[:, 3:24:3], control[:, 21] = ANGLES, 1.55e9 + np.arange(5) / 16
     control[2:4, 20] = 1

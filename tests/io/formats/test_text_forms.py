@@ -18,8 +18,8 @@ from swing import (
     joined,
     lines,
     load,
+    notices,
     numbered,
-    said,
     table,
 )
 
@@ -134,18 +134,18 @@ def test_bare_numbers_are_refused_with_the_option_that_reads_them(tmp_path):
 
 def test_two_lists_on_each_line_are_two_arms(tmp_path):
     found = load(tmp_path, lines("", lambda t, s, ns, q, dq: [q, q[::-1]]), "arms.txt")
-    assert len(found) == 1 and found[0].positions.shape == (30, 14) and "(samples, arms, joints)" in said(found)
+    assert len(found) == 1 and found[0].positions.shape == (30, 14) and "(samples, arms, joints)" in notices(found)
     np.testing.assert_array_equal(found[0].positions[:, :7], ANGLES)
 
 
 @pytest.mark.parametrize(
     "name", ["joint_angles.txt", "lines.jsonl", "a list.csv", "ros1 echo.txt", "ros2 echo.yaml", "on one line.log"]
 )
-def test_a_cut_last_line_is_dropped_aloud(tmp_path, name):
+def test_a_cut_last_line_is_dropped_with_a_notice(tmp_path, name):
     cut = FORMS[name][: FORMS[name].rindex(str(ANGLES[-1, 3]))]
     found = load(tmp_path, cut, name)
     np.testing.assert_array_equal(found[0].positions, ANGLES[:-1])
-    assert "cut short" in said(found)
+    assert "cut short" in notices(found)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def test_a_header_of_column_numbers_is_no_sample(tmp_path):
     np.testing.assert_array_equal(curve.positions, [[0.5, 0.6, 0.7], [0.5, 0.6, 0.8]])
 
 
-def test_a_code_page_is_guessed_aloud_for_tables_and_refused_for_json(tmp_path):
+def test_a_code_page_is_guessed_with_a_notice_for_tables_and_refused_for_json(tmp_path):
     with pytest.warns(RobofotWarning, match="Windows-1252"):
         assert load_text(tmp_path, CLEAN.replace("hip", "épaule").encode("cp1252"))[0].joints[0] == "épaule"
     with pytest.raises(RobofotError, match="Save it as UTF-8"):
@@ -141,14 +141,14 @@ def test_an_episode_column_separates_recordings(tmp_path):
         (lambda t, x: (t, 0 * x), "never moves"),
     ],
 )
-def test_oddities_are_reported(tmp_path, change, notice):
+def test_signs_of_faults_are_reported(tmp_path, change, notice):
     time = np.arange(100) / 50
     text = "time,hip\n" + "\n".join(f"{t},{x}" for t, x in zip(*change(time, np.sin(time)), strict=True))
     with pytest.warns(RobofotWarning, match=notice):
         assert len(load_text(tmp_path, text).findings) == 1
 
 
-def test_degrees_wraps_and_idle_ends_are_mended_on_request(tmp_path):
+def test_degrees_wraps_and_idle_ends_are_fixed_on_request(tmp_path):
     degrees = np.r_[np.full(20, 150), np.linspace(150, 210, 21), np.full(30, 210)]
     text = "hip\n" + "\n".join(map(str, (degrees + 180) % 360 - 180))
     (curve,) = load_text(tmp_path, text, units="deg", unwrap=True, trim=True, rate=10)
@@ -225,3 +225,9 @@ def test_a_json_null_is_a_missing_value_and_a_list_is_an_error(tmp_path):
         np.testing.assert_array_equal(load_text(tmp_path, "\n".join(lines))[0].positions, [[0.1, 0.2], [0.2, 0.3]])
     with pytest.raises(RobofotError, match=r"line 2: \[1\] is not a number"):
         load_text(tmp_path, "\n".join(lines).replace("null", "[1]"))
+
+
+def test_a_rostopic_export_whose_first_row_is_cut_short(tmp_path):
+    header, rest = SAME_AS_CLEAN["nested rostopic"].split("\n", 1)
+    (curve,) = load_text(tmp_path, f"{header}\n0,7\n{rest}", ["hip", "knee"])
+    np.testing.assert_allclose(curve.positions, ANGLES)

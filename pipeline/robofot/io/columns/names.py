@@ -93,25 +93,13 @@ _UNITS_BY_ROLE = {
     "effort": _words("nm n.m n·m n*m n-m n a ma"),
     "other": _words("°c c v w hz rad/s^2 rad/s2 deg/s^2 deg/s2 m/s^2 m/s2"),
 }
-KNOWN = frozenset().union(
-    *(
-        _TIMES,
-        SECONDS,
-        FRACTIONS,
-        _VELOCITIES,
-        _EFFORTS,
-        _OTHERS,
-        _COUNTERS,
-        ANGLES,
-        POSITIONS,
-        STATES,
-        JOINTS,
-        _DRIVES,
-    ),
-    *(_ARM_PARTS, TRUNK_PARTS, SIDES, LIMBS, _ROTATIONS, _POSES, _COMMANDED, MEASURED, FILLERS),
+KNOWN = (
+    (_TIMES | SECONDS | frozenset(FRACTIONS) | _VELOCITIES | _EFFORTS | _OTHERS | _COUNTERS)
+    | (ANGLES | POSITIONS | STATES | JOINTS | _DRIVES | _ARM_PARTS | TRUNK_PARTS | SIDES | LIMBS | _ROTATIONS)
+    | (_POSES | _COMMANDED | MEASURED | FILLERS)
 )
 
-
+# For parsing one name.
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_A-Za-z]+")
 _UNIT = re.compile(r"[\[(]\s*([^\[\]()\d][^\[\]()]{0,9})\s*[\])]\s*$")
 _SPELLINGS = (
@@ -127,9 +115,7 @@ _NAMES_A_JOINT = JOINTS | _ARM_PARTS | TRUNK_PARTS
 _IDENTIFYING = _ARM_PARTS | TRUNK_PARTS | SIDES | LIMBS | _ROTATIONS  # words that say which joint is meant
 _POSITION_WORDS = ANGLES | POSITIONS
 _TIME_WORDS = _TIMES | SECONDS | frozenset(FRACTIONS)
-_SECOND_CHOICE = (
-    DEGREES | _DRIVES | {"theta"}
-)  # beside another set of the same joints, these are a conversion or a motor's
+_SECOND_CHOICE = DEGREES | _DRIVES | {"theta"}  # of two sets of the same joints, one with these words ranks lower
 
 # For vectors and orientations, whose components are spread over several columns.
 _AXIS = re.compile(r"([a-z]?|pos|rot|vel|acc)([xyzw])")

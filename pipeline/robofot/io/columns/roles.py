@@ -112,7 +112,7 @@ class _Family:
 
     columns: list[int]
     identities: frozenset[tuple[str, ...]]
-    meaning: Meaning  # of the member with the most score
+    meaning: Meaning  # of the member with the highest score
 
     @property
     def enumerates(self) -> bool:
@@ -135,7 +135,7 @@ class _Family:
         if fewer < 2 or (self.sides and other.sides and self.sides.isdisjoint(other.sides)):
             return False
         if self.meaning.measured != other.meaning.measured and min(len(self.numbers), len(other.numbers)) > 2:
-            return True  # simulated joints beside the real ones, perhaps in another number
+            return True  # simulated joints beside the real ones, perhaps fewer or more
         shared = len(self.identities & other.identities)
         if len(self.columns) == len(other.columns):
             shared = max(shared, len(self.numbers & other.numbers))
@@ -212,19 +212,19 @@ class _Resolver:
         kept: list[_Family] = []
         tied: list[_Family] = []
         for family in families[:_MAX_FAMILIES]:
-            duplicate = next((other for other in kept if other.duplicates(family)), None)
+            duplicate = next((earlier for earlier in kept if earlier.duplicates(family)), None)
             if duplicate is None:
                 kept.append(family)
                 continue
-            ours, theirs = self.values(family, duplicate)
-            if _is_velocity_of(ours, theirs):
+            values, other = self.values(family, duplicate)
+            if _is_velocity_of(values, other):
                 self.assign(Role.VELOCITY, family.columns)
-            elif family.meaning.yields_to(duplicate.meaning) or (theirs.any() and not ours.any()):
+            elif family.meaning.yields_to(duplicate.meaning) or (other.any() and not values.any()):
                 self.assign(Role.OTHER, family.columns)
-            elif _is_velocity_of(theirs, ours) or (ours.any() and not theirs.any()):
-                self.assign(Role.VELOCITY if _is_velocity_of(theirs, ours) else Role.OTHER, duplicate.columns)
+            elif _is_velocity_of(other, values) or (values.any() and not other.any()):
+                self.assign(Role.VELOCITY if _is_velocity_of(other, values) else Role.OTHER, duplicate.columns)
                 kept[kept.index(duplicate)] = family
-            elif family.meaning.evidence < Evidence.JOINT or _are_alike(ours, theirs):
+            elif family.meaning.evidence < Evidence.JOINT or _are_alike(values, other):
                 tied += [duplicate, family]
             else:
                 kept.append(family)
@@ -234,26 +234,21 @@ class _Resolver:
 
 def _belongs(family: _Family, best: _Family) -> bool:
     """Whether the family holds further joints of the robot whose `best` family is given."""
-    ours, theirs = family.meaning, best.meaning
+    meaning, best_meaning = family.meaning, best.meaning
     if family is best:
         return True
-    if (
-        theirs.names_a_joint
-        and len(best.columns) > 3
-        and family.enumerates
-        and not ours.names_a_joint
-        and ours.numbered
-    ):
+    has_whole_arm = best_meaning.names_a_joint and len(best.columns) > 3
+    if has_whole_arm and family.enumerates and meaning.numbered and not meaning.names_a_joint:
         return False  # g1 to g7 beside a whole arm
     if not best.enumerates:
         return True
     only_numbered = all(word.isdigit() for identity in best.identities for word in identity)
-    if not only_numbered and theirs.style and set(ours.style) & KNOWN == set(theirs.style) & KNOWN:
+    if not only_numbered and best_meaning.style and set(meaning.style) & KNOWN == set(best_meaning.style) & KNOWN:
         return True  # twirl.pos beside elbow.pos
-    if ours.evidence < min(theirs.evidence, Evidence.JOINT):
+    if meaning.evidence < min(best_meaning.evidence, Evidence.JOINT):
         return False
-    if only_numbered and len(best.columns) > 2 * len(family.columns) and theirs.evidence:
-        return ours.mentions(TRUNK_PARTS) or (ours.mentions(JOINTS) and bool(ours.identity))
+    if only_numbered and len(best.columns) > 2 * len(family.columns) and best_meaning.evidence:
+        return meaning.mentions(TRUNK_PARTS) or (meaning.mentions(JOINTS) and bool(meaning.identity))
     return True
 
 

@@ -28,7 +28,7 @@ _MAX_DEGREES = 750.0  # a little over two revolutions; larger values are probabl
 
 @lru_cache(maxsize=4096)
 def _named_unit(name: str) -> str:
-    """The unit that a joint's name implies, or empty. The readers have taken off a trailing unit of angle."""
+    """The unit that a joint's name implies, or empty. A trailing unit of angle is left to the readers."""
     words = words_of(name)
     if "%" in name:
         return "percent"

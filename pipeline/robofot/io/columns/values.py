@@ -15,10 +15,10 @@ MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"
 MISSING_ABOVE = 1e100  # some loggers write the largest float for a missing value
 
 ITEM, BREAK = "\ue000", "\ue001"  # before each item of a folded list, and for each line break that it had
-_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|int)\d+\(([^()\n]{1,40})\)")
+_SCALAR = re.compile(r"\b(?:np|numpy)\.(?:float|int)\d+\(([^()\n]{1,40})\)")  # np.float64(0.5)
 _ELEMENT = rf"(?:{NUMERAL}|u?'[^'\n]{{0,80}}')"
 _TUPLE = re.compile(rf"(?<![\w)])[({{](\s*{_ELEMENT}\s*,(?:\s*{_ELEMENT}\s*,)*(?:\s*{_ELEMENT})?\s*)[)}}]")
-_LIST = re.compile(
+_LIST = re.compile(  # [1, 2], array([1, 2]) or UR's p[1, 2], nested at most once
     r"(?P<call>\b(?:np\.)?(?:array|tensor|matrix|Array)\((?:'\w', ?)?)?(?:\bp(?=\[))?"
     r"(?P<items>\[[^\[\]]*(?:\[[^\[\]]*\][^\[\]]*)*\])(?(call)[^()\n]{0,80}\))"
 )

@@ -23,7 +23,7 @@ from robofot.io.actions import apply_rules, follow
 from robofot.io.export.columns import ExportSet
 from robofot.io.writing import write_json
 
-Frames = dict[str, np.ndarray]
+_Frames = dict[str, np.ndarray]
 _STATE, _ACTION = "observation.state", "action"
 _COUNTERS = ("frame_index", "episode_index", "index", "task_index")
 _TASK = "Motions exported by robofot"
@@ -71,7 +71,7 @@ class _Episodes:
             features.setdefault(key, {"dtype": dtype, "shape": [1], "names": None})
         return features
 
-    def _as_recorded(self, trajectory: Trajectory) -> Frames:
+    def _as_recorded(self, trajectory: Trajectory) -> _Frames:
         """The target's features, as far as they can be derived from a trajectory."""
         recorded, columns = self.recorded, self.export.layout.columns
         extra_grippers = {name: Column(name, name) for name in recorded["grippers"]}
@@ -101,13 +101,13 @@ class _Episodes:
             "new motions cannot be given the same kind. `--convention robot` writes the next joint positions."
         )
 
-    def _derived(self, trajectory: Trajectory) -> Frames:
+    def _derived(self, trajectory: Trajectory) -> _Frames:
         if self.recorded:
             return self._as_recorded(trajectory)
         state = self.export.values(trajectory)
         return {_STATE: state, _ACTION: follow(state, "position", 1)}
 
-    def __iter__(self) -> Iterator[tuple[Trajectory, Frames]]:
+    def __iter__(self) -> Iterator[tuple[Trajectory, _Frames]]:
         """Each trajectory with its frames. A feature is (T,) or (T, width), in its own dtype."""
         first = 0
         for episode, trajectory in enumerate(self.export.trajectories):
@@ -131,7 +131,7 @@ class _Episodes:
                 frames[key] = values[:, 0] if feature["shape"] == [1] else values
             yield trajectory, frames
 
-    def _report_missing(self, derived: Frames) -> None:
+    def _report_missing(self, derived: _Frames) -> None:
         omitted = [key for key in self.recorded.get("features") or () if key not in self.features]
         if omitted:
             notify(
@@ -167,11 +167,11 @@ class _Episodes:
         }
 
 
-def _table(frames: Frames) -> Any:
+def _table(frames: _Frames) -> Any:
     return pa.table({key: list(values) if values.ndim > 1 else values for key, values in frames.items()})
 
 
-def _statistics(frames: Frames, quantiles: bool = False) -> dict[str, dict[str, list[Any]]]:
+def _statistics(frames: _Frames, quantiles: bool = False) -> dict[str, dict[str, list[Any]]]:
     found = {}
     for key, values in frames.items():
         table = values.reshape(len(values), -1).astype(float)
@@ -206,7 +206,7 @@ def write_v2(folder: Path, export: ExportSet) -> None:
         "This is LeRobot v2.1, which LeRobot reads up to its version 0.3. From 0.4 on it needs the export lerobot-v3."
     )
     if not _has_constant_rate(episodes):
-        notify(f"The samples are not 1/{episodes.fps} s apart. They are written unchanged, but LeRobot needs that.")
+        notify(f"The samples are not 1/{episodes.fps} s apart, as LeRobot expects. They were not resampled.")
     meta: dict[str, list[Any]] = {
         "tasks": [{"task_index": 0, "task": episodes.task}],
         "episodes": [],

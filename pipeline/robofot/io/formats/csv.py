@@ -151,9 +151,10 @@ class _WideTable:
             lengths = list(map(len, self.lists[list_column]))
             distinct = set(lengths) - {0}
             if len(distinct) > 1:
-                odd = lengths.index(min(distinct, key=lengths.count))
+                rarest = min(distinct, key=lengths.count)
+                line = table.lines[lengths.index(rarest)]
                 raise DataError(
-                    f"{table.place}, line {table.lines[odd]}: the list in column {list_column} has {lengths[odd]} items, "
+                    f"{table.place}, line {line}: the list in column {list_column} has {rarest} items, "
                     "unlike the others. Record the joint names beside it, or fix the line."
                 )
 
@@ -296,9 +297,6 @@ def _read_ros2_echo(table: Table) -> Raw:
     return raw
 
 
-# What may hold the positions that go with a list of names; measured ones come before commanded ones.
-
-
 @dataclass(frozen=True)
 class _Group:
     """Where one JointState lies in a row of `rostopic echo -p`."""
@@ -340,7 +338,8 @@ def _message(table: Table, groups: Sequence[_Group], row: list[str], place: str)
         positions = row[start : start + len(names)]
         # A list of names that starts earlier than the header says would lose its first names unseen.
         previous = group.names_at - 1
-        early = 0 <= previous < len(row) and not is_value(row[previous]) and is_value(table.rows[0][previous])
+        has_previous = 0 <= previous < min(len(row), len(table.rows[0]))
+        early = has_previous and not is_value(row[previous]) and is_value(table.rows[0][previous])
         follows_frame_id = (table.header or [])[previous].casefold().endswith("frame_id")
         shifted = len(names) != group.count and (len(groups) > 1 or not adjoining)
         if shifted or len(positions) < len(names) or (early and not follows_frame_id):

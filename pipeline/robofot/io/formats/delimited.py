@@ -30,7 +30,7 @@ from robofot.io.columns.values import (
 )
 from robofot.io.files import MAX_COLUMNS, Notes, check_width
 
-Row = list[str]
+_Row = list[str]
 CUT_LINE = "its last line, {}, is cut short and was dropped."
 
 # Detecting the separator and the header looks only at the start of a file.
@@ -102,17 +102,17 @@ def find_separator(lines: Sequence[str]) -> str | None:
 
 
 @dataclass(frozen=True)
-class Heading:
+class _Heading:
     """What the lines above a table's samples say."""
 
     start: int  # the first row of samples
-    names: Row | None = None
+    names: _Row | None = None
     units: Sequence[str] = ()
     groups: Sequence[str] = ()  # from the upper row of a header in two rows
     titles: int = 0  # lines above the header
 
 
-def trimmed(cells: Row) -> Row:
+def trimmed(cells: _Row) -> _Row:
     """The cells without the empty ones at the end."""
     end = len(cells)
     while end and not cells[end - 1]:
@@ -120,22 +120,22 @@ def trimmed(cells: Row) -> Row:
     return cells[:end]
 
 
-def _count_names(cells: Row) -> int:
+def _count_names(cells: _Row) -> int:
     return 0 if _count_numbers(cells) else sum(not _UNIT.fullmatch(cell.casefold()) for cell in cells)
 
 
-def _are_units(cells: Row) -> bool:
+def _are_units(cells: _Row) -> bool:
     others = [cell for cell in map(str.casefold, cells) if not _UNIT.fullmatch(cell)]
     return all(map(_ELECTRIC_UNIT.fullmatch, others)) and len(others) < len(list(filter(None, cells)))
 
 
-def _is_data(cells: Row, typical_numbers: float) -> bool:
+def _is_data(cells: _Row, typical_numbers: float) -> bool:
     values = sum(is_value(cell) or is_list(cell) for cell in cells if cell)
     words = all(cell.startswith(ITEM) and not any(map(is_number, items_of(cell))) for cell in cells if cell)
     return values > typical_numbers / 2 and _count_numbers(cells) > 0 and not words
 
 
-def _is_enumeration(cells: Row) -> bool:
+def _is_enumeration(cells: _Row) -> bool:
     """Whether the row's numbers count 0, 1, 2 or 1, 2, 3, perhaps several times over."""
     numeric = list(filter(is_number, cells))
     if len(numeric) < 3 or not all(cell.isdecimal() and len(cell) < 6 for cell in numeric):
@@ -145,7 +145,7 @@ def _is_enumeration(cells: Row) -> bool:
     return numbers[0] in (0, 1) and counts_up and max(numbers) > 1
 
 
-def _resplit(cells: Row, separator: str, widths: set[int]) -> Row:
+def _resplit(cells: _Row, separator: str, widths: set[int]) -> _Row:
     """Split a header again if it was written as a list, or with another separator than the samples."""
     if len(trimmed(cells)) in widths:
         return cells
@@ -158,7 +158,7 @@ def _resplit(cells: Row, separator: str, widths: set[int]) -> Row:
     return cells
 
 
-def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
+def _with_upper_row(upper: _Row, lower: _Row) -> tuple[_Row, _Row] | None:
     """The names and groups of a header in two rows, or None if the `upper` row is only a title."""
     upper = ["" if cell.startswith("Unnamed: ") else cell for cell in upper]  # pandas writes this for an empty name
     lower = ["" if cell.startswith("Unnamed: ") else cell for cell in lower]
@@ -168,8 +168,8 @@ def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
     fits = len(trimmed(upper)) <= len(lower) + 1 and len(list(filter(None, upper))) >= 2
     if not fits or not (repeats or len(recognised) > 1):
         return None
-    groups: Row = []
-    names: Row = []
+    groups: _Row = []
+    names: _Row = []
     needs_prefix = repeats or any(map(str.isdecimal, named))
     for cell, name in zip_longest(upper, lower, fillvalue=""):
         group = cell or (groups[-1] if groups else "")  # a merged cell is written only once
@@ -181,7 +181,7 @@ def _with_upper_row(upper: Row, lower: Row) -> tuple[Row, Row] | None:
     return names, [] if needs_prefix else groups
 
 
-def _first_sample(rows: list[Row]) -> int | None:
+def _first_sample(rows: list[_Row]) -> int | None:
     """The first row of samples, recognised by having about as many numbers as the later rows."""
     heads = [row[:_SNIFFED_CELLS] for row in rows[:_SNIFFED_LINES]]
     counts = list(filter(None, map(_count_numbers, heads[-5:]))) or list(filter(None, map(_count_numbers, heads)))
@@ -189,26 +189,26 @@ def _first_sample(rows: list[Row]) -> int | None:
     return next((index for index, row in enumerate(rows) if _is_data(row[:_SNIFFED_CELLS], typical)), None)
 
 
-def _numbered_heading(rows: list[Row], first: int) -> Heading | None:
+def _numbered_heading(rows: list[_Row], first: int) -> _Heading | None:
     """The heading, if the first row of numbers only numbers the columns."""
     row = rows[first]
     if first + 1 == len(rows) or not _is_enumeration(row):
         return None
     numbers = list(filter(is_number, row))
     if first == 0 and numbers == list(map(str, range(len(numbers)))):  # pandas writes it for unnamed columns
-        return Heading(1, trimmed([f"joint_{cell}" if is_number(cell) else cell for cell in row]))
+        return _Heading(1, trimmed([f"joint_{cell}" if is_number(cell) else cell for cell in row]))
     above = rows[first - 1] if first else []
     has_groups = len(set(above) - {""}) < len(trimmed(row)) - 1
     both = _with_upper_row(above, row) if has_groups else None
-    return Heading(first + 1, both[0], titles=first - 1) if both else None
+    return _Heading(first + 1, both[0], titles=first - 1) if both else None
 
 
-def _is_annotation(cells: Row) -> bool:
+def _is_annotation(cells: _Row) -> bool:
     """Whether the row gives types, is a ruled line, or names the index of a pandas table."""
     return not _count_numbers(cells) and (len(trimmed(cells)) == 1 or bool(_TYPE.match(cells[0].casefold())))
 
 
-def _named_heading(top_rows: list[Row], width: int) -> Heading | None:
+def _named_heading(top_rows: list[_Row], width: int) -> _Heading | None:
     """The heading among the rows above the first full sample. Short rows below it, such as a gripper's, are data."""
     named = []
     for index, row in enumerate(top_rows):
@@ -218,10 +218,10 @@ def _named_heading(top_rows: list[Row], width: int) -> Heading | None:
     if not named:
         return None
     at = named[-1]
-    heading = Heading(at + 1, trimmed(top_rows[at]), titles=at)
+    heading = _Heading(at + 1, trimmed(top_rows[at]), titles=at)
     both = _with_upper_row(top_rows[at - 1], top_rows[at]) if at else None
     if both and (at - 1 in named or not both[1]):
-        heading = Heading(at + 1, trimmed(both[0]), groups=both[1], titles=at - 1)
+        heading = _Heading(at + 1, trimmed(both[0]), groups=both[1], titles=at - 1)
     below = top_rows[at + 1 :]
     units = below.pop(0) if below and _are_units(below[0]) else []
     return replace(heading, start=len(top_rows) - len(list(dropwhile(_is_annotation, below))), units=units)
@@ -232,15 +232,15 @@ def _is_plain_header(cells: tuple[str, ...]) -> bool:
     return all(cells) and not any(map(is_value, cells)) and _count_names(list(cells)) > len(cells) / 2
 
 
-def _is_plain(rows: list[Row]) -> bool:
+def _is_plain(rows: list[_Row]) -> bool:
     """The fast path: a name for each column, and then only numbers."""
     alike = len(rows) > 2 and len(rows[0]) == len(rows[1]) == len(rows[-1]) and are_plain(rows[1] + rows[-1])
     return alike and not rows[1][-1].isdecimal() and _is_plain_header(tuple(rows[0]))
 
 
-def _find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str], separator: str) -> Heading | None:
+def _find_heading(rows: list[_Row], lines: list[int], comments: Mapping[int, str], separator: str) -> _Heading | None:
     if _is_plain(rows):
-        return Heading(1, rows[0])
+        return _Heading(1, rows[0])
     first = _first_sample(rows)
     if first is None:
         return None
@@ -248,10 +248,10 @@ def _find_heading(rows: list[Row], lines: list[int], comments: Mapping[int, str]
     widths = {len(sample), len(_unfolded(sample))}
     top_rows = [_resplit(row, separator, widths) for row in rows[: min(first, _SNIFFED_LINES)]]
     heading = _numbered_heading(rows, first) or _named_heading(top_rows, len(sample))
-    return heading or Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
+    return heading or _Heading(first, _commented_header(comments, lines[first], separator, widths), titles=first)
 
 
-def _commented_header(comments: Mapping[int, str], before: int, separator: str, widths: set[int]) -> Row | None:
+def _commented_header(comments: Mapping[int, str], before: int, separator: str, widths: set[int]) -> _Row | None:
     """A header in a comment above the samples, as `numpy.savetxt` writes it."""
     for text in reversed([text for number, text in comments.items() if number < before][-_SNIFFED_LINES:]):
         with suppress(csv.Error):
@@ -266,8 +266,8 @@ class Table:
     """The samples as rows of text cells, with each row's line in the file."""
 
     place: str
-    heading: Heading
-    rows: list[Row]
+    heading: _Heading
+    rows: list[_Row]
     lines: list[int]
     notes: Notes = field(default_factory=list)
 
@@ -304,7 +304,7 @@ class Table:
         return np.array(values)
 
 
-def _split_lines(place: str, text: str, separator: str) -> tuple[list[Row], list[int], dict[int, str]]:
+def _split_lines(place: str, text: str, separator: str) -> tuple[list[_Row], list[int], dict[int, str]]:
     """The non-empty rows, their line numbers, and the comments by line number."""
     plain = separator != " " and not any(mark in text for mark in {'"', " ", "\t", "#", BREAK} - {separator})
     lines = text.removesuffix("\n").split("\n")

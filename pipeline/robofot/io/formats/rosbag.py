@@ -26,13 +26,12 @@ from robofot.io.options import ReadOptions
 
 _Message = tuple[Any, int, Any]  # publisher, arrival in nanoseconds, content
 _import = partial(import_extra, extra="ros", purpose="Reading ROS bags")
-
 _PART = re.compile(r"(.*?)(_\d{4}(?:-\d\d){5})?_(\d{1,9})\.\w+")
 _MAX_PAUSE = 10**8  # ns between the parts of a split bag; three message intervals are allowed if that is more
 
 _JOINT_STATE = "sensor_msgs/msg/JointState"
 _USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
-_MAX_MESSAGES = MAX_FILE_BYTES // 200
+_MAX_MESSAGES = MAX_FILE_BYTES // 200  # allows 200 bytes for each
 
 
 @dataclass(frozen=True)
@@ -259,9 +258,8 @@ def _joint_states(place: str, topic: str, field: str, found: Iterator[_Message])
         messages.append(dict(pairs))
         stamps.append(states[0].header.stamp.sec * 10**9 + states[0].header.stamp.nanosec if states else 0)
         received.append(arrival)
-        signature = [
-            (state.header.frame_id, len(state.velocity)) for state in states
-        ]  # one connection may mix publishers
+        # One connection may mix publishers, which then differ in their joints, frame or velocities.
+        signature = [(state.header.frame_id, len(state.velocity)) for state in states]
         senders.append((publisher, tuple(messages[-1]), *signature))
     raw = from_messages(place, messages, content="joints", senders=senders, time_unit="ns")
     stamped = len(set(stamps)) > 1 and all(compress(stamps[1:], messages[1:]))

@@ -8,7 +8,8 @@ from helpers import arm_motions, shell, smooth_curves
 
 import robofot
 from robofot import RobofotError, RobofotWarning
-from robofot.io.writing import MANIFEST, owned_folder, write_text
+from robofot.io.overwriting import MANIFEST
+from robofot.io.writing import owned_folder, write_text
 
 CURVES = arm_motions("baxter", 4)
 THEN = 1.7e9 + 0.5

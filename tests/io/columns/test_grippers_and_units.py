@@ -77,7 +77,7 @@ def test_the_advice_on_one_column_in_degrees_leads_to_the_motion(odd, clean, cli
         np.testing.assert_allclose(
             robofot.load(odd / "one_joint_in_degrees.csv", units=units)[0].positions, clean, atol=1e-5
         )
-    for units, remedy in (("joint9=deg", "no joint here"), ("joint3=furlongs", "deg")):
+    for units, remedy in (("joint9=deg", "is not a joint"), ("joint3=furlongs", "deg")):
         with pytest.raises(robofot.RobofotError, match=remedy):
             robofot.load(odd / "one_joint_in_degrees.csv", units=units)
 

@@ -9,9 +9,9 @@ TIME = np.arange(30) / 8
 ANGLES = np.round(0.6 * np.sin(np.outer(TIME, np.linspace(0.4, 1, 7)) + np.arange(7)) + 0.1 * np.arange(7), 5)
 SPEEDS = np.gradient(ANGLES, TIME, axis=0).round(5)
 SENT = ANGLES + 0.001
-PLACE = np.round(np.c_[0.4 + 0.1 * np.cos(TIME), 0.2 * np.sin(TIME), 0.3 + 0.02 * TIME], 5)
+POSITION = np.round(np.c_[0.4 + 0.1 * np.cos(TIME), 0.2 * np.sin(TIME), 0.3 + 0.02 * TIME], 5)
 QUATERNION = np.round(np.c_[np.cos(TIME / 4), 0.6 * np.sin(TIME / 4), 0.8 * np.sin(TIME / 4), 0 * TIME], 5)
-POSE = np.c_[PLACE, 2 * QUATERNION[:, 1:]]
+POSE = np.c_[POSITION, 2 * QUATERNION[:, 1:]]
 SECONDS, NANOSECONDS = 1_700_000_000 + TIME.astype(int), (TIME % 1 * 1e9).astype(int)
 ROWS = list(zip(TIME.tolist(), SECONDS.tolist(), NANOSECONDS.tolist(), ANGLES.tolist(), SPEEDS.tolist(), strict=True))
 NAMES = RIGHT_ARM
@@ -48,8 +48,8 @@ def assert_is_the_motion(found, count=1, timed=True, joints=None):
         np.testing.assert_allclose(curve.positions, ANGLES, atol=1e-5)
         np.testing.assert_allclose(curve.time, TIME if timed else np.arange(len(TIME)) / 100, atol=1e-5)
         assert joints is None or curve.joints == tuple(joints)
-    assert timed or "100 Hz was assumed" in said(found)
+    assert timed or "100 Hz was assumed" in notices(found)
 
 
-def said(found):
+def notices(found):
     return "\n".join(found.notices)

@@ -8,18 +8,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from swing import ANGLES, NAMES, POSE, SENT, TIME, assert_is_the_motion, load, said, table
+from swing import ANGLES, NAMES, POSE, SENT, TIME, assert_is_the_motion, load, notices, table
 
 import robofot
 from robofot import RobofotError
-from robofot.io import discovery as walking
+from robofot.io import discovery
 
 CLEAN = table(("time", TIME), (NAMES, ANGLES))
 POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n"
 
 
 @pytest.mark.parametrize(
-    ("name", "content", "told"),
+    ("name", "content", "cause"),
     [
         *((f"a.{it}", POINTER, "Git LFS pointer.*git lfs pull") for it in ("csv", "npy", "mat", "hdf5", "bag", "json")),
         ("a.csv", b"<!DOCTYPE html><html>", "web page"),
@@ -31,10 +31,10 @@ POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12
     ],
     ids=lambda value: value[:12] if isinstance(value, str) else "",
 )
-def test_an_unreadable_file_is_named_for_what_it_is_and_never_condemned(tmp_path, name, content, told):
+def test_an_unreadable_file_is_named_for_what_it_is_without_advice_to_delete_it(tmp_path, name, content, cause):
     (tmp_path / name).write_bytes(content)
     for path in (tmp_path / name, tmp_path):
-        with pytest.raises(RobofotError, match=f"{name}.*{told}") as caught:
+        with pytest.raises(RobofotError, match=f"{name}.*{cause}") as caught:
             robofot.load(path)
         assert not re.search("(?i)remove|delete", str(caught.value))
 
@@ -59,8 +59,8 @@ def test_our_own_output_neither_hides_recordings_nor_passes_for_them(tmp_path, f
     robofot.save(robofot.load(target / "more"), target / "kept.h5")
     assert cli("init", target / "study")[0] == 0
     found = robofot.load(target)
-    assert [curve.name for curve in found] == names and "robofot wrote" in said(found)
-    assert "These are no recordings" in said(robofot.load(target / "more/csv"))
+    assert [curve.name for curve in found] == names and "robofot wrote" in notices(found)
+    assert "These are not recordings" in notices(robofot.load(target / "more/csv"))
 
 
 def test_recordings_that_someone_put_among_our_output_are_theirs(tmp_path):
@@ -73,7 +73,7 @@ def test_recordings_that_someone_put_among_our_output_are_theirs(tmp_path):
 def test_a_tree_past_the_limit_is_refused_before_any_file_is_opened(tmp_path, monkeypatch):
     for index in range(9):
         (tmp_path / f"{index}.csv").write_text(CLEAN)
-    monkeypatch.setattr(walking, "MAX_FILES", 8)
+    monkeypatch.setattr(discovery, "MAX_FILES", 8)
     monkeypatch.setattr("pathlib.Path.open", lambda *_: pytest.fail("a file was opened"))
     with pytest.raises(RobofotError, match="past the limit"):
         robofot.load(tmp_path)
@@ -95,13 +95,13 @@ def write_lerobot(folder, episodes, names=NAMES, listed=None):
 
 def test_a_lerobot_state_that_is_a_pose_says_so(tmp_path):
     found = write_lerobot(tmp_path, [np.c_[POSE, TIME > 2]], ["x", "y", "z", "roll", "pitch", "yaw", "gripper"])
-    assert "a tool's pose, not joint angles" in said(found)
+    assert "a tool's pose, not joint angles" in notices(found)
 
 
 def test_an_episode_that_lerobot_no_longer_lists_is_reported(tmp_path):
-    assert "meta/ lists (episode 1)" in said(write_lerobot(tmp_path, [ANGLES, SENT, -ANGLES], listed=[0, 2]))
+    assert "meta/ lists (episode 1)" in notices(write_lerobot(tmp_path, [ANGLES, SENT, -ANGLES], listed=[0, 2]))
 
 
-def test_recordings_run_together_are_reported(tmp_path):
-    assert re.search(r"3\.8 s, 7\.5 s.*3 recordings", said(write_lerobot(tmp_path, [np.tile(ANGLES, (3, 1))])))
+def test_recordings_joined_end_to_end_are_reported(tmp_path):
+    assert re.search(r"3\.8 s, 7\.5 s.*3 recordings", notices(write_lerobot(tmp_path, [np.tile(ANGLES, (3, 1))])))
     assert not load(tmp_path, CLEAN).notices
