@@ -29,7 +29,7 @@ import robofot
 from robofot._progress import show_progress
 from robofot.data.statistics import energy_distance
 from robofot.evaluate.significance import Gain, Trial
-from robofot.generate import folds as transfers
+from robofot.generate import folds
 from robofot.workflow.report.figures import COLOURS, save_figure
 from robofot.workflow.report.tables import Table
 
@@ -39,10 +39,10 @@ SEEDS, DEVELOPMENT_SEEDS, TEST_FROM = range(5), range(100, 102), 18
 COUNTS = (2, 3, 5, 10, 18)
 BASELINES = ("hold-last", "constant-velocity", "linear")
 HARD_CASES = {"reaches": hard_cases.reaches, "two postures": hard_cases.two_postures}
-# Each changes one part of the recipe by which curves are generated.
+# Each changes one part of the augmentation.
 ABLATIONS: dict[str, dict[str, Any]] = {
     "no timing": {"timing": False},
-    "mixes of the demonstrations alone": {"novelty": 0.0, "tempo": 0.0},
+    "mixes of the demonstrations alone": {"joint_noise": 0.0, "timing_noise": 0.0},
 }
 
 
@@ -77,8 +77,8 @@ def errors(model: robofot.Forecaster, test: np.ndarray) -> np.ndarray:
 def measure(fit: Fit) -> list[float]:
     torch.set_num_threads(1)
     train, test = split(fit.target, fit.seed, fit.demos)
-    recipe = replace(transfers.LOOSE, **ABLATIONS.get(fit.ablation or "", {}))
-    with threadpool_limits(1), patch.object(transfers, "LOOSE", recipe):
+    strength = replace(folds.FOR_AUTO, **ABLATIONS.get(fit.ablation or "", {}))
+    with threadpool_limits(1), patch.object(folds, "FOR_AUTO", strength):
         model = robofot.Forecaster("auto", seed=fit.seed, transfer=fit.transfer)
         return errors(model.fit(train, source=fit.source and curves(fit.source)), test).tolist()
 
@@ -144,7 +144,7 @@ def ablation() -> None:
     seeds = DEVELOPMENT_SEEDS
     results = {"auto": by_seed(CYCLE, seeds), "no source": by_seed(sourceless(CYCLE), seeds)}
     results |= {name: by_seed(CYCLE, seeds, ablation=name) for name in ABLATIONS}
-    results["no generated curves"] = by_seed(sourceless(CYCLE), seeds, transfer="target")
+    results["no augmentation"] = by_seed(sourceless(CYCLE), seeds, transfer="target")
     rows = [[name, *(means := values.mean(axis=1)), gmean(means)] for name, values in results.items()]
     header = ["", *(" → ".join(pair) for pair in CYCLE), "score"]
     print(Table("Error in 10⁻³ rad², seeds 100 and 101", header, rows).markdown())
@@ -167,7 +167,7 @@ def curve() -> None:
     print(f"Five demonstrations with a source are worth {worth:.1f} without one.")
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     plot = figure.subplots()
-    for (name, values), colour in zip(scores.items(), (COLOURS["pushed"], COLOURS["target"]), strict=True):
+    for (name, values), colour in zip(scores.items(), (COLOURS["mapped"], COLOURS["target"]), strict=True):
         plot.semilogx(COUNTS, values, "o-", color=colour, label=f"auto, {name}")
     plot.set(
         xlabel="real demonstrations", ylabel="score in 10⁻³ rad²", ylim=(0, None), title="Three real pairs, three seeds"

@@ -12,7 +12,7 @@ from robofot.workflow.config import DatasetCard, Params, read_predictor_card, re
 from robofot.workflow.project import Plan, templates
 from robofot.workflow.stages import run_stage, stages_between
 
-PREDICTORS = read_yaml(templates() / "params.yaml")["train"]["predictors"]
+PREDICTORS = read_yaml(templates() / "params.yaml")["grids"]["full"]["predictors"]
 
 
 def main() -> None:
@@ -31,8 +31,9 @@ def main() -> None:
         {name: DatasetCard(**card) for name, card in CARDS.items()},
         {name: read_predictor_card(templates() / "models" / f"{name}.yaml") for name in PREDICTORS},
     )
-    for stage in (*stages_between("load", "evaluate"), "report", "show"):
+    for stage in (*stages_between("load", "evaluate"), "report"):
         run_stage(stage, plan)
+    print((plan.results / "table.md").read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Timing this checkout beside release e7fe0d2, and watching a command's memory."""
+"""Timing this checkout beside release 8c99843, and watching a command's memory."""
 
 import os
 import subprocess
@@ -15,7 +15,7 @@ from threading import Thread
 
 import psutil
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "e7fe0d2"
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "8c99843"
 
 
 @contextmanager

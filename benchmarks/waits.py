@@ -1,4 +1,4 @@
-"""How long a user waits, beside release e7fe0d2: python benchmarks/waits.py [PART ...]
+"""How long a user waits, beside release 8c99843: python benchmarks/waits.py [PART ...]
 
 The parts are `predict`, `fit`, `compare`, `repro` and `many`. Leave the machine to it. `compare` and `predict` read
 real recordings; the others' are simulated.

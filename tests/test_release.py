@@ -119,7 +119,7 @@ def test_a_project_of_8c99843_runs_under_dvc_and_keeps_its_rows_files_and_keys(p
         "attempt": trials["exported"][0],
         "feasibility.json": read(results / f"exports/{pair}/feasibility.json"),
     }
-    assert {name: set(keys[name]) - set(values) for name, values in found.items()} == dict.fromkeys(found, set())
+    assert {name: set(keys[name]) - set(values) for name, values in found.items()} == {name: set() for name in found}
     with closing(sqlite3.connect(project / "mlflow.db")) as store:
         name = "lstm/motion-fot · bins-bread → bins-bread-baxter · seed 0 · simulated"
         ((logged,),) = store.execute("select run_uuid from runs where name = ?", (name,))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from robofot.evaluate.significance import Gain, Trial
+from robofot.evaluate.significance import Gain, Trial, error_interval
 
 
 def trials(errors, rival_errors, trains):
@@ -56,3 +56,21 @@ def test_with_no_effect_a_verdict_is_rare(recordings, splits):
             found.append(Trial(order[:5], errors, dict.fromkeys(errors, 1.0)))
         false += Gain.of(found).verdict in ("better", "worse")
     assert false <= 20
+
+
+def test_one_splits_interval_is_students_for_the_logarithm_of_the_mean():
+    errors = np.random.default_rng(0).lognormal(0, 0.3, 12)
+    half_width = stats.t.ppf(0.975, 11) * stats.sem(errors) / errors.mean()
+    found = error_interval([[0]], [dict(enumerate(errors))], [12])
+    np.testing.assert_allclose(found, errors.mean() * np.exp([-half_width, half_width]))
+
+
+def test_the_mean_errors_interval_holds_over_splits_of_one_set():
+    rng, held = np.random.default_rng(0), 0
+    for _ in range(300):
+        hardness, quality = rng.gamma(8, 1 / 8, (2, 30))  # of each recording, as a test and as a demonstration
+        orders = [rng.permutation(30) for _ in range(4)]
+        errors = [{name: hardness[name] * quality[order[:5]].mean() for name in order[5:]} for order in orders]
+        low, high = error_interval([order[:5] for order in orders], errors, [25] * 4)
+        held += low < 1 < high
+    assert 0.92 < held / 300 < 0.995

@@ -190,3 +190,20 @@ def test_each_predictor_with_augment_halves_the_filters_error_on_real_pours(real
     train, test = protocol_split(stretched(real["pour"]), 100)
     model = Forecaster(name, steps=200).fit(train, source=stretched(real["g1"]))
     assert mse(model, test) < 0.5 * mse(Forecaster("linear").fit(train), test)
+
+
+def test_a_related_source_lowers_the_error_on_held_out_real_recordings(real):
+    picks = stretched(real["g1"])[np.random.default_rng(100).permutation(100)]
+    five, test = picks[:5], picks[65:]
+    source = picks[5:65, :, ::-1] * [1.2, -0.8, 1, -1.1, 0.9, 1.3, -1] + 0.5  # as if from another robot
+    ours, control = (Forecaster("auto", steps=300, folds=3).fit(five, given) for given in (source, None))
+    assert mse(ours, test) < 0.9 * mse(control, test)
+
+
+def test_a_neural_process_stops_and_calibrates_on_one_set_of_validation_runs(monkeypatch):
+    built = []
+    monkeypatch.setattr("robofot.forecast.training.build", lambda *given: built.append(build(*given)) or built[-1])
+    walks = np.random.default_rng(0).normal(size=(5, 60, 2)).cumsum(axis=1)
+    model = Forecaster("anp", transfer="target", steps=80, hidden=16).fit(walks)
+    assert len(built) == 3 + 1 and model.steps_ < 80
+    assert (float(model.module.added_variance), float(model.module.shrinkage)) != (0, 1)

@@ -178,7 +178,7 @@ def test_collapse_is_never_silent():
         (np.where(np.arange(40)[:, None] == 7, np.nan, SOURCE), {}, "NaN.*sample 7"),
         (SOURCE[:, :1], {}, "at least 2"),
         (SOURCE[0], {}, "shape"),
-        ([], {}, "no curves"),
+        ([], {}, "no trajectories"),
         (SOURCE, {"basis": "cosin"}, "Did you mean 'cosine'"),
         (SOURCE, {"memory_gb": 1e-6}, "30 source curves with 12"),
     ],

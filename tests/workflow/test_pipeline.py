@@ -49,14 +49,20 @@ def test_a_real_pair_runs_survives_a_kill_and_reruns_only_what_changed(project, 
     assert metrics["data"] == "recorded" and 0.001 < metrics["mse"]["linear/target"] < 0.1
     assert (project / "results/replays/pour--dressing.gif").stat().st_size > 20_000
     assert len(list(project.glob("results/exports/pour--dressing/csv/*.csv"))) == 2
-    assert "linear/target" in shell("dvc", "metrics", "show") and "| lstm " in cli("stage", "show")[1]
+    assert "linear/target" in shell("dvc", "metrics", "show") and " lstm |" in cli("stage", "show")[1]
     names = run_names(project)
-    assert len(names) == 8
+    assert len(names) == 15
     assert json.loads((project / "results/success.json").read_text()) == {"pour--dressing": {"task": "not judged"}}
-    assert "not judged" in cli("stage", "show")[1] and "not judged" in (project / "results/report.html").read_text()
+    assert (
+        "not judged" in " ".join(cli("stage", "show")[1].split())
+        and "not judged" in (project / "results/report.html").read_text()
+    )
 
     (project / "mlflow.db").unlink()
-    assert repro() == ["check", "track"] and run_names(project) == names
+    printed = shell("dvc", "repro")
+    assert re.findall(r"Running stage '(\w+)'", printed) == ["check", "track"] and run_names(project) == names
+    screen = cli("stage", "show")[1]
+    assert screen in printed and screen.count("\n") <= 24 and max(map(len, screen.splitlines())) <= 100
     edit(project / "models/lstm.yaml", transfers=["fot"])
     assert cli("stage", "check")[0] == 0
     assert set(json.loads(shell("dvc", "status", "--json"))) == {"check", "vary", "train", "track"}
@@ -81,8 +87,9 @@ def test_the_simulated_default_says_so_everywhere(project, cli):
     success = json.loads((project / "results/success.json").read_text())["bins-bread--pour-left"]
     assert success.keys() == {"task", "exported_success", "demonstrations_success"}  # another task's grasps say nothing
     assert (success["task"], success["demonstrations_success"]) == ("simulated", 1)
-    for text in (cli("stage", "show")[1], (project / "results/report.html").read_text()):
-        assert "Motions that do the task (simulated)" in text and "5 of 5 (100%)" in text
+    report, screen = (project / "results/report.html").read_text(), " ".join(cli("stage", "show")[1].split())
+    assert "Motions that do the task (simulated)" in report and "5 of 5 (100%)" in report
+    assert f"{round(2 * success['exported_success'])} of 2 do the task in simulation. The data are simulated." in screen
     with closing(sqlite3.connect(project / "mlflow.db")) as store:
         logged = dict(store.execute("select key, value from metrics"))
     assert logged["simulated_exported_success_bins-bread--pour-left"] == success["exported_success"]
@@ -98,7 +105,7 @@ def test_the_wheel_carries_the_templates_and_works_outside_the_checkout(tmp_path
     for name in ("dvc.yaml", "params.yaml", ".dvc/config", "models/auto.yaml", "datasets/pour-left.yaml"):
         assert (tmp_path / "study" / name).read_bytes() == (ROOT / name).read_bytes()
     assert all(
-        (tmp_path / "site/robofot" / name).is_file() for name in ("kinematics/sawyer.urdf", "reporting/page.html")
+        (tmp_path / "site/robofot" / name).is_file() for name in ("kinematics/sawyer.urdf", "workflow/report/page.html")
     )
 
 

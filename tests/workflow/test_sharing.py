@@ -1,8 +1,8 @@
 import pytest
 from helpers import without_drawing
 
-from robofot.forecast.auto import training as teams
-from robofot.retarget.estimator import MotionFOT
+from robofot.forecast import training
+from robofot.forecast.auto import training as auto
 from robofot.workflow.config import DatasetCard, Params, PredictorCard
 from robofot.workflow.jobs import plan_jobs
 from robofot.workflow.project import Plan
@@ -17,8 +17,7 @@ def jobs(tmp_path_factory, folders):
         "auto": PredictorCard(
             predictor="auto", transfers=["noise", "augment"], settings=small | {"folds": 2, "curves": 10}
         ),
-        "lstm": PredictorCard(predictor="lstm", transfers=["fot"], settings=small),
-        "maml": PredictorCard(predictor="maml", transfers=["fot"], settings=small),
+        "maml": PredictorCard(predictor="maml", transfers=["source", "fot"], paper=True, settings=small),
     }
     params = {
         "pairs": [{"source": "a", "target": "b"}],
@@ -29,17 +28,15 @@ def jobs(tmp_path_factory, folders):
     cards = {name: DatasetCard(path=str(path)) for name, path in zip("ab", folders, strict=True)}
     plan = Plan(tmp_path_factory.mktemp("sharing"), Params(**params), cards, predictors)
     with without_drawing():
-        for stage in stages_between("load", "push"):
+        for stage in stages_between("load", "vary"):
             run_stage(stage, plan)
     return plan_jobs(plan)
 
 
-@pytest.mark.parametrize(
-    ("part", "owner", "step", "counts"), [(slice(2), teams, "_train", (12, 8)), (slice(2, 4), MotionFOT, "fit", (6, 3))]
-)
-def test_a_family_does_its_common_work_once_and_gets_the_same_weights(jobs, monkeypatch, part, owner, step, counts):
-    calls, original, works = [], getattr(owner, step), [job.work() for job in jobs[part]]
-    monkeypatch.setattr(owner, step, lambda *given: calls.append(1) or original(*given))
+@pytest.mark.parametrize(("part", "owner", "counts"), [(slice(2), auto, (12, 8)), (slice(2, 4), training, (2, 1))])
+def test_a_family_does_its_common_work_once_and_gets_the_same_weights(jobs, monkeypatch, part, owner, counts):
+    calls, original, works = [], owner.optimise, [job.work() for job in jobs[part]]
+    monkeypatch.setattr(owner, "optimise", lambda *given: calls.append(1) or original(*given))
     assert len({job.family for job in jobs[part]}) == 1 < len({job.family for job in jobs})
     alone = [run_together([work])[0].weights for work in works]
     first = len(calls)

@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT
 
 from robofot.errors import SettingError
-from robofot.workflow.mlflow_store import mend_store, open_store, tracking_uri
+from robofot.workflow.mlflow_store import repair_store, open_store, tracking_uri
 from robofot.workflow.tracking import Entry, publish
 
 pytestmark = pytest.mark.xdist_group("stores")
@@ -88,7 +88,7 @@ def test_a_question_mark_in_the_path_never_sends_the_runs_elsewhere(original, tm
 def test_a_store_that_a_copy_shares_with_its_original_is_not_taken_over(original, tmp_path):
     before, copy = snapshot(original), shutil.copytree(original, tmp_path / "copy")
     (copy / "mlflow.db").unlink(), (copy / "mlflow.db").symlink_to(original / "mlflow.db")
-    mend_store(copy)
+    repair_store(copy)
     assert snapshot(original) == before
 
 

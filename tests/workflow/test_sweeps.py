@@ -12,12 +12,13 @@ import pytest
 from helpers import arm_motions, free_port, listening, wait_until, without_drawing
 
 import robofot
+from robofot._parallel import run_locally
 from robofot.workflow.config import DatasetCard, Params, PredictorCard, SweepParams
-from robofot.workflow.executors import run_locally
 from robofot.workflow.jobs import JobsFailed, plan_jobs
 from robofot.workflow.project import Plan
-from robofot.workflow.stages import run_stage, stages_between, train
+from robofot.workflow.stages import run_stage, stages_between
 from robofot.workflow.stages.track import track
+from robofot.workflow.stages.train import run_train
 
 pytestmark = pytest.mark.xdist_group("sweeps")
 
@@ -52,7 +53,7 @@ def runs_of(plan):
 @pytest.fixture(scope="module")
 def local(tmp_path_factory, folders):
     plan = prepared(tmp_path_factory.mktemp("local"), folders)
-    train.run(plan)
+    run_train(plan)
     return plan
 
 
@@ -67,15 +68,15 @@ def test_rows_that_are_one_computation_run_once_and_say_so(local):
     assert twins == {"tl/pooled": "tl/source", "linear/pooled": "linear/target", "linear/source": "linear/target"}
     run_stage("evaluate", local)
     table = (local.results / "table.md").read_text()
-    assert "= source" in table and "tl/pooled = tl/source" in table
+    assert "tl/pooled = tl/source" in table
 
 
 def test_the_papers_rows_learn_from_the_papers_map_and_from_no_demonstration(local):
-    pushed = robofot.load(local.pushed / "a--b/paper-seed0.h5")
+    mapped = robofot.load(local.pushed / "a--b/paper-seed0.h5")
     assert not robofot.load_map(local.maps / "a--b/paper-seed0.h5").intercept_.any()
     pretrained = robofot.Forecaster("tl", transfer="source", length=40, steps=24, hidden=16)
-    wanted = pretrained.fit(None, robofot.load(local.prepared / "a.h5")).adapted(pushed)
-    saved, past = robofot.Forecaster.load(local.trained / "a--b/paper-fot-seed0.safetensors"), wanted.windows(pushed)[0]
+    wanted = pretrained.fit(None, robofot.load(local.prepared / "a.h5")).adapted(mapped)
+    saved, past = robofot.Forecaster.load(local.trained / "a--b/paper-fot-seed0.safetensors"), wanted.windows(mapped)[0]
     np.testing.assert_allclose(saved.predict(past), wanted.predict(past), atol=1e-4)
 
 
@@ -98,7 +99,7 @@ def test_test_recordings_do_not_reach_training(local, folders, tmp_path):
         replace(c, positions=c.positions * 3) if c.name in tested else c for c in arm_motions("baxter", 7, seed=2)
     ]
     other = prepared(tmp_path, folders, changed)
-    train.run(other)
+    run_train(other)
     for before, after in zip(runs_of(local), runs_of(other), strict=True):
         assert (local.trained / before["weights"]).read_bytes() == (other.trained / after["weights"]).read_bytes()
         assert (before["scores"] == after["scores"]) == (before["target"] == "b")
@@ -109,7 +110,7 @@ def test_a_failing_job_is_named_and_the_rest_is_kept(local):
     extra = PredictorCard(predictor="hold-last", transfers=["target"])
     kept = {path: path.stat().st_mtime_ns for path in (local.work / "jobs").iterdir()}
     with pytest.raises(JobsFailed, match=r"1 job.*\n  broken/source on a → b, c, seed 0: hidden=10"):
-        train.run(replace(local, predictors={"broken": broken, **local.predictors, "extra": extra}))
+        run_train(replace(local, predictors={"broken": broken, **local.predictors, "extra": extra}))
     now = {path: path.stat().st_mtime_ns for path in (local.work / "jobs").iterdir()}
     assert kept.items() <= now.items() and len(now) == len(kept) + 2 and len(runs_of(local)) == 20
 
@@ -123,7 +124,7 @@ def test_a_process_that_dies_takes_only_its_own_job(monkeypatch):
 
 
 def test_dask_gives_the_local_numbers_though_a_worker_is_killed(local, tmp_path, spawn, monkeypatch):
-    from robofot.workflow import jobs as running
+    from robofot.workflow import jobs
 
     address = f"tcp://127.0.0.1:{(port := free_port())}"
     quiet = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -144,8 +145,8 @@ def test_dask_gives_the_local_numbers_though_a_worker_is_killed(local, tmp_path,
             next(worker for worker in workers if worker.pid == pids[busy]).kill()
             yield from outcomes
 
-        monkeypatch.setattr(running, "progress", kill_a_busy_worker)
-        train.run(replace(plan, params=plan.params.model_copy(update={"sweep": SweepParams(scheduler=address)})))
+        monkeypatch.setattr(jobs, "progress", kill_a_busy_worker)
+        run_train(replace(plan, params=plan.params.model_copy(update={"sweep": SweepParams(scheduler=address)})))
         assert len(client.nthreads()) == 1
     assert [run["scores"] for run in runs_of(plan)] == [run["scores"] for run in runs_of(local)]
 
@@ -174,7 +175,7 @@ def test_a_real_mlflow_server_gets_each_run_once_with_a_usable_model(local, tmp_
     wait_until(lambda: listening(port))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
-    assert (track(local), track(local)) == (15, 0)
+    assert (track(local), track(local)) == (29, 0)
     client = mlflow.MlflowClient()
     experiment = client.get_experiment_by_name("robofot").experiment_id
     (run,) = client.search_runs([experiment], "tags.predictor = 'tl' and tags.transfer = 'fot' and tags.target = 'b'")
@@ -192,8 +193,12 @@ def test_a_real_mlflow_server_gets_each_run_once_with_a_usable_model(local, tmp_
     metrics = run.data.metrics
     assert metrics["error_1e-3_rad2"] == pytest.approx(1e3 * metrics["mse"])
     assert run.info.end_time - run.info.start_time == pytest.approx(1e3 * metrics["training_seconds"], abs=1)
-    client.set_terminated(run.info.run_id, "RUNNING")  # as a killed driver leaves it
-    assert track(local) == 1 and len(client.search_runs([experiment])) == 14
+    client.set_terminated(run.info.run_id, "RUNNING")  # as a killed process leaves it
+    assert track(local) == 1 and len(client.search_runs([experiment])) == 28
+    assert (
+        len(client.search_runs([experiment], f"tags.`mlflow.parentRunId` = '{run.data.tags['mlflow.parentRunId']}'"))
+        == 1
+    )
     assert len(client.search_logged_models([experiment])) == 14
     assert not (local.root / "mlflow.db").exists()
 
@@ -205,3 +210,26 @@ def test_robofot_ui_lands_on_the_runs_best_first(local, spawn, monkeypatch):
     wait_until(lambda: listening(port))
     with urlopen(f"http://127.0.0.1:{port}/", timeout=60) as page:
         assert "#/experiments/1/runs?viewStateShareKey=best-first" in page.read().decode()
+
+
+def test_in_mlflow_a_method_is_one_run_with_its_seeds_beneath_it_however_many_follow(local, tmp_path):
+    from mlflow import MlflowClient
+
+    def methods_after(seeds):
+        params = local.params.model_dump() | {"pairs": [{"source": "a", "target": "b"}]}
+        predictors = {"linear": PredictorCard(predictor="linear", transfers=["target"])}
+        plan = Plan(tmp_path, Params(**params | {"profiles": {"quick": {"seeds": seeds}}}), local.datasets, predictors)
+        with without_drawing():
+            for stage in ("load", "split", "train", "evaluate", "report", "track"):
+                run_stage(stage, plan)
+        client = MlflowClient(f"sqlite:///{tmp_path}/mlflow.db")
+        (method,) = client.search_runs(["1"], "tags.level = 'method'")
+        beneath = client.search_runs(["1"], f"tags.`mlflow.parentRunId` = '{method.info.run_id}'")
+        return method, [run.data.metrics["error_1e-3_rad2"] for run in beneath]
+
+    for seeds, logged in ((2, 2), (3, 3), (2, 3)):
+        method, errors = methods_after(seeds)
+        metrics = method.data.metrics
+        assert len(errors) == logged and method.info.run_name == f"linear/target · a → b · {logged} seeds"
+        assert metrics["mean_error_1e-3_rad2"] == pytest.approx(np.mean(errors))
+        assert metrics["mean_error_95_low"] < metrics["error_on_shared_splits"] < metrics["mean_error_95_high"]

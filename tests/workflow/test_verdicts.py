@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
-from robofot.workflow.records import Run, Scores
+from robofot.evaluate.metrics import Scores
 from robofot.workflow.report.verdicts import Verdicts
+from robofot.workflow.store import Run
 
 
 def runs(errors, seeds=4, target="b"):
@@ -42,3 +45,10 @@ def test_pairs_that_disagree_are_named():
 def test_one_split_is_unclear_and_says_what_to_raise():
     verdicts = Verdicts.of(list(runs({"target": 9, "noise": 1}, seeds=1)), "auto")
     assert verdicts.to_json()[0]["generation"] == "unclear" and "verdict_seeds" in verdicts.answers()[0].text
+
+
+def test_the_closing_sentence_gives_each_pairs_gain_and_interval():
+    both = [*runs({"noise": 1, "augment": 0.5}), *runs({"noise": 1, "augment": 2}, target="c")]
+    sentence = Verdicts.of(both, "auto").sentence()
+    assert re.search(r"helped for a → b, with 50% lower error \(95% interval 4\d% to 5\d%\); it hurt for", sentence)
+    assert re.search(r"a → c, with (9\d|10\d)% higher error \(95% interval 9\d% to 1\d\d%\)\.$", sentence)
