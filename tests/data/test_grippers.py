@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import robofot
 from robofot import Trajectory
-from robofot.data.layout import is_gripper, retimed
+from robofot.data.grippers import is_gripper, retimed
 from robofot.retarget.registry import _CLASSES as MAPS
 
 SOURCE, TARGET = arm_motions("sawyer", 10), closing(arm_motions("baxter", 5, seed=1))
@@ -25,7 +25,7 @@ INLINE = [
         *((name, False) for name in ("gripper_vel", "gripper_x", "gripper_roll", "frame_index", "wrist_roll.pos")),
     ],
 )
-def test_grippers_are_told_by_name(name, wanted):
+def test_grippers_are_detected_by_name(name, wanted):
     assert is_gripper(name) == wanted
 
 
@@ -42,7 +42,7 @@ def test_a_bad_gripper_is_refused(gripper):
         Trajectory("pick", np.arange(5), np.zeros((5, 2)), gripper=gripper)
 
 
-def test_cutting_a_curve_with_replace_still_works():
+def test_cutting_a_trajectory_with_replace_still_works():
     with pytest.warns(robofot.RobofotWarning, match="left behind"):
         cut = replace(TARGET[0], time=TARGET[0].time[:9], positions=TARGET[0].positions[:9])
     assert cut.gripper is None
@@ -58,8 +58,10 @@ def test_every_map_carries_grippers_and_leaves_the_arm_as_without(method, tmp_pa
 
     bare = made([replace(curve, gripper=None) for curve in TARGET])
     # These two look at when the gripper acts, so for them only its units must not matter.
-    rescaled = method in ("motion-fot", "augment") and made([replace(c, gripper=3 - c.gripper / 9) for c in TARGET])
-    for beside, inline, alone, same in zip(made(TARGET), made(INLINE), bare, rescaled or bare, strict=True):
+    reference = bare
+    if method in ("motion-fot", "augment"):
+        reference = made([replace(curve, gripper=3 - curve.gripper / 9) for curve in TARGET])
+    for beside, inline, alone, same in zip(made(TARGET), made(INLINE), bare, reference, strict=True):
         assert (set(beside.gripper.ravel()), switches(beside.gripper), alone.gripper) == ({0, 100}, 2, None)
         np.testing.assert_allclose(beside.positions, same.positions, atol=1e-9)
         np.testing.assert_allclose(inline.positions, np.hstack([beside.gripper, beside.positions]), atol=1e-9)
@@ -77,7 +79,7 @@ def test_the_gripper_closes_where_the_arm_arrives_whenever_that_is():
     assert np.abs(closings - arrivals).max() < 0.25 < arrivals.std()
 
 
-def test_a_predictor_does_not_bend_a_gripper_among_the_joints():
+def test_a_predictor_holds_a_gripper_among_the_joints():
     model = robofot.Forecaster("linear", length=30).fit(INLINE)
     past, _ = model.windows(INLINE)
     alone = robofot.Forecaster("linear", length=30).fit(TARGET).predict(past[..., 1:])

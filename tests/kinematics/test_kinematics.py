@@ -29,39 +29,41 @@ def rig(request, tmp_path):
     return rig_for(robot.arms[0], robot)
 
 
-def poses_of(rig, count):
+def random_configurations(rig, count):
     lower, upper = rig.limits("lower").clip(-3), rig.limits("upper").clip(None, 3)
     return lower + np.random.default_rng(0).uniform(0.1, 0.9, (count, len(lower))) * (upper - lower)
 
 
 def test_forward_kinematics_equals_pybullets(rig):
-    poses = poses_of(rig, 3)
+    configurations = random_configurations(rig, 3)
     with World(rig.robot, visible=False) as world:
-        for pose, place, turn in zip(poses, *rig.chains[0].forward(poses), strict=True):
-            world.pose(rig.joints, pose)
+        for configuration, position, rotation in zip(
+            configurations, *rig.chains[0].forward(configurations), strict=True
+        ):
+            world.move_to(rig.joints, configuration)
             state = world.bullet.getLinkState(
                 world.body, world.link_index[rig.end_effectors[0]], computeForwardKinematics=True
             )
-            np.testing.assert_allclose(place, state[4], atol=1e-5)
-            np.testing.assert_allclose(turn, Rotation.from_quat(state[5]).as_matrix(), atol=1e-5)
+            np.testing.assert_allclose(position, state[4], atol=1e-5)
+            np.testing.assert_allclose(rotation, Rotation.from_quat(state[5]).as_matrix(), atol=1e-5)
 
 
 def test_the_jacobian_equals_finite_differences(rig):
-    chain, pose = rig.chains[0], poses_of(rig, 1)
-    place, turn, jacobian = chain.linearised(pose)
-    places, turns = chain.forward(pose + 1e-6 * np.eye(pose.size))
-    wanted = np.hstack([places - place, Rotation.from_matrix(turns @ turn[0].T).as_rotvec()]).T / 1e-6
+    chain, configuration = rig.chains[0], random_configurations(rig, 1)
+    position, rotation, jacobian = chain.linearised(configuration)
+    positions, rotations = chain.forward(configuration + 1e-6 * np.eye(configuration.size))
+    wanted = np.hstack([positions - position, Rotation.from_matrix(rotations @ rotation[0].T).as_rotvec()]).T / 1e-6
     np.testing.assert_allclose(jacobian[0], wanted, atol=1e-5)
 
 
 def test_inverse_kinematics_reaches_what_can_be_reached_and_keeps_the_ranges(rig):
-    chain, poses = rig.chains[0], poses_of(rig, 100)
-    places, turns = chain.forward(poses)
-    start = poses + np.random.default_rng(1).normal(0, 0.2, poses.shape)
-    reached, turned = chain.forward(chain.inverse(places, turns, start))
-    assert np.quantile(np.linalg.norm(reached - places, axis=1), 0.9) < 1e-3
-    assert np.quantile(np.abs(turned - turns).max(axis=(1, 2)), 0.9) < 1e-2
-    assert rig.excess(chain.inverse(places + 5, None, start)).max() <= 0
+    chain, configurations = rig.chains[0], random_configurations(rig, 100)
+    positions, rotations = chain.forward(configurations)
+    start = configurations + np.random.default_rng(1).normal(0, 0.2, configurations.shape)
+    reached, reached_rotations = chain.forward(chain.inverse(positions, rotations, start))
+    assert np.quantile(np.linalg.norm(reached - positions, axis=1), 0.9) < 1e-3
+    assert np.quantile(np.abs(reached_rotations - rotations).max(axis=(1, 2)), 0.9) < 1e-2
+    assert rig.excess(chain.inverse(positions + 5, None, start)).max() <= 0
 
 
 @pytest.mark.parametrize(
@@ -90,18 +92,20 @@ def test_sawyers_last_joint_turns_one_and_a_half_times():
 
 
 @pytest.mark.parametrize("arms", [ARMS[:2], ARMS[4:]])
-def test_mirror_signs_mirror_the_hand(arms):
-    pose = np.random.default_rng(0).uniform(-1, 1, 7)
+def test_mirror_signs_mirror_the_end_effector(arms):
+    configuration = np.random.default_rng(0).uniform(-1, 1, 7)
     left, right = (rig_for(arm.joints, None) for arm in arms)
     np.testing.assert_allclose(
-        left.end_effector_positions(pose) * [1, -1, 1], right.end_effector_positions(pose * arms[0].mirror), atol=1e-3
+        left.end_effector_positions(configuration) * [1, -1, 1],
+        right.end_effector_positions(configuration * arms[0].mirror),
+        atol=1e-3,
     )
 
 
-@pytest.mark.parametrize("folder", ["sawyer-pour", "sawyer-place"])
-def test_the_sawyer_model_reproduces_recorded_hand_positions(data, folder):
+@pytest.mark.parametrize("folder", ["sawyer-pour", "sawyer-position"])
+def test_the_sawyer_model_reproduces_recorded_end_effector_positions(data, folder):
     states = [
         item["robot"] for path in sorted((data / folder).iterdir()) for item in json.loads(path.read_text())[::10]
     ]
-    hands = rig_for(SAWYER, None).end_effector_positions(np.array([state["joints"] for state in states]))[:, 0]
-    assert np.median(np.linalg.norm(hands - [state["position"] for state in states], axis=1)) < 0.005
+    positions = rig_for(SAWYER, None).end_effector_positions(np.array([state["joints"] for state in states]))[:, 0]
+    assert np.median(np.linalg.norm(positions - [state["position"] for state in states], axis=1)) < 0.005

@@ -39,8 +39,8 @@ def test_real_demonstrations_pass_the_collision_check(data, folder, joints, robo
 
 
 def moving(start, end, seconds, joints):
-    share = (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, int(seconds * 20) + 1)))[:, None]
-    return Trajectory("move", np.linspace(0, seconds, len(share)), start + share * np.subtract(end, start), joints)
+    phase = (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, int(seconds * 20) + 1)))[:, None]
+    return Trajectory("move", np.linspace(0, seconds, len(phase)), start + phase * np.subtract(end, start), joints)
 
 
 def test_faults_are_repaired_or_rejected_and_counted():
@@ -86,7 +86,9 @@ def test_repairs_keep_every_limit_without_adding_corners(seed):
     bent = repair.into_range(positions, -np.ones(3), np.ones(3))
     assert np.abs(bent).max() <= 1
     assert np.abs(np.diff(bent, 2, axis=0)).max() < 0.3 * np.abs(np.diff(positions, axis=0)).max()
-    assert repair.haste(*repair.evenly(repair.slowed(time, bent, np.full(3, 2)), bent, 30), np.full(3, 2)).max() <= 1
+    limits = np.full(3, 2)
+    played = Trajectory("slowed", repair.slowed(time, bent, limits), bent)._evenly(30)
+    assert repair.velocity_ratio(played.time, played.positions, limits).max() <= 1
 
 
 def test_augmented_dressing_motions_are_playable(data, real):

@@ -1,4 +1,4 @@
-"""The stand-ins do their tasks in the physics, and the judge fails motions that do not."""
+"""The synthetic demonstrations do their tasks in simulation, and the judge fails motions that do not."""
 
 from dataclasses import replace
 from functools import cache
@@ -25,7 +25,7 @@ NUT, POUR, BLOCK = map(get_setup, ("pegs-RoundNut", "Pour-left", "Picking-left")
 
 
 @cache
-def shown(setup):
+def demonstrations(setup):
     return simulate(setup.task.name, 2, 0, setup.robot)
 
 
@@ -34,21 +34,25 @@ def faults(setup, *motions):
 
 
 def shifted(setup, curve, by, carrying=False):
-    """With the hand moved on the table: throughout, or more and more while it carries the object."""
+    """With the end effector moved on the table: throughout, or more and more while it carries the object."""
     curve = curve._evenly(20)
     closed = curve.time[setup.commands(curve)[1] < 0.5]
-    share = np.interp(curve.time, [closed[0] + 1, closed[-1] - 1.5], [not carrying, 1])
-    places, turns = setup.grip(curve.positions)
-    return replace(curve, positions=setup.poses_for(places + np.outer(share, by), turns, curve.positions))
+    weight = np.interp(curve.time, [closed[0] + 1, closed[-1] - 1.5], [not carrying, 1])
+    positions, rotations = setup.gripper_poses(curve.positions)
+    return replace(
+        curve, positions=setup.configurations_for(positions + np.outer(weight, by), rotations, curve.positions)
+    )
 
 
 def opened(setup, curve, opening):
-    return replace(curve, gripper=np.outer(np.broadcast_to(opening, len(curve.time)), [*setup.hand.channels.values()]))
+    return replace(
+        curve, gripper=np.outer(np.broadcast_to(opening, len(curve.time)), [*setup.gripper.channels.values()])
+    )
 
 
 @pytest.mark.parametrize("setup", SETUPS, ids=str)
-def test_stand_ins_do_their_task_as_read_back_from_their_files(setup, tmp_path):
-    curves = shown(setup)
+def test_synthetic_demonstrations_do_their_task_as_read_back_from_their_files(setup, tmp_path):
+    curves = demonstrations(setup)
     if setup.robot == "baxter":
         write_mime(tmp_path, curves)
     else:
@@ -63,24 +67,28 @@ def test_stand_ins_do_their_task_as_read_back_from_their_files(setup, tmp_path):
     np.testing.assert_allclose(drawn / 0.020833, opening, atol=1e-3)
 
 
-def test_one_seed_puts_the_bread_at_one_place_on_both_tables():
-    places = np.array([[grasp_position(c, "bins-Bread", it.robot) for c in shown(it)] for it in (SAWYER, BAXTER)])
-    np.testing.assert_allclose(places[0], places[1], atol=0.012)
-    assert np.linalg.norm(places[0, 0] - places[0, 1]) > 0.03  # well over the tolerance above
-    assert abs(shown(SAWYER)[0].duration - shown(SAWYER)[1].duration) > 0.1
+def test_one_seed_puts_the_bread_at_one_position_on_both_tables():
+    positions = np.array(
+        [[grasp_position(c, "bins-Bread", it.robot) for c in demonstrations(it)] for it in (SAWYER, BAXTER)]
+    )
+    np.testing.assert_allclose(positions[0], positions[1], atol=0.012)
+    assert np.linalg.norm(positions[0, 0] - positions[0, 1]) > 0.03  # well over the tolerance above
+    assert abs(demonstrations(SAWYER)[0].duration - demonstrations(SAWYER)[1].duration) > 0.1
 
 
 def test_baxter_reaches_every_corner_of_the_pick_region():
-    corners = BAXTER.task.pick + np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * BAXTER.task.pick_spread
-    places, down = np.c_[corners, np.full(4, 0.02)], np.tile(np.diag([-1.0, 1, -1]), (4, 1, 1))
+    corners = BAXTER.task.pick_centre + np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * BAXTER.task.pick_spread
+    positions, down = np.c_[corners, np.full(4, 0.02)], np.tile(np.diag([-1.0, 1, -1]), (4, 1, 1))
     np.testing.assert_allclose(
-        BAXTER.grip(BAXTER.poses_for(places, down, np.array(BAXTER.start)))[0], places, atol=2e-3
+        BAXTER.gripper_poses(BAXTER.configurations_for(positions, down, np.array(BAXTER.start)))[0],
+        positions,
+        atol=2e-3,
     )
 
 
 @pytest.mark.parametrize("setup", [SAWYER, BAXTER], ids=str)
 def test_each_way_to_fail_is_named(setup):
-    curve = shown(setup)[0]
+    curve = demonstrations(setup)[0]
     opening, grasped = setup.commands(curve)[1], curve.time > setup.grasp(curve).time
     cases = [
         (opened(setup, curve, 1), "never closed its gripper"),
@@ -104,33 +112,33 @@ def test_each_way_to_fail_is_named(setup):
     ],
 )
 def test_the_other_tasks_can_fail_too(setup, by, fault):
-    assert faults(setup, shifted(setup, shown(setup)[0], by, carrying=True)) == [fault]
+    assert faults(setup, shifted(setup, demonstrations(setup)[0], by, carrying=True)) == [fault]
 
 
 def test_only_friction_holds_the_bread(monkeypatch):
     monkeypatch.setattr(scene, "_PAD_FRICTION", 0.0)
-    assert faults(SAWYER, shown(SAWYER)[0]) == ["did not lift the bread"]
+    assert faults(SAWYER, demonstrations(SAWYER)[0]) == ["did not lift the bread"]
 
 
 def test_a_play_does_not_depend_on_the_one_before():
-    first, again = (scene.play(POUR, shown(POUR)[0]) for _ in range(2))  # rolling balls magnify any difference
-    np.testing.assert_array_equal(first.course.places, again.course.places)
+    first, again = (scene.play(POUR, demonstrations(POUR)[0]) for _ in range(2))  # rolling balls magnify any difference
+    np.testing.assert_array_equal(first.objects.positions, again.objects.positions)
 
 
 def test_what_cannot_be_played_is_refused_with_the_reason(tmp_path):
     with pytest.raises(DataError, match="needs the joints left_s0"):
-        faults(BAXTER, shown(SAWYER)[0])
+        faults(BAXTER, demonstrations(SAWYER)[0])
     with pytest.raises(DataError, match=r"needs the gripper left_gripper, from 0 \(closed\) to 100"):
-        faults(BAXTER, replace(shown(BAXTER)[0], gripper_names=["jaw"]))
+        faults(BAXTER, replace(demonstrations(BAXTER)[0], gripper_names=["jaw"]))
     (tmp_path / SCENE_FILE).write_text('{"task": "juggling"}')
     with pytest.raises(DataError, match="names no simulated task"):
         scene_of(tmp_path / "csv")
 
 
 def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(tmp_path):
-    source, target = (as_batch(shown(setup), "set") for setup in (SAWYER, BAXTER))
-    pushes = [shifted(BAXTER, shown(BAXTER)[1], (0, 0, 0.06)), shown(BAXTER)[0]._evenly(20)]
-    export_motions(pushes, None, None, ExportParams(), tmp_path)
+    source, target = (as_batch(demonstrations(setup), "set") for setup in (SAWYER, BAXTER))
+    mapped = [shifted(BAXTER, demonstrations(BAXTER)[1], (0, 0, 0.06)), demonstrations(BAXTER)[0]._evenly(20)]
+    export_motions(mapped, None, None, ExportParams(), tmp_path)
     trial = judge_exports(tmp_path, target, BAXTER, source, SAWYER)
     assert [attempt.cm_from_source for attempt in trial.exported] == pytest.approx([6, 0], abs=1.2)
     assert (trial.figures()["exported_success"], trial.figures()["demonstrations_success"]) == (0.5, 1)
@@ -139,7 +147,7 @@ def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(t
 
 
 def test_the_replay_shows_the_bread_where_the_physics_took_it(cli, tmp_path):
-    curve = shown(SAWYER)[0]
+    curve = demonstrations(SAWYER)[0]
     robofot.save([curve], tmp_path / "done.csv")
     robofot.save([idle := opened(SAWYER, curve, 1)], tmp_path / "idle.csv")
     mark_scene(tmp_path, SAWYER)

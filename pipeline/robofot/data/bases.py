@@ -1,7 +1,4 @@
-"""Bases on [0, 1], each orthonormal under the uniform measure, and coefficients in them.
-
-A domain of curves: the way from recordings to coefficient vectors, and back.
-"""
+"""Orthonormal function bases on [0, 1], and the encoding of curves as coefficient vectors for FOT."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -15,13 +12,21 @@ from scipy.interpolate import BSpline, PchipInterpolator
 from scipy.ndimage import uniform_filter1d
 
 from robofot.data.batch import Batch
+from robofot.data.statistics import MAX_DURATION_SIGMAS
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.errors import check_choice
 
-_FPCA_SPLINES = 64
-_FPCA_CURVES = 2000
+_FPCA_SPLINES = 64  # the size of the B-spline basis in which principal components are computed
+_FPCA_CURVES = 2000  # at most this many curves estimate them
+_FPCA_PRIOR = 1e-9  # the weight of a smoothness prior, which orders the components where the data have no variance
 # Below this eigenvalue of the sampled Gram matrix, least squares could swing between the samples.
-_RESOLVED = 0.25
+_MIN_GRAM_EIGENVALUE = 0.25
+_DETAIL_SAMPLES, _DETAIL_CURVES = 400, 500  # bound the size of the regression for what a basis misses
+_DETAIL_RIDGE = 1e-5  # of that regression, relative to the trace of its Gram matrix
+_NOISE_CURVES = 100  # at most this many curves estimate the noise
+_NORMAL_MAD = 0.6745  # the median absolute value of a standard normal variable
+_FOURTH_DIFFERENCE_VARIANCE = 70  # of unit white noise: 1 + 16 + 36 + 16 + 1
+_SPECTRUM_SMOOTHING = 9  # frequencies over which the power is averaged
 
 
 def _cosine(phase: Array, size: int) -> Array:
@@ -73,6 +78,7 @@ def _quadrature(size: int) -> tuple[Array, Array]:
 
 @cache
 def _orthonormaliser(family: str, size: int) -> Array:
+    """The matrix that makes a family's first `size` functions orthonormal under the uniform measure."""
     phase, weights = _quadrature(size)
     triangle = np.linalg.qr(np.sqrt(weights)[:, None] * _FAMILIES[family](phase, size), mode="r")
     return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
@@ -80,7 +86,7 @@ def _orthonormaliser(family: str, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Orthonormal functions: a family's raw functions times `mixing`, (raw, size)."""
+    """Orthonormal functions: the raw functions of a family times `mixing`, (raw functions, size)."""
 
     family: str
     mixing: Array
@@ -99,16 +105,16 @@ class Basis:
         design = self(phase)
         weighted = design.T * (np.r_[steps, 0] + np.r_[0, steps]) / 2
         gram = weighted @ design
-        if np.linalg.eigvalsh(gram)[0] > _RESOLVED:
+        if np.linalg.eigvalsh(gram)[0] > _MIN_GRAM_EIGENVALUE:
             return np.linalg.solve(gram, weighted)
-        # Too few samples, or a gap: project the broken line through the samples instead.
+        # Too few samples, or a gap: project the piecewise linear interpolant instead.
         nodes, weights = _quadrature(len(self.mixing))
-        place = interpolate(nodes, phase, np.arange(len(phase), dtype=float)[:, None])[:, 0]
-        left = np.minimum(place.astype(int), len(phase) - 2)
+        index = interpolate(nodes, phase, np.arange(len(phase), dtype=float)[:, None])[:, 0]
+        left = np.minimum(index.astype(int), len(phase) - 2)
         fine = self(nodes) * weights[:, None]
         projector = np.zeros((len(phase), self.size))
-        np.add.at(projector, left, fine * (1 - (place - left))[:, None])
-        np.add.at(projector, left + 1, fine * (place - left)[:, None])
+        np.add.at(projector, left, fine * (1 - (index - left))[:, None])
+        np.add.at(projector, left + 1, fine * (index - left)[:, None])
         return projector.T
 
     def coefficients(self, curves: Batch) -> Array:
@@ -127,46 +133,29 @@ def make_basis(kind: str, size: int, curves: Batch | None = None) -> Basis:
     splines = make_basis("bspline", max(_FPCA_SPLINES, size))
     scores = splines.coefficients(curves.thinned(_FPCA_CURVES)).reshape(-1, splines.size)
     moments = scores.T @ scores
-    # Where the data run out of directions, a faint smooth prior orders the rest.
     nodes, weights = _quadrature(splines.size)
     smooth = (splines(nodes).T * weights) @ _cosine(nodes, splines.size) / np.arange(1, splines.size + 1)
-    axes = np.linalg.eigh(moments / (np.trace(moments) or 1) + 1e-9 * smooth @ smooth.T)[1][:, ::-1][:, :size]
+    regularised = moments / (np.trace(moments) or 1) + _FPCA_PRIOR * smooth @ smooth.T
+    axes = np.linalg.eigh(regularised)[1][:, ::-1][:, :size]
     axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(size)])
     return Basis("bspline", splines.mixing @ axes)
 
 
-_DETAIL_SAMPLES = 400
-_DETAIL_CURVES = 500
-_DETAIL_RIDGE = 1e-5
-_DURATION_REACH = 2.5  # standard deviations of the log duration
-
-
-def _wiener_gains(spectra: Array, curves: Array) -> Array:
-    """What to keep of each frequency and joint of the (n, T, d) `spectra`, given the white noise in `curves`."""
-    if curves.shape[1] < 8:
-        return np.ones(spectra.shape[1:])
-    # Fourth differences cancel smooth motion, and their median ignores a few sharp moves.
-    rough = np.abs(np.diff(curves[:100], 4, axis=1))
-    noise = (np.median(rough, axis=(0, 1)) / 0.6745) ** 2 / 70
-    power = uniform_filter1d(np.einsum("ntd,ntd->td", spectra, spectra) / len(spectra), 9, axis=0)
-    return np.clip(1 - 2 * noise / np.maximum(power, 1e-200), 0, 1)
-
-
 @dataclass(frozen=True, eq=False)
 class CurveSpace:
-    """What a map keeps of one side.
+    """The source's or the target's function space: how its curves are encoded, decoded and timed.
 
-    A truncated basis rings beside every sharp move. So decoding adds back the part of the fitted curves
-    that the basis misses, regressed on their coefficients: a mix of coefficients then decodes to the same
-    mix of whole curves, which rests wherever they all rest.
+    A truncated basis rings beside every sharp move. So decoding adds the "detail": the residual of the fitted curves,
+    regressed on their coefficients. A mix of coefficients then decodes to the same mix of whole curves, which is at
+    rest wherever they all are.
     """
 
     basis: Basis
     joints: Sequence[str]
     timed: bool
     simulated: bool
-    length: int
-    rate: float
+    length: int  # the median number of samples
+    rate: float  # Hz
     log_duration: Sequence[float]  # mean and standard deviation
     detail_mean: Array  # (samples, d); empty when detail is off
     detail_slope: Array  # (d * size, samples * d)
@@ -182,12 +171,22 @@ class CurveSpace:
             chosen = np.linspace(0, len(curves) - 1, min(len(curves), _DETAIL_CURVES)).astype(int)
             samples = min(curves.length, _DETAIL_SAMPLES) if curves.timed else curves.length
             mean, slope = _fit_detail(basis, vectors[chosen], curves.take(chosen).grid(samples))
-        logs = np.log(curves.durations)
-        duration = float(logs.mean()), float(logs.std())
-        facts = curves.joints, curves.timed, curves.simulated, curves.length, curves.rate, duration
-        return cls(basis, *facts, mean, slope), vectors
+        log_durations = np.log(curves.durations)
+        space = cls(
+            basis=basis,
+            joints=curves.joints,
+            timed=curves.timed,
+            simulated=curves.simulated,
+            length=curves.length,
+            rate=curves.rate,
+            log_duration=(float(log_durations.mean()), float(log_durations.std())),
+            detail_mean=mean,
+            detail_slope=slope,
+        )
+        return space, vectors
 
     def encode(self, curves: Batch) -> Array:
+        """Coefficient vectors, (n, d * size)."""
         return self.basis.coefficients(curves).reshape(len(curves), -1)
 
     def decode(self, vectors: Array, phase: Array) -> Array:
@@ -202,15 +201,16 @@ class CurveSpace:
         return PchipInterpolator(grid, curves, axis=1)(phase)
 
     def durations_from(self, origin: "CurveSpace", durations: Array) -> Array:
-        """Durations here that are as unusual as `durations` are in `origin`."""
+        """Map durations from `origin` to this space, keeping the z-score of their logarithm."""
         if not self.timed:
             return durations
         mean, deviation = origin.log_duration
         scores = (np.log(durations) - mean) / deviation if deviation > 1e-6 else np.zeros(len(durations))
-        scores = np.clip(scores, -_DURATION_REACH, _DURATION_REACH)
+        scores = np.clip(scores, -MAX_DURATION_SIGMAS, MAX_DURATION_SIGMAS)
         return np.exp(self.log_duration[0] + self.log_duration[1] * scores)
 
     def trajectory(self, vector: Array, like: Trajectory, duration: float, phase: Array | None) -> Trajectory:
+        """Decode one vector under the name of `like`: at `phase`, or by default at this space's sample rate."""
         if phase is None:
             count = round(duration * self.rate) + 1 if self.timed else self.length
             phase = np.linspace(0, 1, max(count, 2))
@@ -236,12 +236,28 @@ def _expand(basis: Basis, vectors: Array, phase: Array) -> Array:
 
 
 def _fit_detail(basis: Basis, vectors: Array, curves: Array) -> tuple[Array, Array]:
-    missed = dct(curves - _expand(basis, vectors, np.linspace(0, 1, curves.shape[1])), axis=1, norm="ortho")
-    gains, centre = _wiener_gains(missed, curves), vectors.mean(axis=0)
-    centred, mean = vectors - centre, missed.mean(axis=0)
+    """Ridge regression of the denoised residuals of (n, T, d) curves on their coefficients: intercept and slope."""
+    residuals = curves - _expand(basis, vectors, np.linspace(0, 1, curves.shape[1]))
+    spectra = dct(residuals, axis=1, norm="ortho")
+    gains = _wiener_gains(spectra, curves)
+    mean_vector, mean_spectrum = vectors.mean(axis=0), spectra.mean(axis=0)
+    centred = vectors - mean_vector
     gram = centred.T @ centred
-    ridge = _DETAIL_RIDGE * np.trace(gram) + 1e-16 * (centre @ centre) + 1e-200
-    slope = np.linalg.solve(gram + ridge * np.eye(len(gram)), centred.T @ (missed - mean).reshape(len(curves), -1))
-    # The filter is linear, so it can act on the regression in place of every curve.
+    ridge = _DETAIL_RIDGE * np.trace(gram) + 1e-16 * (mean_vector @ mean_vector) + 1e-200  # positive for equal curves
+    responses = (spectra - mean_spectrum).reshape(len(curves), -1)
+    slope = np.linalg.solve(gram + ridge * np.eye(len(gram)), centred.T @ responses)
+    # The filter is linear, so it can act on the regression instead of on every curve.
     slope = idct(slope.reshape(-1, *gains.shape) * gains, axis=1, norm="ortho").reshape(slope.shape)
-    return idct(mean * gains, axis=0, norm="ortho") - (centre @ slope).reshape(gains.shape), slope
+    intercept = idct(mean_spectrum * gains, axis=0, norm="ortho") - (mean_vector @ slope).reshape(gains.shape)
+    return intercept, slope
+
+
+def _wiener_gains(spectra: Array, curves: Array) -> Array:
+    """The gain (T, d) for each frequency and joint of the (n, T, d) `spectra`, given the white noise in `curves`."""
+    if curves.shape[1] < 8:  # too short to estimate the noise
+        return np.ones(spectra.shape[1:])
+    # Fourth differences cancel smooth motion, and their median ignores a few sharp moves.
+    differences = np.abs(np.diff(curves[:_NOISE_CURVES], 4, axis=1))
+    noise = (np.median(differences, axis=(0, 1)) / _NORMAL_MAD) ** 2 / _FOURTH_DIFFERENCE_VARIANCE
+    power = uniform_filter1d(np.einsum("ntd,ntd->td", spectra, spectra) / len(spectra), _SPECTRUM_SMOOTHING, axis=0)
+    return np.clip(1 - 2 * noise / np.maximum(power, 1e-200), 0, 1)

@@ -1,7 +1,4 @@
-"""One view of the two forms in which curves arrive: trajectories, or an array on an even grid.
-
-The even grid on which a predictor sees recordings.
-"""
+"""A validated set of trajectories, given as `Trajectory` objects or as one array, and its resampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,26 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from robofot.data.layout import Layout, arm_columns, gripper_columns
-from robofot.data.trajectory import Array, Trajectory, numbered_joints
+from robofot.data.grippers import arm_columns, gripper_columns
+from robofot.data.layout import Layout
+from robofot.data.trajectory import Array, Trajectory, numbered_joints, resample_grid
 from robofot.errors import DataError, listing
 
 Curves = Sequence[Trajectory] | Array
 
 
-def resample_grid(values: Array, length: int) -> Array:
-    """Linear resampling of (n, T, d) to (n, length, d)."""
-    if values.shape[1] == length:
-        return values
-    place = np.linspace(0, values.shape[1] - 1, length)
-    left = np.minimum(place.astype(int), values.shape[1] - 2)
-    weight = (place - left)[:, None]
-    return values[:, left] * (1 - weight) + values[:, left + 1] * weight
-
-
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Checked curves. Exactly one of `array` and `trajectories` holds them."""
+    """Trajectories with the same joints. Exactly one of `array`, (n, T, d), and `trajectories` holds them."""
 
     array: Array | None = None
     trajectories: Sequence[Trajectory] = ()
@@ -39,11 +27,12 @@ class Batch:
 
     @property
     def timed(self) -> bool:
-        """Whether the curves know their times in seconds and their joints' names."""
+        """Whether there are timestamps and joint names. An array has neither."""
         return self.array is None
 
     @property
     def curves(self) -> Curves:
+        """The data in the form in which they were given."""
         return list(self.trajectories) if self.array is None else self.array
 
     @property
@@ -54,27 +43,28 @@ class Batch:
 
     @property
     def length(self) -> int:
-        """The typical number of samples."""
+        """The median number of samples."""
         if self.array is None:
-            return int(np.median([len(curve.time) for curve in self.trajectories]))
+            return int(np.median([len(item.time) for item in self.trajectories]))
         return self.array.shape[1]
 
     @property
     def durations(self) -> Array:
+        """(n,) in seconds. Each row of an array lasts 1."""
         if self.array is None:
-            return np.array([curve.duration for curve in self.trajectories])
+            return np.array([item.duration for item in self.trajectories])
         return np.ones(len(self))
 
     @property
     def rate(self) -> float:
-        """The typical number of samples a second."""
+        """The median sample rate in Hz."""
         if self.array is None:
-            return float(np.median([(len(curve.time) - 1) / curve.duration for curve in self.trajectories]))
+            return float(np.median([(len(item.time) - 1) / item.duration for item in self.trajectories]))
         return self.length - 1.0
 
     @property
     def simulated(self) -> bool:
-        return any(curve.simulated for curve in self.trajectories)
+        return any(item.simulated for item in self.trajectories)
 
     @property
     def layout(self) -> Layout | None:
@@ -82,28 +72,28 @@ class Batch:
 
     @cached_property
     def arm(self) -> "Batch":
-        """The same curves with no gripper, whether among the joints or beside them."""
-        if self.array is not None or not (
-            gripper_columns(self.joints) or any(c.gripper_names for c in self.trajectories)
-        ):
+        """The batch without any gripper channel, whether in `positions` or in `gripper`."""
+        if self.array is not None:
             return self
-        return self.columns(arm_columns(self.joints))
+        has_gripper = gripper_columns(self.joints) or any(item.gripper_names for item in self.trajectories)
+        return self.columns(arm_columns(self.joints)) if has_gripper else self
 
     def columns(self, chosen: Sequence[int]) -> "Batch":
-        """Only some of the joints, and no gripper beside them."""
+        """The batch with only these columns of `positions`, and without `gripper`."""
+        keeps_all = len(chosen) == len(self.joints)
         if self.array is not None:
-            return self if len(chosen) == len(self.joints) else Batch(array=self.array[..., chosen])
-        joints, take = (
-            [self.joints[index] for index in chosen],
-            slice(None) if len(chosen) == len(self.joints) else chosen,
+            return self if keeps_all else Batch(array=self.array[..., chosen])
+        joints = [self.joints[index] for index in chosen]
+        index = slice(None) if keeps_all else chosen  # a slice copies nothing
+        reduced = (
+            replace(item, positions=item.positions[:, index], joints=joints, gripper=None) for item in self.trajectories
         )
-        curves = (replace(c, positions=c.positions[:, take], joints=joints, gripper=None) for c in self.trajectories)
-        return Batch(trajectories=tuple(curves))
+        return Batch(trajectories=tuple(reduced))
 
     def grid(self, length: int) -> Array:
-        """Every curve stretched to `length` samples: (n, length, d)."""
+        """Every trajectory resampled to `length` samples: (n, length, d)."""
         if self.array is None:
-            return np.stack([curve.stretched(length) for curve in self.trajectories])
+            return np.stack([item.stretched(length) for item in self.trajectories])
         return resample_grid(self.array, length)
 
     def take(self, indices: Any) -> "Batch":
@@ -112,36 +102,25 @@ class Batch:
         return Batch(array=self.array[np.asarray(indices)])
 
     def thinned(self, most: int) -> "Batch":
-        """At most `most` curves, evenly spread through the batch."""
+        """At most `most` trajectories, evenly spread through the batch."""
         return self if len(self) <= most else self.take(np.linspace(0, len(self) - 1, most).astype(int))
 
     def with_joints(self, joints: Sequence[str], role: str) -> "Batch":
-        """The same curves with their columns matched to `joints`, by name where both sides have names."""
-        wanted, unnamed = tuple(joints), numbered_joints(len(joints))
-        if self.joints == wanted or (len(self.joints) == len(wanted) and unnamed in (wanted, self.joints)):
+        """The batch with its columns matched to `joints`, by name where both sides have names."""
+        wanted = tuple(joints)
+        either_unnamed = numbered_joints(len(wanted)) in (wanted, self.joints)
+        if self.joints == wanted or (len(self.joints) == len(wanted) and either_unnamed):
             return self
         if not self.timed or set(self.joints) != set(wanted):
             raise DataError(
                 f"The {role} has {len(self.joints)} joints ({listing(self.joints)}), but {len(wanted)} are "
                 f"expected ({listing(wanted)}). Load it with those joints."
             )
-        return Batch(trajectories=tuple(_reordered(curve, wanted) for curve in self.trajectories))
-
-
-def _reordered(curve: Trajectory, joints: tuple[str, ...]) -> Trajectory:
-    if curve.joints == joints:
-        return curve
-    if set(curve.joints) != set(joints):
-        raise DataError(
-            f"Curve {curve.name!r} has the joints {listing(curve.joints)}, but the first of its set has "
-            f"{listing(joints)}. Load them all with the same joints."
-        )
-    columns = [curve.joints.index(joint) for joint in joints]
-    return replace(curve, positions=curve.positions[:, columns], joints=joints)
+        return Batch(trajectories=tuple(_reordered(item, wanted) for item in self.trajectories))
 
 
 def as_batch(curves: Any, role: str) -> Batch:
-    """Check a user's curves; `role` names them in messages."""
+    """Validate a user's trajectories or array. `role` names them in messages."""
     if isinstance(curves, Batch):
         return curves
     if isinstance(curves, Trajectory):
@@ -152,79 +131,98 @@ def as_batch(curves: Any, role: str) -> Batch:
             "Read files with robofot.load first."
         )
     if not len(curves):
-        raise DataError(f"The {role} holds no curves. Give at least one.")
-    if isinstance(curves, Sequence) and all(isinstance(curve, Trajectory) for curve in curves):
-        return Batch(trajectories=tuple(_reordered(curve, tuple(curves[0].joints)) for curve in curves))
+        raise DataError(f"The {role} holds no trajectories. Give at least one.")
+    if isinstance(curves, Sequence) and all(isinstance(item, Trajectory) for item in curves):
+        joints = tuple(curves[0].joints)
+        return Batch(trajectories=tuple(_reordered(item, joints) for item in curves))
     return Batch(array=checked_array(curves, role))
 
 
 def checked_array(values: Any, role: str) -> Array:
+    """Validate a user's (n, T, d) array. `role` names it in messages."""
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"The {role} is not an array (n, T, d) of numbers. Give curves of different lengths as "
+            f"The {role} is not an array (n, T, d) of numbers. Give trajectories of different lengths as "
             "robofot.Trajectory(name, time, positions)."
         ) from error
     if array.ndim != 3 or not array.shape[2]:
         raise DataError(
-            f"The {role} has shape {array.shape}; expected (curves, samples, joints). "
-            "Use x[None] for one curve, or x[..., None] for one joint."
+            f"The {role} has shape {array.shape}; expected (trajectories, samples, joints). "
+            "Use x[None] for one trajectory, or x[..., None] for one joint."
         )
     if array.shape[1] < 2:
-        raise DataError(f"The {role}'s curves have {array.shape[1]} sample(s); a curve needs at least 2.")
+        raise DataError(f"The {role}'s trajectories have {array.shape[1]} sample(s), but each needs at least 2.")
     if not np.isfinite(array).all():
-        curve, sample, joint = np.argwhere(~np.isfinite(array))[0]
+        row, sample, joint = np.argwhere(~np.isfinite(array))[0]
         raise DataError(
-            f"The {role} has a NaN or infinite value in curve {curve}, sample {sample}, joint {joint}. Drop or fill it."
+            f"The {role} has a NaN or infinite value in trajectory {row}, sample {sample}, joint {joint}. "
+            "Drop or fill it."
         )
     return array
 
 
+def _reordered(trajectory: Trajectory, joints: tuple[str, ...]) -> Trajectory:
+    if trajectory.joints == joints:
+        return trajectory
+    if set(trajectory.joints) != set(joints):
+        raise DataError(
+            f"Trajectory {trajectory.name!r} has the joints {listing(trajectory.joints)}, but the first of its set has "
+            f"{listing(joints)}. Load them all with the same joints."
+        )
+    columns = [trajectory.joints.index(joint) for joint in joints]
+    return replace(trajectory, positions=trajectory.positions[:, columns], joints=joints)
+
+
 @dataclass(frozen=True)
 class Resampler:
-    """`length` stretches each recording to that many samples; `rate` samples real seconds; neither keeps
-    the samples as recorded."""
+    """How a predictor samples recordings: each to `length` samples, or at `rate` Hz, or with neither, as recorded."""
 
     length: int | None = None
     rate: float | None = None
 
     def series(self, curves: Batch) -> list[Array]:
+        """The resampled positions, (T, d) for each trajectory."""
         if self.length:
             return list(curves.grid(self.length))
         if curves.array is not None:
             return list(curves.array)
-        return [curve.at_rate(self.rate) if self.rate else curve.positions for curve in curves.trajectories]
+        return [item.at_rate(self.rate) if self.rate else item.positions for item in curves.trajectories]
 
     def resampled(self, curves: Batch) -> Batch:
-        """The curves as a predictor sees them, for making more of their kind."""
+        """The batch as a predictor sees it: an array where `length` is set, and without `gripper`."""
         if self.length or not curves.timed:
             return Batch(array=np.array(self.series(curves)))
         rate = self.rate or curves.rate
-        pairs = zip(curves.trajectories, self.series(curves), strict=True)
-        return Batch(
-            trajectories=tuple(replace(c, time=np.arange(len(x)) / rate, positions=x, gripper=None) for c, x in pairs)
+        resampled = (
+            replace(item, time=np.arange(len(positions)) / rate, positions=positions, gripper=None)
+            for item, positions in zip(curves.trajectories, self.series(curves), strict=True)
         )
+        return Batch(trajectories=tuple(resampled))
 
     def trajectories(self, curves: Batch) -> list[Trajectory]:
-        """Timed curves on this clock, which is `length` or `rate`; any with under two samples is left out."""
-        found = []
-        for curve, values in zip(curves.trajectories, self.series(curves), strict=True):
-            if len(values) > 1:
-                step = 1 / self.rate if self.rate else curve.duration / (len(values) - 1)
-                found.append(replace(curve, time=np.arange(len(values)) * step, positions=values, gripper=None))
-        return found
+        """Resample to `length` or `rate`, with timestamps. A trajectory left with under two samples is dropped."""
+        resampled = []
+        for item, positions in zip(curves.trajectories, self.series(curves), strict=True):
+            if len(positions) > 1:
+                step = 1 / self.rate if self.rate else item.duration / (len(positions) - 1)
+                time = np.arange(len(positions)) * step
+                resampled.append(replace(item, time=time, positions=positions, gripper=None))
+        return resampled
 
     def step_seconds(self, curves: Batch) -> float | None:
-        """The typical time between two of their samples on this clock."""
-        if self.rate or not curves.timed:
-            return self.rate and 1 / self.rate
+        """The typical time between two samples after resampling, or None if that is unknown."""
+        if self.rate:
+            return 1 / self.rate
+        if not curves.timed:
+            return None
         return float(np.median(curves.durations)) / (self.length - 1) if self.length else 1 / curves.rate
 
     def following(self, target: Batch) -> "Resampler":
-        """The clock that samples other curves as this one samples `target`."""
+        """A resampler that gives other trajectories the sampling that this one gives `target`."""
         if self.length or (self.rate and target.timed):
             return self
         lengths = {len(series) for series in self.series(target)}
-        even = len(lengths) == 1 and (len(target) > 1 or not target.timed)
-        return Resampler(length=lengths.pop()) if even else Resampler(rate=target.rate)
+        fixed_length = len(lengths) == 1 and (len(target) > 1 or not target.timed)
+        return Resampler(length=lengths.pop()) if fixed_length else Resampler(rate=target.rate)

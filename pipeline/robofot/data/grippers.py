@@ -1,121 +1,229 @@
-"""Giving new arm motions a gripper that acts as the demonstrations' do.
+"""Gripper channels: finding them by name, resampling them, reading their state, and giving them to new motions.
 
-When a gripper acts, whatever its units and however many channels it has.
+A channel is either a column of `Trajectory.positions` with a gripper's name ("inline"), or a column of
+`Trajectory.gripper`. Channels keep the units in which they were recorded.
 """
 
+import math
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from robofot.data.batch import Batch, resample_grid
-from robofot.data.layout import Layout, arm_columns, gripper_columns, is_stepped, retimed
-from robofot.data.trajectory import Array, Trajectory
+from robofot.data.layout import Layout
+from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS, phases_in
 
-_MOST_DEMOS, _MOST_SAMPLES, _CHUNK = 50, 2000, 500
+if TYPE_CHECKING:
+    from robofot.data.batch import Batch
+
+_FINGER_WORDS = {"finger", "fingers", "knuckle", "thumb", "pinky"}
+_GRIPPER_WORDS = {"gripper", "grip", "jaw", "claw", "robotiq"}
+_DIGIT_WORDS = {"index", "middle", "ring", "little"}  # fingers only together with "hand"
+_ROTATION_WORDS = {"roll", "pitch", "yaw", "rotation", "rotate", "rot"}  # `gripper_roll` is a wrist joint
+_OTHER_QUANTITIES = {
+    *("vel", "velocity", "velocities", "qvel", "speed", "acc", "accel", "acceleration"),
+    *("eff", "effort", "torque", "tau", "force", "current", "load", "temp", "temperature"),
+    *("x", "y", "z", "qx", "qy", "qz", "qw", "rx", "ry", "rz", "pose", "quat", "time", "stamp", "id", "type", "name"),
+}
+_SIDES = {"left": "left", "l": "left", "right": "right", "r": "right"}
+
+_MAX_LEVELS = 4  # distinct values of a channel that counts as discrete
+_MAX_EXAMPLES, _MAX_SAMPLES = 50, 2000  # bound the size of a stored `GripperExamples`
+_ALIGNMENT_CHUNK = 500  # motions that are aligned with one example at a time
+_MIN_TRAVEL = 0.2  # the fraction of its whole range that a moving gripper covers within a typical recording
+_END_TOLERANCE = 0.15  # the fraction of its travel by which the ends of two like grippers may differ
+_DEAD_BAND = 0.15  # around a state of one half, so that jitter causes no events
 
 
-def common_gripper(curves: Sequence[Trajectory]) -> tuple[str, ...]:
-    """The channels that most of the curves with a gripper have."""
-    counts = Counter(tuple(curve.gripper_names) for curve in curves if curve.gripper_names)
+@lru_cache(maxsize=4096)
+def words_of(name: str) -> tuple[str, ...]:
+    """Split a column name into lower-case words: `kLeftHandPinky` gives left, hand, pinky."""
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)
+    if re.match(r"k[A-Z]", name):
+        words = words[1:]
+    return tuple(word.casefold() for word in words)
+
+
+def is_gripper(name: str) -> bool:
+    """Whether a column name denotes the position of a gripper or a finger."""
+    words = set(words_of(name))
+    if words & _OTHER_QUANTITIES:
+        return False
+    if words & _FINGER_WORDS or ("hand" in words and words & _DIGIT_WORDS):
+        return True
+    return bool(words & _GRIPPER_WORDS) and not words & _ROTATION_WORDS
+
+
+def side_of(gripper: str) -> str | None:
+    """The arm that a gripper belongs to, or None. In `left_inner_finger`, "left" names a finger and not an arm."""
+    words = words_of(gripper)
+    for first, second in pairwise(words):
+        if first in _SIDES and second in ("gripper", "hand"):
+            return _SIDES[first]
+    if len(words) > 1 and words[0] == "gripper" and words[1] in ("left", "right"):
+        return words[1]
+    return None
+
+
+@lru_cache(maxsize=256)
+def _inline_columns(joints: tuple[str, ...]) -> tuple[int, ...]:
+    columns = tuple(index for index, name in enumerate(joints) if is_gripper(name))
+    return columns if len(columns) < len(joints) else ()
+
+
+def gripper_columns(joints: Sequence[str]) -> list[int]:
+    """The indices of the gripper channels among `joints`. If all are, the robot is a hand, and none counts."""
+    return list(_inline_columns(tuple(joints)))
+
+
+def arm_columns(joints: Sequence[str]) -> list[int]:
+    """The indices of all other joints."""
+    inline = set(_inline_columns(tuple(joints)))
+    return [index for index in range(len(joints)) if index not in inline]
+
+
+def all_channels(trajectory: Trajectory) -> Array:
+    """All gripper channels, the inline ones first: (T, k), where k may be 0."""
+    inline = trajectory.positions[:, gripper_columns(trajectory.joints)]
+    return inline if trajectory.gripper is None else np.hstack([inline, trajectory.gripper])
+
+
+def named_channels(trajectory: Trajectory) -> dict[str, Array]:
+    """Each gripper channel, (T,), by name."""
+    inline = [trajectory.joints[column] for column in gripper_columns(trajectory.joints)]
+    return dict(zip([*inline, *trajectory.gripper_names], all_channels(trajectory).T, strict=True))
+
+
+def common_gripper(trajectories: Sequence[Trajectory]) -> tuple[str, ...]:
+    """The most frequent `gripper_names` among the trajectories that have any."""
+    counts = Counter(tuple(item.gripper_names) for item in trajectories if item.gripper_names)
     return counts.most_common(1)[0][0] if counts else ()
 
 
-def all_channels(curve: Trajectory) -> Array:
-    """A curve's gripper columns among its joints, then those beside them: (T, k), where k may be 0."""
-    inline = curve.positions[:, gripper_columns(curve.joints)]
-    return inline if curve.gripper is None else np.hstack([inline, curve.gripper])
+def is_stepped(values: Array) -> bool:
+    """Whether a channel only switches between a few values, such as open and closed."""
+    return len(np.unique(values)) <= _MAX_LEVELS
 
 
-def named_channels(curve: Trajectory) -> dict[str, Array]:
-    names = [*(curve.joints[column] for column in gripper_columns(curve.joints)), *curve.gripper_names]
-    return dict(zip(names, all_channels(curve).T, strict=True))
+def retimed(values: Array, time: Array, at: Array) -> Array:
+    """Resample channels (T, k) from the timestamps `time` to `at`.
+
+    A stepped channel keeps its values and every switch, however short. Others are interpolated linearly.
+    """
+    if (np.diff(at) < 0).any():
+        order = np.argsort(at)
+        return retimed(values, time, at[order])[np.argsort(order)]
+    channels = [
+        _resample_steps(channel, time, at) if is_stepped(channel) else np.interp(at, time, channel)
+        for channel in values.T
+    ]
+    return np.stack(channels, axis=1)
+
+
+def _resample_steps(channel: Array, time: Array, at: Array) -> Array:
+    switches = np.flatnonzero(np.diff(channel)) + 1
+    switch_times = (time[switches - 1] + time[switches]) / 2
+    first, last = np.searchsorted(switch_times, at[[0, -1]], side="right")
+    new_switches = np.searchsorted(at, switch_times[first:last])
+    if len(new_switches) < len(at):  # switches that fall on one sample are moved a sample apart
+        ranks = np.arange(len(new_switches))
+        new_switches = np.minimum(np.maximum.accumulate(new_switches - ranks), len(at) - len(ranks)) + ranks
+    levels = channel[np.r_[0, switches]][first:]
+    return levels[np.searchsorted(new_switches, np.arange(len(at)), side="right")]
 
 
 @dataclass(frozen=True, eq=False)
 class GripperExamples:
-    """What a set has beside its arm: its grippers, and its files' layout.
+    """A data set's gripper channels and file layout, for completing new arm motions.
 
-    A new motion takes the gripper of the demonstration that it is most like, retimed to its own course. So the
-    gripper takes only values that the demonstrations show, and closes exactly as often as that one does.
+    A new motion takes the channels of the nearest demonstration, time-warped to match it. So its gripper takes only
+    demonstrated values, and closes exactly as often as in that demonstration.
     """
 
-    joints: tuple[str, ...]  # all columns of the positions
-    inline: tuple[int, ...]  # the grippers among them
-    names: tuple[str, ...]  # of the channels beside them
+    joints: tuple[str, ...]  # all columns of `Trajectory.positions`
+    inline: tuple[int, ...]  # the gripper channels among them
+    names: tuple[str, ...]  # of the channels in `Trajectory.gripper`
     layout: Layout | None
     arms: Array  # (m, KNOTS, d)
-    channels: Array  # (m, samples, k): inline ones first
+    channels: Array  # (m, samples, k), the inline ones first
 
     @classmethod
-    def of(cls, curves: Batch) -> "GripperExamples":
-        names, inline = common_gripper(curves.trajectories), tuple(gripper_columns(curves.joints))
+    def of(cls, batch: "Batch") -> "GripperExamples":
+        names = common_gripper(batch.trajectories)
+        inline = tuple(gripper_columns(batch.joints))
         if not names and not inline:
-            return cls.none(curves.joints, curves.layout)
-        demos = Batch(trajectories=tuple(c for c in curves.trajectories if c.gripper_names == names)).thinned(
-            _MOST_DEMOS
-        )
-        phase = np.linspace(0, 1, min(max(len(curve.time) for curve in demos.trajectories), _MOST_SAMPLES))
-        channels = np.stack([retimed(all_channels(curve), curve.phase, phase) for curve in demos.trajectories])
-        return cls(
-            curves.joints, inline, names, curves.layout, demos.columns(arm_columns(curves.joints)).grid(KNOTS), channels
-        )
+            return cls.none(batch.joints, batch.layout)
+        matching = tuple(item for item in batch.trajectories if item.gripper_names == names)
+        examples = replace(batch, trajectories=matching).thinned(_MAX_EXAMPLES)
+        longest = max(len(item.time) for item in examples.trajectories)
+        phase = np.linspace(0, 1, min(longest, _MAX_SAMPLES))
+        channels = np.stack([retimed(all_channels(item), item.phase, phase) for item in examples.trajectories])
+        arms = examples.columns(arm_columns(batch.joints)).grid(KNOTS)
+        return cls(batch.joints, inline, names, batch.layout, arms, channels)
 
     @classmethod
     def none(cls, joints: Sequence[str], layout: Layout | None = None) -> "GripperExamples":
+        """For a data set without a gripper."""
         return cls(tuple(joints), (), (), layout, np.zeros((0, 0, 0)), np.zeros((0, 0, 0)))
 
     @property
     def arm(self) -> list[int]:
+        """The columns that are not gripper channels."""
         return [index for index in range(len(self.joints)) if index not in self.inline]
 
     def channels_for(self, arms: Array, phases: Sequence[Array]) -> list[Array]:
-        """The gripper channels of new (n, T, d) arm motions, each at its own `phases`."""
+        """The gripper channels of new (n, T, d) arm motions, each sampled at its own `phases`."""
         if not self.channels.size:
             return [np.zeros((len(phase), 0)) for phase in phases]
         arms = resample_grid(arms, KNOTS)
         nearest = cdist(arms.reshape(len(arms), -1), self.arms.reshape(len(self.arms), -1)).argmin(axis=1)
-        knots, samples = np.linspace(0, 1, KNOTS), np.linspace(0, 1, self.channels.shape[1])
-        found = {}
-        for demo in np.unique(nearest):
-            alike = np.flatnonzero(nearest == demo)
-            for rows in np.array_split(alike, -(-len(alike) // _CHUNK)):
-                for row, course in zip(rows, phases_in(self.arms[demo], arms[rows]), strict=True):
-                    found[row] = retimed(self.channels[demo], samples, np.interp(phases[row], knots, course))
-        return [found[row] for row in range(len(arms))]
+        knots = np.linspace(0, 1, KNOTS)
+        example_phase = np.linspace(0, 1, self.channels.shape[1])
+        channels = {}
+        for example in np.unique(nearest):
+            members = np.flatnonzero(nearest == example)
+            for rows in np.array_split(members, math.ceil(len(members) / _ALIGNMENT_CHUNK)):
+                for row, warp in zip(rows, phases_in(self.arms[example], arms[rows]), strict=True):
+                    channels[row] = retimed(self.channels[example], example_phase, np.interp(phases[row], knots, warp))
+        return [channels[row] for row in range(len(arms))]
 
     def positions(self, arm: Array, channels: Array) -> Array:
-        """All columns of one motion, (T, joints)."""
+        """Merge one motion's arm joints and inline channels into (T, len(joints))."""
         if not self.inline:
             return arm
         positions = np.empty((len(arm), len(self.joints)))
-        positions[:, self.arm], positions[:, self.inline] = arm, channels[:, : len(self.inline)]
+        positions[:, self.arm] = arm
+        positions[:, self.inline] = channels[:, : len(self.inline)]
         return positions
 
-    def attach(self, curve: Trajectory, channels: Array) -> Trajectory:
-        """An arm motion with these channels, and the set's layout."""
+    def attach(self, trajectory: Trajectory, channels: Array) -> Trajectory:
+        """An arm motion with these (T, k) channels and the data set's layout."""
         return replace(
-            curve,
-            positions=self.positions(curve.positions, channels),
+            trajectory,
+            positions=self.positions(trajectory.positions, channels),
             joints=self.joints,
             gripper=channels[:, len(self.inline) :],
             gripper_names=self.names,
             layout=self.layout,
         )
 
-    def complete(self, curves: Sequence[Trajectory]) -> list[Trajectory]:
-        """Whole arm motions, with their grippers."""
-        arms = np.array([curve.stretched(KNOTS) for curve in curves]) if self.channels.size else self.arms
-        return list(map(self.attach, curves, self.channels_for(arms, [curve.phase for curve in curves])))
+    def complete(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
+        """Give each arm motion its gripper channels and the data set's layout."""
+        arms = np.array([item.stretched(KNOTS) for item in trajectories]) if self.channels.size else self.arms
+        channels = self.channels_for(arms, [item.phase for item in trajectories])
+        return list(map(self.attach, trajectories, channels))
 
     def to_parts(self, prefix: str) -> tuple[dict[str, Any], dict[str, Array]]:
-        facts = {"joints": self.joints, "inline": self.inline, "names": self.names}
-        arrays = {f"{prefix}arms": self.arms, f"{prefix}channels": self.channels}
-        return facts | {"layout": self.layout and self.layout.to_json()}, arrays
+        layout = self.layout.to_json() if self.layout else None
+        facts = {"joints": self.joints, "inline": self.inline, "names": self.names, "layout": layout}
+        return facts, {f"{prefix}arms": self.arms, f"{prefix}channels": self.channels}
 
     @classmethod
     def from_parts(cls, prefix: str, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> "GripperExamples":
@@ -124,75 +232,75 @@ class GripperExamples:
         return cls(joints, inline, names, layout, arrays[f"{prefix}arms"], arrays[f"{prefix}channels"])
 
 
-_DEAD_BAND = 0.15  # around one half, so that a trembling gripper does not count as acting
-_LEAST_TRAVEL = 0.2  # of all its travel, that the gripper covers within a typical recording
-
-
 @dataclass(frozen=True, eq=False)
 class GripperScale:
-    """A gripper's channels as one state: 0 as the recordings start, which is taken for open, and 1 at the far end."""
+    """Maps k channels to one state: 0 at the end where recordings start, assumed open, and 1 at the other end."""
 
-    start: Array  # (k,)
-    travel: Array  # (k,)
+    start: Array  # (k,) the channels in state 0
+    travel: Array  # (k,) their change from state 0 to state 1
 
     @classmethod
-    def of(cls, gripping: GripperExamples) -> "GripperScale | None":
-        """None where there is no gripper, or it does not move."""
-        channels = gripping.channels
+    def of(cls, examples: GripperExamples) -> "GripperScale | None":
+        """Estimate the scale, or return None if there is no gripper or it does not move."""
+        channels = examples.channels
         if not channels.size or not np.ptp(channels, axis=1).any():
             return None
-        flat = channels.reshape(-1, channels.shape[2])
-        moves = (channels - channels.mean(axis=1, keepdims=True)).reshape(flat.shape)
-        along = channels @ np.linalg.eigh(moves.T @ moves)[1][:, -1]
-        if np.median(np.ptp(along, axis=1)) <= _LEAST_TRAVEL * np.ptp(along):
+        centred = (channels - channels.mean(axis=1, keepdims=True)).reshape(-1, channels.shape[2])
+        principal_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        scores = channels @ principal_axis
+        if np.median(np.ptp(scores, axis=1)) <= _MIN_TRAVEL * np.ptp(scores):
             return None
-        ends = [
-            np.median(channels[np.arange(len(along)), pick(along, axis=1)], axis=0) for pick in (np.argmin, np.argmax)
-        ]
+        rows = np.arange(len(scores))
+        low = np.median(channels[rows, scores.argmin(axis=1)], axis=0)
+        high = np.median(channels[rows, scores.argmax(axis=1)], axis=0)
         first = np.median(channels[:, 0], axis=0)
-        start, far = sorted(ends, key=lambda end: float(np.linalg.norm(end - first)))
+        start, far = sorted((low, high), key=lambda end: float(np.linalg.norm(end - first)))
         return cls(start, far - start) if (far != start).any() else None
 
     def state(self, channels: Array) -> Array:
-        """(..., k) to (...)."""
+        """Channels (..., k) to states (...)."""
         return np.clip((channels - self.start) @ self.travel / (self.travel @ self.travel), 0, 1)
 
-    def reads(self, curve: Trajectory) -> bool:
-        return all_channels(curve).shape[1] == len(self.start)
-
-    def is_like(self, other: "GripperScale") -> bool:
-        """Whether the two have the same channels, with about the same ends."""
-        ends = [np.r_[it.start, it.start + it.travel] for it in (self, other)]
-        return ends[0].shape == ends[1].shape and np.abs(ends[0] - ends[1]).max() < 0.15 * np.abs(self.travel).max()
-
-    def states(self, curves: Sequence[Trajectory], length: int) -> Array | None:
-        """(n, length, 1), or None unless every curve has these channels."""
-        if not curves or not all(map(self.reads, curves)):
-            return None
-        even = np.linspace(0, 1, length)
-        return np.array([np.interp(even, it.phase, self.state(all_channels(it))) for it in curves])[..., None]
-
     def channels(self, state: Array, like: Array) -> Array:
-        """Channels (T, k) in this state. Those that only step in the examples `like` (..., k) step here too."""
+        """States (T,) to channels (T, k). A channel that is stepped in the examples `like`, (..., k), stays so."""
         stepped = [is_stepped(like[..., channel]) for channel in range(len(self.start))]
         return self.start + np.where(stepped, state[:, None] > 0.5, state[:, None]) * self.travel
 
+    def states(self, trajectories: Sequence[Trajectory], length: int) -> Array | None:
+        """Evenly sampled states (n, length, 1), or None unless every trajectory has k channels."""
+        if not trajectories or not all(map(self.reads, trajectories)):
+            return None
+        phase = np.linspace(0, 1, length)
+        states = [np.interp(phase, item.phase, self.state(all_channels(item))) for item in trajectories]
+        return np.array(states)[..., None]
+
+    def reads(self, trajectory: Trajectory) -> bool:
+        """Whether the trajectory has k channels."""
+        return all_channels(trajectory).shape[1] == len(self.start)
+
+    def is_like(self, other: "GripperScale") -> bool:
+        """Whether both have as many channels, with about the same ends."""
+        if self.start.shape != other.start.shape:
+            return False
+        ends, other_ends = (np.r_[scale.start, scale.start + scale.travel] for scale in (self, other))
+        return bool(np.abs(ends - other_ends).max() < _END_TOLERANCE * np.abs(self.travel).max())
+
 
 def events(state: Array, phase: Array) -> Array:
-    """The phases at which a state (T,) passes one half on its way from one end to the other."""
-    clear = np.flatnonzero(np.abs(state - 0.5) > _DEAD_BAND)
-    turns = np.flatnonzero(np.diff(state[clear] > 0.5))
-    before, after = clear[turns], clear[turns + 1]
-    share = (0.5 - state[before]) / (state[after] - state[before])
-    return phase[before] + share * (phase[after] - phase[before])
+    """The phases at which the gripper opens or closes: where a state (T,) crosses one half and the dead band."""
+    outside = np.flatnonzero(np.abs(state - 0.5) > _DEAD_BAND)
+    crossings = np.flatnonzero(np.diff(state[outside] > 0.5))
+    before, after = outside[crossings], outside[crossings + 1]
+    fraction = (0.5 - state[before]) / (state[after] - state[before])
+    return phase[before] + fraction * (phase[after] - phase[before])
 
 
 def usual_events(states: Array) -> Array:
-    """The events of the mean of (n, T, 1) aligned states."""
+    """The events of the mean of (n, T, 1) time-aligned states."""
     return events(states.mean(axis=0)[:, 0], np.linspace(0, 1, states.shape[1]))
 
 
-def event_proximity(moments: Array, length: int, width: float) -> Array:
-    """(length,): 1 at each of the `moments`, and falling to 0 over `width` of the duration."""
-    gaps = np.linspace(0, 1, length)[:, None] - moments
-    return np.exp(-0.5 * (gaps / width) ** 2).max(axis=1, initial=0)
+def event_proximity(event_phases: Array, length: int, width: float) -> Array:
+    """(length,) weights: 1 at each event, falling off as a Gaussian whose deviation is `width` of the duration."""
+    distances = np.linspace(0, 1, length)[:, None] - event_phases
+    return np.exp(-0.5 * (distances / width) ** 2).max(axis=1, initial=0)

@@ -1,4 +1,4 @@
-"""A recording of joint angles over time."""
+"""Joint positions over time, and linear resampling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,32 +6,33 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from robofot.data.layout import Layout, gripper_columns, retimed
+from robofot.data.layout import Layout
 from robofot.errors import DataError, notify
 
 Array = NDArray[np.floating]
 
 
-def numbered_joints(count: int) -> tuple[str, ...]:
-    return tuple(f"joint_{index}" for index in range(count))
-
-
-def interpolate(at: Array, time: Array, values: Array) -> Array:
-    """Linear interpolation of (T, d) values, held constant past either end."""
-    return np.stack([np.interp(at, time, column) for column in values.T], axis=-1)
-
-
-def even_moments(time: Array, rate: float) -> Array:
-    """Where to sample a motion to play it at `rate`. It is stretched by under one step, so that it ends on one."""
-    return np.linspace(time[0], time[-1], max(int(np.ceil((time[-1] - time[0]) * rate - 1e-6)), 1) + 1)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One recording: `time` (T,) in seconds, rising; `positions` (T, d) in radians; d joint names.
+    """One recording or motion of a robot: T samples of d joints, and optionally k gripper channels.
 
-    `gripper` is (T, k) or None, in its own units, and `gripper_names` names its channels. A column of `positions`
-    with a gripper's name is treated as a gripper too. `layout` tells how the recording's file was written.
+    The arguments become attributes, as float arrays and tuples. A trajectory is immutable; `dataclasses.replace`
+    makes a changed copy.
+
+    Args:
+        name: Identifies the trajectory in messages and in exported file names.
+        time: (T,) timestamps in seconds, strictly increasing, with T >= 2. They need not be evenly spaced.
+        positions: (T, d) joint positions in radians, or in metres for prismatic joints. A column with a gripper's
+            name, such as `right_gripper`, is treated as a gripper channel.
+        joints: d distinct joint names. The default is `joint_0`, `joint_1` and so on.
+        simulated: Whether the data are synthetic. Everything made from such data is labelled as simulated.
+        gripper: (T, k) or (T,) gripper channels in their own units, or None. It is kept as (T, k).
+        gripper_names: k distinct channel names that differ from the joints'. The default is `gripper` for one
+            channel, and `gripper_0`, `gripper_1` and so on for several.
+        layout: The column names, units and order of the file that it came from. `robofot.load` sets it.
+
+    Raises:
+        RobofotError: If the shapes or names do not match, a value is not finite, or the time does not increase.
     """
 
     name: str
@@ -42,37 +43,44 @@ class Trajectory:
     gripper: Array | None = None
     gripper_names: Sequence[str] = ()
     layout: Layout | None = None
-    _gripper_samples: int = field(default=0, kw_only=True)  # tells a gripper that `dataclasses.replace` brought along
+    # `dataclasses.replace` copies this, which separates a gripper left over from the original from a wrong one.
+    _gripper_samples: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         try:
             time = np.asarray(self.time, dtype=float)
             positions = np.asarray(self.positions, dtype=float)
         except (TypeError, ValueError) as error:
-            raise DataError(f"Curve {self.name!r}: times and positions must be numbers ({error}).") from error
+            raise self._error(f"has times or positions that are not numbers ({error}).") from error
         if positions.ndim != 2 or time.shape != positions.shape[:1] or not positions.shape[1]:
-            raise DataError(
-                f"Curve {self.name!r}: expected time (T,) and positions (T, d), got {time.shape} and {positions.shape}."
-            )
-        joints = tuple(self.joints) or numbered_joints(positions.shape[1])
+            raise self._error(f"needs time (T,) and positions (T, d), but got {time.shape} and {positions.shape}.")
         object.__setattr__(self, "time", time)
         object.__setattr__(self, "positions", positions)
-        object.__setattr__(self, "joints", joints)
-        if problem := self._problem():
-            raise DataError(f"Curve {self.name!r} {problem}")
+        object.__setattr__(self, "joints", tuple(self.joints) or numbered_joints(positions.shape[1]))
+        self._check_samples()
         gripper = self._checked_gripper()
-        count = 0 if gripper is None else gripper.shape[1]
-        names = tuple(self.gripper_names)
-        if len(names) != count and (not names or self._gripper_samples or not count):
-            names = ("gripper",) if count == 1 else tuple(f"gripper_{index}" for index in range(count))
-            names = tuple(f"{name}_state" if name in joints else name for name in names)
-        if len(set(names) - set(joints)) != count or len(names) != count:
-            raise DataError(
-                f"Curve {self.name!r} has {count} gripper channel(s), which need names of their own: {names}."
-            )
+        channel_count = 0 if gripper is None else gripper.shape[1]
         object.__setattr__(self, "gripper", gripper)
-        object.__setattr__(self, "gripper_names", names)
-        object.__setattr__(self, "_gripper_samples", len(time) if count else 0)
+        object.__setattr__(self, "gripper_names", self._checked_gripper_names(channel_count))
+        object.__setattr__(self, "_gripper_samples", len(time) if channel_count else 0)
+
+    def _error(self, problem: str) -> DataError:
+        return DataError(f"Trajectory {self.name!r} {problem}")
+
+    def _check_samples(self) -> None:
+        if len(set(self.joints)) != len(self.joints) or len(self.joints) != self.positions.shape[1]:
+            raise self._error(
+                f"has {self.positions.shape[1]} columns, which need as many distinct names: {self.joints}."
+            )
+        if len(self.time) < 2:
+            raise self._error(f"has {len(self.time)} sample(s), but needs at least 2. Leave it out.")
+        finite = np.isfinite(self.positions).all(axis=1) & np.isfinite(self.time)
+        if not finite.all():
+            raise self._error(f"has a NaN or infinite value at sample {finite.argmin()}. Drop or fill that sample.")
+        increasing = self.time[1:] > self.time[:-1]
+        if not increasing.all():
+            sample = increasing.argmin() + 1
+            raise self._error(f"has a time that does not advance at sample {sample}. Drop that sample.")
 
     def _checked_gripper(self) -> Array | None:
         if self.gripper is None:
@@ -80,67 +88,120 @@ class Trajectory:
         try:
             gripper = np.asarray(self.gripper, dtype=float)
         except (TypeError, ValueError) as error:
-            raise DataError(f"Curve {self.name!r}: its gripper must be numbers ({error}).") from error
-        gripper = gripper[:, None] if gripper.ndim == 1 else gripper
-        if gripper.ndim == 2 and len(self.time) != len(gripper) == self._gripper_samples:
-            notify(f"Curve {self.name!r} was given other samples but its old gripper, which was therefore left behind.")
+            raise self._error(f"has gripper values that are not numbers ({error}).") from error
+        if gripper.ndim == 1:
+            gripper = gripper[:, None]
+        if gripper.ndim == 2 and len(gripper) != len(self.time) and len(gripper) == self._gripper_samples:
+            notify(
+                f"Trajectory {self.name!r} was given {len(self.time)} new samples, so its gripper of {len(gripper)} "
+                "was left behind. Replace `gripper` too to keep it."
+            )
             return None
         if gripper.ndim != 2 or len(gripper) != len(self.time):
-            raise DataError(f"Curve {self.name!r}: expected a gripper ({len(self.time)}, k), got {gripper.shape}.")
-        if not np.isfinite(gripper).all():
-            sample = np.isfinite(gripper).all(axis=1).argmin()
-            raise DataError(f"Curve {self.name!r} has a NaN or infinite gripper at sample {sample}. Fill it.")
+            raise self._error(f"needs a gripper of shape ({len(self.time)}, k), but got {gripper.shape}.")
+        finite = np.isfinite(gripper).all(axis=1)
+        if not finite.all():
+            raise self._error(f"has a NaN or infinite gripper at sample {finite.argmin()}. Fill it.")
         return gripper if gripper.size else None
 
-    def _problem(self) -> str | None:
-        if len(set(self.joints)) != len(self.joints) or len(self.joints) != self.positions.shape[1]:
-            return f"has {self.positions.shape[1]} columns, which need as many distinct names: {self.joints}."
-        if len(self.time) < 2:
-            return f"has {len(self.time)} sample(s); a curve needs at least 2. Leave it out."
-        finite = np.isfinite(self.positions).all(axis=1) & np.isfinite(self.time)
-        if not finite.all():
-            return f"has a NaN or infinite value at sample {finite.argmin()}. Drop or fill that sample."
-        rising = self.time[1:] > self.time[:-1]
-        if not rising.all():
-            return f"has a time that does not advance at sample {rising.argmin() + 1}. Drop that sample."
-        return None
+    def _checked_gripper_names(self, count: int) -> tuple[str, ...]:
+        names = tuple(self.gripper_names)
+        left_over = bool(self._gripper_samples) or not count
+        if len(names) != count and (not names or left_over):
+            names = ("gripper",) if count == 1 else tuple(f"gripper_{index}" for index in range(count))
+            names = tuple(f"{name}_state" if name in self.joints else name for name in names)
+        if len(names) != count or len(set(names) - set(self.joints)) != count:
+            raise self._error(f"has {count} gripper channel(s), which need names of their own: {names}.")
+        return names
 
     @property
     def duration(self) -> float:
+        """Seconds from the first sample to the last."""
         return float(self.time[-1] - self.time[0])
 
     @property
     def phase(self) -> Array:
-        """The sample times as fractions of the duration."""
+        """(T,) timestamps as fractions of the duration, from 0 to 1."""
         return (self.time - self.time[0]) / self.duration
 
     def at(self, times: Array) -> Array:
-        """Positions at any times, by linear interpolation."""
+        """Interpolate the positions linearly.
+
+        Args:
+            times: (n,) times in seconds, with the same origin as `time`.
+
+        Returns:
+            (n, d) positions. Before the start and after the end, they are those of the nearest sample.
+        """
         return interpolate(times, self.time, self.positions)
 
+    def stretched(self, length: int) -> Array:
+        """Resample the positions to a fixed number of samples.
+
+        Args:
+            length: The number of evenly spaced samples, which include the first and the last.
+
+        Returns:
+            (length, d) positions.
+        """
+        return self.at(np.linspace(self.time[0], self.time[-1], length))
+
+    def at_rate(self, rate: float) -> Array:
+        """Resample the positions at a fixed sample rate, from the first sample on.
+
+        Args:
+            rate: The sample rate in Hz.
+
+        Returns:
+            (floor(duration * rate) + 1, d) positions.
+        """
+        return self.at(self.time[0] + np.arange(int(self.duration * rate + 1e-9) + 1) / rate)
+
     def _sampled(self, at: Array, time: Array | None = None) -> "Trajectory":
-        """This motion as it was `at` some rising times, grippers and all, under the new `time`."""
-        positions, inline = self.at(at), gripper_columns(self.joints)
-        if inline:
+        """Resample the arm and the grippers `at` increasing times. `time` relabels the new samples."""
+        from robofot.data.grippers import gripper_columns, retimed  # that module imports this one
+
+        positions = self.at(at)
+        if inline := gripper_columns(self.joints):
             positions[:, inline] = retimed(self.positions[:, inline], self.time, at)
         gripper = None if self.gripper is None else retimed(self.gripper, self.time, at)
         return replace(self, time=at if time is None else time, positions=positions, gripper=gripper)
 
     def _evenly(self, rate: float) -> "Trajectory":
-        moments = even_moments(self.time, rate)
-        return self._sampled(moments, np.arange(len(moments)) / rate)
-
-    def stretched(self, length: int) -> Array:
-        """Positions at `length` evenly spaced times from start to end."""
-        return self.at(np.linspace(self.time[0], self.time[-1], length))
-
-    def at_rate(self, rate: float) -> Array:
-        """Positions `rate` times a second from the start."""
-        return self.at(self.time[0] + np.arange(int(self.duration * rate + 1e-9) + 1) / rate)
+        """The whole trajectory at `rate` Hz, starting at time 0."""
+        times = even_times(self.time, rate)
+        return self._sampled(times, np.arange(len(times)) / rate)
 
     def __repr__(self) -> str:
-        extras = ", a gripper" * (self.gripper is not None) + ", simulated" * self.simulated
-        return (
-            f"Trajectory({self.name!r}, {len(self.time)} samples, {self.duration:.3g} s, "
-            f"{len(self.joints)} joints{extras})"
-        )
+        parts = [repr(self.name), f"{len(self.time)} samples", f"{self.duration:.3g} s", f"{len(self.joints)} joints"]
+        if self.gripper is not None:
+            parts.append("a gripper")
+        if self.simulated:
+            parts.append("simulated")
+        return f"Trajectory({', '.join(parts)})"
+
+
+def numbered_joints(count: int) -> tuple[str, ...]:
+    """The names given to joints that have none."""
+    return tuple(f"joint_{index}" for index in range(count))
+
+
+def interpolate(at: Array, time: Array, values: Array) -> Array:
+    """Linear interpolation of (T, d) values, held constant past either end."""
+    return np.stack([np.interp(at, time, column) for column in values.T], axis=-1)
+
+
+def resample_grid(values: Array, length: int) -> Array:
+    """Linear resampling of evenly spaced (n, T, d) values to (n, length, d)."""
+    if values.shape[1] == length:
+        return values
+    index = np.linspace(0, values.shape[1] - 1, length)
+    left = np.minimum(index.astype(int), values.shape[1] - 2)
+    weight = (index - left)[:, None]
+    return values[:, left] * (1 - weight) + values[:, left + 1] * weight
+
+
+def even_times(time: Array, rate: float) -> Array:
+    """Where to sample a motion to play it at `rate` Hz. It is slowed by under one step, to end on a sample."""
+    steps = int(np.ceil((time[-1] - time[0]) * rate - 1e-6))
+    return np.linspace(time[0], time[-1], max(steps, 1) + 1)

@@ -1,1 +1,1 @@
-"""Which robot a set is from, its joints and limits, and its kinematics. No simulator."""
+"""Robot models, their joint limits and kinematics, and matching recordings to them. Needs no simulator."""

@@ -1,7 +1,7 @@
-"""Forward and inverse kinematics of one link, on whole batches of poses.
+"""Forward and inverse kinematics of one link, vectorised over many joint configurations.
 
-Inside, the poses are the last axis, so that NumPy works on long rows and not on many 3 × 3 matrices. A frame is then
-(3 axes, 3 coordinates, n).
+Public methods take and return arrays with the configurations first. Internally they are the last axis, so that NumPy
+works on long rows instead of many 3 × 3 matrices. A rotation is then a "frame": (3 axes, 3 coordinates, n).
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,170 +13,86 @@ import numpy as np
 from robofot.data.trajectory import Array
 from robofot.kinematics.urdf import Joint, chain_to
 
-_DAMPING = 1e-4  # m², which keeps steps short near a singular pose
-_LONGEST_STEP = 0.4  # rad
-_AT_ONCE = 2048  # poses, whose work fits the processor's cache
-ROTATION_LENGTH = 0.3  # metres that count as much as one radian of the hand's turn
+ROTATION_LENGTH = 0.3  # metres of position error that count as much as one radian of rotation error
+_DAMPING = 1e-4  # m², keeps steps short near a singularity
+_ERROR_DAMPING = 0.05  # times the squared error, shortens steps far from the goal
+_POSTURE_GAIN = 0.5  # the fraction of the way to the preferred posture that one step goes in the null space
+_MAX_STEP = 0.4  # rad in one iteration
+_BLOCK_SIZE = 2048  # configurations, whose work fits the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
-class _Step:
-    """One driven joint, with all fixed joints since the last one folded in."""
+class _DrivenJoint:
+    """A joint whose value is `factor * configuration[column] + shift`.
+
+    Its origin, `offset` and `rotation`, includes all fixed joints since the previous driven one.
+    """
 
     offset: Array
-    turn: Array
+    rotation: Array
     axis: Array
-    slides: bool
+    prismatic: bool
     column: int
     factor: float
     shift: float
 
 
-def _turned(axis: Array, angle: float) -> Array:
-    """Rodrigues' formula."""
-    cross = np.cross(np.eye(3), axis)
-    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * (cross @ cross)
-
-
-def _around(axis: Array) -> Array:
-    """A turn whose z is `axis`."""
-    across = np.cross(np.eye(3)[np.abs(axis).argmin()], axis)
-    across /= np.linalg.norm(across)
-    return np.column_stack([across, np.cross(axis, across), axis])
-
-
-def _rotation_vectors(change: Array) -> Array:
-    """(3, 3, ...) turns to (3, ...)."""
-    sines = 0.5 * (change[(2, 0, 1), (1, 2, 0)] - change[(1, 2, 0), (2, 0, 1)])
-    size, cosine = np.sqrt((sines * sines).sum(axis=0)), 0.5 * (np.trace(change) - 1)
-    return sines * (np.arctan2(size, cosine) / np.maximum(size, 1e-12))
-
-
-def rotation_between(have: Array, want: Array) -> Array:
-    """The rotation vectors (n, 3), in the base's frame, that take (n, 3, 3) turns to others."""
-    return np.moveaxis(_rotation_vectors(np.moveaxis(want @ have.swapaxes(-1, -2), (-2, -1), (0, 1))), 0, -1)
-
-
-def _damped_solve(jacobian: Array, damping: Array, wanted: Array) -> Array:
-    """(JᵀJ + damping)⁻¹ wanted for Jacobians (d, 6, n), by Cholesky's method. LAPACK takes longer to call."""
-    count = len(jacobian)
-    factor, found = np.empty((count, *wanted.shape)), wanted.copy()
-    for row in range(count):
-        rest = np.einsum("kn,jkn->jn", jacobian[row], jacobian[row:])
-        rest -= np.einsum("kn,kjn->jn", factor[:row, row], factor[:row, row:])
-        rest[0] += damping
-        factor[row, row:] = rest / np.sqrt(rest[0])
-        found[row] /= factor[row, row]
-        found[row + 1 :] -= factor[row, row + 1 :] * found[row]
-    for row in reversed(range(count)):
-        found[row] /= factor[row, row]
-        found[:row] -= factor[:row, row] * found[row]
-    return found
-
-
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """The joints from a robot's root to one link, and the ranges of a pose's columns."""
+    """The joints from a robot's root to one link, and the limits of a configuration's d columns."""
 
-    steps: tuple[_Step, ...]
-    tip_offset: Array
-    tip_turn: Array
+    steps: tuple[_DrivenJoint, ...]
+    tip_offset: Array  # from the last driven joint to the link
+    tip_rotation: Array
     lower: Array
     upper: Array
 
     @classmethod
     def to(cls, link: str, joints: Mapping[str, Joint], driven: Sequence[str], rest: Mapping[str, float]) -> "Chain":
-        """The joints in `driven` are the columns of a pose; others stay at `rest`, or mimic."""
-        lower, upper = (np.array([getattr(joints[name], end) for name in driven]) for end in ("lower", "upper"))
+        """The chain to `link`. `driven` names a configuration's columns; other joints mimic or stay at `rest`."""
         steps = []
         offset: Array = np.zeros(3)
-        turn = np.eye(3)
+        rotation = np.eye(3)
         for joint in chain_to(joints, link):
-            offset, turn = offset + turn @ joint.offset, turn @ joint.turn
-            leader, factor, shift = joint.mimic if joint.mimic and joint.name not in driven else (joint.name, 1.0, 0.0)
-            slides = joint.kind == "prismatic"
-            if joint.moves and leader in driven:
-                steps.append(_Step(offset, turn, joint.axis, slides, driven.index(leader), factor, shift))
-                offset, turn = np.zeros(3), np.eye(3)
-            elif joint.moves:
-                value = factor * rest.get(leader, 0.0) + shift
-                offset = offset + slides * value * (turn @ joint.axis)
-                turn = turn if slides else turn @ _turned(joint.axis, value)
-        return cls(tuple(steps), offset, turn, lower, upper)
-
-    @cached_property
-    def _links(self) -> list[Array]:
-        """From each frame to the next, and at last to the link: (4, 3), three axes and an offset. Each frame's z is
-        its joint's axis."""
-        frames = [np.eye(3), *(_around(step.axis) for step in self.steps), np.eye(3)]
-        moves = [*((step.turn, step.offset) for step in self.steps), (self.tip_turn, self.tip_offset)]
-        return [
-            np.column_stack([turn @ after, offset]).T @ before
-            for (turn, offset), before, after in zip(moves, frames, frames[1:], strict=False)
-        ]
-
-    def _walk(self, poses: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
-        """For poses (d, n): the link's place and frame, and each joint's place and axis."""
-        first = np.repeat(self._links[0][..., None], poses.shape[1], axis=2)
-        frame, place, axes = first[:3], first[3], []
-        for step, link in zip(self.steps, self._links[1:], strict=True):
-            (x, y, z), values = frame, step.factor * poses[step.column] + step.shift
-            axes.append((place, z))
-            if step.slides:
-                place = place + values * z
-            else:
-                sine, cosine = np.sin(values), np.cos(values)
-                x[:], y[:] = cosine * x + sine * y, cosine * y - sine * x
-            moved = (link @ frame.reshape(3, -1)).reshape(4, 3, poses.shape[1])
-            frame, place = moved[:3], place + moved[3]
-        return place, frame, axes
-
-    def forward(self, poses: Array) -> tuple[Array, Array]:
-        """The link's places (..., 3) in metres and turns (..., 3, 3), for poses (..., d)."""
-        flat = poses.reshape(int(np.prod(poses.shape[:-1])), len(self.lower))
-        places, turns = np.empty((len(flat), 3)), np.empty((len(flat), 3, 3))
-        for rows in _blocks(len(flat)):
-            place, frame, _ = self._walk(flat[rows].T)
-            places[rows], turns[rows] = place.T, frame.T
-        return places.reshape(*poses.shape[:-1], 3), turns.reshape(*poses.shape[:-1], 3, 3)
-
-    def _linearised(self, poses: Array) -> tuple[Array, Array, Array]:
-        place, frame, axes = self._walk(poses)
-        jacobian = np.zeros((len(poses), 6, poses.shape[1]))
-        for step, (origin, axis) in zip(self.steps, axes, strict=True):
-            column, axis, arm = jacobian[step.column], step.factor * axis, place - origin
-            if step.slides:
-                column[:3] += axis
+            offset = offset + rotation @ joint.offset
+            rotation = rotation @ joint.rotation
+            if not joint.moves:
                 continue
-            for along, (a, b) in enumerate(((1, 2), (2, 0), (0, 1))):
-                column[along] += axis[a] * arm[b] - axis[b] * arm[a]
-            column[3:] += axis
-        return place, frame, jacobian
+            leader, factor, shift = joint.mimic if joint.mimic and joint.name not in driven else (joint.name, 1.0, 0.0)
+            prismatic = joint.kind == "prismatic"
+            if leader in driven:
+                steps.append(_DrivenJoint(offset, rotation, joint.axis, prismatic, driven.index(leader), factor, shift))
+                offset, rotation = np.zeros(3), np.eye(3)
+                continue
+            value = factor * rest.get(leader, 0.0) + shift
+            if prismatic:
+                offset = offset + value * (rotation @ joint.axis)
+            else:
+                rotation = rotation @ _rotation_about(joint.axis, value)
+        lower = np.array([joints[name].lower for name in driven])
+        upper = np.array([joints[name].upper for name in driven])
+        return cls(tuple(steps), offset, rotation, lower, upper)
 
-    def linearised(self, poses: Array) -> tuple[Array, Array, Array]:
-        """For (n, d) poses: places, turns, and the Jacobians (n, 6, d) of the place and then of the turn."""
-        blocks = [self._linearised(poses[rows].T) for rows in _blocks(len(poses))]
-        place, turn, jacobian = (np.concatenate(parts, axis=-1).T for parts in zip(*blocks, strict=True))
-        return place, turn, jacobian
+    def forward(self, configurations: Array) -> tuple[Array, Array]:
+        """The link's positions (..., 3) in metres and rotations (..., 3, 3), for configurations (..., d)."""
+        shape = configurations.shape[:-1]
+        flat = configurations.reshape(int(np.prod(shape)), len(self.lower))
+        positions, rotations = np.empty((len(flat), 3)), np.empty((len(flat), 3, 3))
+        for rows in _blocks(len(flat)):
+            position, frame, _ = self._forward(flat[rows].T)
+            positions[rows], rotations[rows] = position.T, frame.T
+        return positions.reshape(*shape, 3), rotations.reshape(*shape, 3, 3)
 
-    def _step(self, now: Array, goal: Array, pull: Array, turn_length: float, caution: float) -> tuple[Array, Array]:
-        """Toward the `goal`, which is a place and a frame as (4, 3, n): the step (d, n), and the miss (6, n)."""
-        place, frame, jacobian = self._linearised(now)
-        twist = _rotation_vectors(np.einsum("ain,ajn->ijn", goal[1:], frame))
-        miss = np.concatenate([goal[0] - place, turn_length * twist])
-        jacobian[:, 3:] *= turn_length
-        downhill = np.einsum("jkn,kn->jn", jacobian, miss)
-        free = ((now > self.lower[:, None]) | (downhill >= 0)) & ((now < self.upper[:, None]) | (downhill <= 0))
-        if not free.all():
-            jacobian *= free[:, None]
-        squared = (miss * miss).sum(axis=0)
-        damping = _DAMPING + 0.05 * squared + caution * np.sqrt(squared)
-        return _damped_solve(jacobian, damping, (downhill + 0.5 * damping * pull) * free), miss
+    def linearised(self, configurations: Array) -> tuple[Array, Array, Array]:
+        """Positions, rotations and Jacobians (n, 6, d), with the linear rows first, for configurations (n, d)."""
+        blocks = [self._linearised(configurations[rows].T) for rows in _blocks(len(configurations))]
+        positions, rotations, jacobians = (np.concatenate(parts, axis=-1).T for parts in zip(*blocks, strict=True))
+        return positions, rotations, jacobians
 
     def inverse(
         self,
-        places: Array,
-        turns: Array | None,
+        positions: Array,
+        rotations: Array | None,
         start: Array,
         *,
         posture: Array | None = None,
@@ -185,31 +101,163 @@ class Chain:
         tolerance: float = 1e-5,
         caution: float = 0.0,
     ) -> Array:
-        """Poses (n, d) within the joints' ranges that bring the link to `places` (n, 3) and `turns` (n, 3, 3).
+        """Solve the inverse kinematics by damped least squares, within the joint limits.
 
-        Damped least squares from `start`. Freedom that the link leaves goes to staying near `posture`. A goal out of
-        reach gets the nearest pose found, so check the result with `forward`. `caution`, a length like the arm's,
-        damps the steps by the miss, which slows them but keeps a stretched arm from swinging about that pose.
+        Args:
+            positions: (n, 3) goal positions of the link, in metres.
+            rotations: (n, 3, 3) goal rotations, or None to leave the rotation free.
+            start: (d,) or (n, d) initial configurations.
+            posture: (d,) or (n, d) configurations to stay near in the null space.
+            turn_length: The metres of position error that count as much as one radian of rotation error.
+            iterations: The most steps to take.
+            tolerance: A row has converged when no joint's step is longer than this.
+            caution: A length like the arm's, in metres. It adds damping in proportion to the error, which slows
+                convergence but keeps a stretched arm from oscillating.
+
+        Returns:
+            (n, d) configurations. An unreachable goal gets the nearest one found, so check them with `forward`.
         """
-        shape, limits = (len(places), len(self.lower)), (self.lower[:, None], self.upper[:, None])
-        poses, rows = np.broadcast_to(start, shape).T.copy().clip(*limits), np.arange(len(places))
-        goals, turn_length = np.zeros((4, 3, len(places))), 0.0 if turns is None else turn_length
-        goals[0], goals[1:] = places.T, 0 if turns is None else turns.T
+        shape = len(positions), len(self.lower)
+        limits = self.lower[:, None], self.upper[:, None]
+        solution = np.broadcast_to(start, shape).T.copy().clip(*limits)
         postures = None if posture is None else np.broadcast_to(posture, shape).T
-        for done in range(iterations):
-            going = []
-            for block in (rows[part] for part in _blocks(len(rows))):
-                now = poses.take(block, axis=1)
-                # The posture pulls early on only, so that it costs the link no precision in the end.
-                pull = 0 * now if postures is None or done >= iterations // 2 else postures[:, block] - now
-                step, miss = self._step(now, goals.take(block, axis=2), pull, turn_length, caution)
-                size = np.abs(step).max(axis=0)
-                poses[:, block] = (now + step / np.maximum(size / _LONGEST_STEP, 1)).clip(*limits)
-                going.append(block[(size > tolerance) | (pull.any(axis=0) & (np.abs(miss).max(axis=0) > tolerance))])
-            if not len(rows := np.concatenate(going)):
+        goals = np.zeros((4, 3, len(positions)))
+        goals[0] = positions.T
+        if rotations is None:
+            turn_length = 0.0
+        else:
+            goals[1:] = rotations.T
+        active = np.arange(len(positions))
+        for iteration in range(iterations):
+            unconverged = []
+            for block in _blocks(len(active)):
+                rows = active[block]
+                current = solution.take(rows, axis=1)
+                # The posture acts in the first half only, so that it costs the link no precision in the end.
+                if postures is not None and iteration < iterations // 2:
+                    to_posture = postures[:, rows] - current
+                else:
+                    to_posture = np.zeros_like(current)
+                step, error = self._step(current, goals.take(rows, axis=2), to_posture, turn_length, caution)
+                step_size = np.abs(step).max(axis=0)
+                solution[:, rows] = (current + step / np.maximum(step_size / _MAX_STEP, 1)).clip(*limits)
+                held_back = to_posture.any(axis=0) & (np.abs(error).max(axis=0) > tolerance)
+                unconverged.append(rows[(step_size > tolerance) | held_back])
+            active = np.concatenate(unconverged)
+            if not len(active):
                 break
-        return poses.T
+        return solution.T
+
+    @cached_property
+    def _transforms(self) -> list[Array]:
+        """From each joint's frame to the next, and finally to the link, as (4, 3): three axes and an offset.
+
+        Each frame's z is its joint's axis.
+        """
+        frames = [np.eye(3), *(_frame_along(joint.axis) for joint in self.steps), np.eye(3)]
+        origins = [*((joint.rotation, joint.offset) for joint in self.steps), (self.tip_rotation, self.tip_offset)]
+        return [
+            np.column_stack([rotation @ after, offset]).T @ before
+            for (rotation, offset), before, after in zip(origins, frames, frames[1:], strict=False)
+        ]
+
+    def _forward(self, configurations: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+        """For configurations (d, n): the link's position and frame, and each joint's position and axis."""
+        count = configurations.shape[1]
+        first = np.repeat(self._transforms[0][..., None], count, axis=2)
+        frame, position = first[:3], first[3]
+        axes = []
+        for joint, transform in zip(self.steps, self._transforms[1:], strict=True):
+            x, y, z = frame
+            values = joint.factor * configurations[joint.column] + joint.shift
+            axes.append((position, z))
+            if joint.prismatic:
+                position = position + values * z
+            else:
+                sine, cosine = np.sin(values), np.cos(values)
+                x[:], y[:] = cosine * x + sine * y, cosine * y - sine * x
+            moved = (transform @ frame.reshape(3, -1)).reshape(4, 3, count)
+            frame, position = moved[:3], position + moved[3]
+        return position, frame, axes
+
+    def _linearised(self, configurations: Array) -> tuple[Array, Array, Array]:
+        """For configurations (d, n): the link's position, its frame and the Jacobian (d, 6, n)."""
+        position, frame, axes = self._forward(configurations)
+        jacobian = np.zeros((len(configurations), 6, configurations.shape[1]))
+        for joint, (origin, unit_axis) in zip(self.steps, axes, strict=True):
+            column = jacobian[joint.column]
+            axis = joint.factor * unit_axis
+            if joint.prismatic:
+                column[:3] += axis
+                continue
+            lever = position - origin
+            for row, (a, b) in enumerate(((1, 2), (2, 0), (0, 1))):  # axis × lever
+                column[row] += axis[a] * lever[b] - axis[b] * lever[a]
+            column[3:] += axis
+        return position, frame, jacobian
+
+    def _step(
+        self, current: Array, goal: Array, to_posture: Array, rotation_length: float, caution: float
+    ) -> tuple[Array, Array]:
+        """One step (d, n) toward `goal`, which is a position and a frame as (4, 3, n), and the error (6, n)."""
+        position, frame, jacobian = self._linearised(current)
+        rotation_error = _rotation_vectors(np.einsum("ain,ajn->ijn", goal[1:], frame))
+        error = np.concatenate([goal[0] - position, rotation_length * rotation_error])
+        jacobian[:, 3:] *= rotation_length
+        descent = np.einsum("jkn,kn->jn", jacobian, error)
+        # A joint at a limit is frozen while the descent direction points outward.
+        free = ((current > self.lower[:, None]) | (descent >= 0)) & ((current < self.upper[:, None]) | (descent <= 0))
+        if not free.all():
+            jacobian *= free[:, None]
+        squared_error = (error * error).sum(axis=0)
+        damping = _DAMPING + _ERROR_DAMPING * squared_error + caution * np.sqrt(squared_error)
+        return _damped_solve(jacobian, damping, (descent + _POSTURE_GAIN * damping * to_posture) * free), error
+
+
+def rotation_between(start: Array, end: Array) -> Array:
+    """The rotation vectors (..., 3), in the base frame, that take the rotations `start` to `end`, (..., 3, 3)."""
+    relative = np.moveaxis(end @ start.swapaxes(-1, -2), (-2, -1), (0, 1))
+    return np.moveaxis(_rotation_vectors(relative), 0, -1)
+
+
+def _rotation_vectors(matrices: Array) -> Array:
+    """Rotation matrices (3, 3, ...) to rotation vectors (3, ...)."""
+    scaled_axes = 0.5 * (matrices[(2, 0, 1), (1, 2, 0)] - matrices[(1, 2, 0), (2, 0, 1)])
+    sine = np.sqrt((scaled_axes * scaled_axes).sum(axis=0))
+    cosine = 0.5 * (np.trace(matrices) - 1)
+    return scaled_axes * (np.arctan2(sine, cosine) / np.maximum(sine, 1e-12))
+
+
+def _rotation_about(axis: Array, angle: float) -> Array:
+    """Rodrigues' formula."""
+    cross = np.cross(np.eye(3), axis)
+    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * (cross @ cross)
+
+
+def _frame_along(axis: Array) -> Array:
+    """A rotation matrix whose z is `axis`."""
+    across = np.cross(np.eye(3)[np.abs(axis).argmin()], axis)
+    across /= np.linalg.norm(across)
+    return np.column_stack([across, np.cross(axis, across), axis])
+
+
+def _damped_solve(jacobian: Array, damping: Array, right_side: Array) -> Array:
+    """Solve (JᵀJ + damping) x = right_side for Jacobians (d, 6, n), by Cholesky. LAPACK takes longer to call."""
+    count = len(jacobian)
+    factor = np.empty((count, *right_side.shape))
+    solution = right_side.copy()
+    for row in range(count):
+        remainder = np.einsum("kn,jkn->jn", jacobian[row], jacobian[row:])
+        remainder -= np.einsum("kn,kjn->jn", factor[:row, row], factor[:row, row:])
+        remainder[0] += damping
+        factor[row, row:] = remainder / np.sqrt(remainder[0])
+        solution[row] /= factor[row, row]
+        solution[row + 1 :] -= factor[row, row + 1 :] * solution[row]
+    for row in reversed(range(count)):
+        solution[row] /= factor[row, row]
+        solution[:row] -= factor[:row, row] * solution[row]
+    return solution
 
 
 def _blocks(count: int) -> list[slice]:
-    return [slice(first, first + _AT_ONCE) for first in range(0, max(count, 1), _AT_ONCE)]
+    return [slice(first, first + _BLOCK_SIZE) for first in range(0, max(count, 1), _BLOCK_SIZE)]

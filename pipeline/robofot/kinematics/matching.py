@@ -1,7 +1,4 @@
-"""Which robot a set is from, and which of its joints the columns drive.
-
-Whether recorded values can be a robot's radians at all, and what to draw where they cannot.
-"""
+"""Matching recordings to a robot: which robot it is, which column drives which joint, and whether the values fit."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,101 +6,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from robofot.data.layout import Layout, arm_columns
+from robofot.data.grippers import arm_columns
+from robofot.data.layout import ANGLES, Layout
 from robofot.data.trajectory import Array, Trajectory, numbered_joints
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import MODELS, Robot, get_robot, joint_key, known_name
 
 RobotLike = PathLike | Robot
-_PREFIX = re.compile(r"^(robot0|main|follower)_")
 
-
-def _key(name: str) -> str:
-    return joint_key(_PREFIX.sub("", name))
-
-
-def _by_name(robot: Robot, joints: Sequence[str]) -> Rig:
-    keys, matched = {_key(name): name for name in reversed(robot.rest)}, {}
-    for column in arm_columns(joints):
-        name = re.sub(r"^robot0_", "panda_", joints[column]) if robot.name == "panda" else joints[column]
-        if found := name if name in robot.rest else keys.get(_key(name)):
-            matched[found] = column
-    return Rig(robot, tuple(matched), tuple(matched.values()))
-
-
-def _with_these_names(joints: Sequence[str]) -> list[str]:
-    """The known robots that have a whole arm among these names."""
-    keys = set(map(_key, joints))
-    return [name for name, model in MODELS.items() if any(keys.issuperset(map(_key, arm)) for arm in model.arms)]
-
-
-def _by_order(robot: Robot, joints: Sequence[str]) -> Rig | None:
-    """As many columns as the right arm, both arms or all joints. Those like q1, q2 go by their numbers."""
-    columns = arm_columns(joints)
-    parts = [re.fullmatch(r"(.*?)(\d+)(\D*)", joints[column]) for column in columns]
-    if all(parts) and len({(part[1], part[3]) for part in parts if part}) == 1:
-        columns = [column for _, column in sorted((int(p[2]), c) for p, c in zip(parts, columns, strict=True) if p)]
-    both = sum(robot.arms[:: -1 if joints[0].startswith("robot0_") else 1], ())  # robosuite has the right arm first
-    for names in (*robot.arms[::-1], both, tuple(robot.rest)):
-        if len(names) == len(columns):
-            unnamed = set(joints) <= set(numbered_joints(len(joints)))
-            return Rig(robot, names, tuple(columns), by_order=not unnamed)
-    return None
-
-
-def _on(robot: Robot, joints: Sequence[str]) -> Rig | None:
-    rig = _by_name(robot, joints)
-    if rig.joints and not rig.unused(joints):
-        return rig
-    numbered = all(re.search(r"\d", joints[column]) for column in arm_columns(joints))
-    foreign = any(MODELS[name].told_by_names or not numbered for name in _with_these_names(joints))
-    # joint_0 to joint_6 on a robot with joint1 to joint7 match by name only by being one off.
-    if (not rig.joints or (numbered and any(_key(name).endswith("0") for name in rig.unused(joints)))) and not foreign:
-        return _by_order(robot, joints) or (rig if rig.joints else None)
-    return rig if rig.joints else None
-
-
-def recognise(joints: Sequence[str], layout: Layout | None = None) -> Rig | None:
-    """The known robot that the file names, or else the one that alone has a whole arm among these names."""
-    stated = layout.robot if layout else None
-    if stated and (name := known_name(stated)) and (rig := _on(get_robot(name), joints)):
-        return rig
-    for name in _with_these_names(joints):
-        if MODELS[name].told_by_names:
-            return _by_name(get_robot(name), joints)
-    if not stated and {f"robot0_joint{index}" for index in range(1, 8)} == set(joints):
-        notify("robot0_joint1 to 7 name no robot, and were taken for a Panda's. `robot` (--robot) names another.")
-        return _by_name(get_robot("panda"), joints)
-    return None
-
-
-def unknown_robot(joints: Sequence[str], layout: Layout | None = None) -> str:
-    """Why no robot was recognised."""
-    if layout and layout.robot:
-        return f"the file says {layout.robot}, and no known model of that name has these joints"
-    if alike := [name for name in _with_these_names(joints) if not _by_name(get_robot(name), joints).unused(joints)]:
-        return f"the joints' names fit {listing(alike)} among others"
-    return "not told by the joints' names"
+MAX_RANGE_EXCESS = 0.5  # rad past a joint limit; real recordings pass theirs by a little
+_MAX_UNLIMITED_ANGLE = 4 * np.pi  # the largest plausible value of a revolute joint without limits
+_MOVED_ANGLE = 0.01  # rad from zero, beyond which a joint that is limited to 0 counts as having moved
+_GUESS_TOLERANCE = 0.1  # rad past a joint limit, within which unnamed joints may be shown on a robot
+_SERVO_COUNTS = 4096  # in one revolution of an SO arm's servo
+_DEVICE_PREFIX = re.compile(r"^(robot0|main|follower)_")
 
 
 def rig_for(joints: Sequence[str], robot: RobotLike | None, whole: bool = False, layout: Layout | None = None) -> Rig:
-    """Match columns to joints by name, or else in order, with a notice. With `whole`, every column must drive one."""
-    rig = recognise(joints, layout) if robot is None else _on(get_robot(robot), joints)
-    if rig is None and robot is None:
+    """Match columns to a robot's joints by name, or else in order, with a notice.
+
+    Args:
+        joints: The column names.
+        robot: A known name or a URDF file. With None, the robot is recognised from `joints` and `layout`.
+        whole: Whether every arm column must drive a joint.
+        layout: The file's layout, which may name the robot.
+    """
+    if robot is None:
+        rig = recognise(joints, layout)
+        if rig is None:
+            raise DataError(
+                f"The joints {listing(joints, 8)} belong to no known robot: {unknown_robot(joints, layout)}. Name one "
+                f"with `robot` (--robot): {listing(MODELS)} or a .urdf file."
+            )
+    else:
+        robot = get_robot(robot)
+        rig = _match(robot, joints)
+        if rig is None:
+            raise DataError(
+                f"None of the joints {listing(joints, 8)} is one of {robot.name}'s: {listing(robot.rest)}. "
+                "Choose another robot, or name the columns with `columns`."
+            )
+    if whole and rig.unused(joints):
         raise DataError(
-            f"The joints {listing(joints, 8)} belong to no known robot: {unknown_robot(joints, layout)}. Name one "
-            f"with `robot` (--robot): {listing(MODELS)} or a .urdf file."
-        )
-    if rig is None:
-        model = get_robot(robot or "")
-        raise DataError(
-            f"None of the joints {listing(joints, 8)} is one of {model.name}'s: {listing(model.rest)}. "
-            "Choose another robot, or name the columns with `columns`."
-        )
-    if whole and (unused := rig.unused(joints)):
-        raise DataError(
-            f"{rig.robot.name} has no joints {listing(unused, 6)}, so they cannot be checked. "
+            f"{rig.robot.name} has no joints {listing(rig.unused(joints), 6)}, so they cannot be checked. "
             "Choose others with `joints`."
         )
     if rig.by_order:
@@ -112,101 +58,198 @@ def rig_for(joints: Sequence[str], robot: RobotLike | None, whole: bool = False,
     return rig
 
 
-MOST_EXCESS = 0.5  # rad past a range; real recordings pass theirs by a little
-_WIDEST_TURN = 4 * np.pi  # of a joint with no range
-_SERVO_COUNTS = 4096
+def recognise(joints: Sequence[str], layout: Layout | None = None) -> Rig | None:
+    """The known robot that the file names, or else the only one that has a whole arm among these joint names."""
+    stated = layout.robot if layout else None
+    known = known_name(stated) if stated else None
+    rig = _match(get_robot(known), joints) if known else None
+    if rig:
+        return rig
+    for name in _robots_with_joints(joints):
+        if MODELS[name].unique_names:
+            return _match_by_name(get_robot(name), joints)
+    if not stated and set(joints) == {f"robot0_joint{index}" for index in range(1, 8)}:
+        notify("robot0_joint1 to 7 name no robot, and were taken for a Panda's. `robot` (--robot) names another.")
+        return _match_by_name(get_robot("panda"), joints)
+    return None
+
+
+def unknown_robot(joints: Sequence[str], layout: Layout | None = None) -> str:
+    """Why `recognise` found no robot."""
+    if layout and layout.robot:
+        return f"the file says {layout.robot}, and no known model of that name has these joints"
+    candidates = [
+        name for name in _robots_with_joints(joints) if not _match_by_name(get_robot(name), joints).unused(joints)
+    ]
+    if candidates:
+        return f"the joint names fit {listing(candidates)} among others"
+    return "the joint names do not identify one"
+
+
+def _key(name: str) -> str:
+    return joint_key(_DEVICE_PREFIX.sub("", name))
+
+
+def _robots_with_joints(joints: Sequence[str]) -> list[str]:
+    """The known robots that have a whole arm among these joint names."""
+    keys = set(map(_key, joints))
+    return [name for name, model in MODELS.items() if any(keys.issuperset(map(_key, arm)) for arm in model.arms)]
+
+
+def _match(robot: Robot, joints: Sequence[str]) -> Rig | None:
+    """Match by name. Fall back on the order where that fails, unless the names are another robot's."""
+    rig = _match_by_name(robot, joints)
+    by_name = rig if rig.joints else None
+    unused = rig.unused(joints)
+    if by_name and not unused:
+        return by_name
+    numbered = all(re.search(r"\d", joints[column]) for column in arm_columns(joints))
+    if any(MODELS[name].unique_names or not numbered for name in _robots_with_joints(joints)):
+        return by_name
+    # joint_0 to joint_6 match a robot's joint1 to joint7 by name, but each is off by one.
+    off_by_one = numbered and any(_key(name).endswith("0") for name in unused)
+    if by_name and not off_by_one:
+        return by_name
+    return _match_by_order(robot, joints) or by_name
+
+
+def _match_by_name(robot: Robot, joints: Sequence[str]) -> Rig:
+    by_key = {_key(name): name for name in reversed(robot.rest)}
+    columns = {}
+    for column in arm_columns(joints):
+        name = re.sub(r"^robot0_", "panda_", joints[column]) if robot.name == "panda" else joints[column]
+        joint = name if name in robot.rest else by_key.get(_key(name))
+        if joint:
+            columns[joint] = column
+    return Rig(robot, tuple(columns), tuple(columns.values()))
+
+
+def _match_by_order(robot: Robot, joints: Sequence[str]) -> Rig | None:
+    """Match to the right arm, both arms or all joints, whichever has as many joints as there are columns."""
+    columns = _in_numbered_order(joints, arm_columns(joints))
+    arms = robot.arms[::-1] if joints[0].startswith("robot0_") else robot.arms  # robosuite has the right arm first
+    for names in (*robot.arms[::-1], sum(arms, ()), tuple(robot.rest)):
+        if len(names) == len(columns):
+            unnamed = set(joints) <= set(numbered_joints(len(joints)))
+            return Rig(robot, names, tuple(columns), by_order=not unnamed)
+    return None
+
+
+def _in_numbered_order(joints: Sequence[str], columns: list[int]) -> list[int]:
+    """Sort the columns by number if their names differ in nothing else, as q1, q2 and q10 do."""
+    numbers, patterns = {}, set()
+    for column in columns:
+        match = re.fullmatch(r"(.*?)(\d+)(\D*)", joints[column])
+        if match is None:
+            return columns
+        numbers[column] = int(match[2])
+        patterns.add((match[1], match[3]))
+    return sorted(columns, key=numbers.__getitem__) if len(patterns) == 1 else columns
 
 
 def _excess(rig: Rig, driven: Array) -> Array:
-    endless = np.isinf(rig.limits("upper")) & (rig.units == 1)
-    return np.where(endless, np.abs(driven).max(axis=0) - _WIDEST_TURN, rig.excess(driven))
+    """As `Rig.excess`, but a revolute joint without limits has a plausible range too."""
+    unlimited = np.isinf(rig.limits("upper")) & rig.revolute
+    return np.where(unlimited, np.abs(driven).max(axis=0) - _MAX_UNLIMITED_ANGLE, rig.excess(driven))
 
 
-def mismatch(curves: Sequence[Trajectory], rig: Rig) -> str | None:
-    """What is wrong where most curves lie far outside the robot's ranges."""
-    outside = [curve for curve in curves if _excess(rig, rig.driven(curve.positions)).max() > MOST_EXCESS]
-    if len(outside) <= len(curves) / 2:
+def mismatch(trajectories: Sequence[Trajectory], rig: Rig) -> str | None:
+    """Describe the fault if most trajectories lie far outside the robot's joint limits, or else return None."""
+    outside = [item for item in trajectories if _excess(rig, rig.driven(item.positions)).max() > MAX_RANGE_EXCESS]
+    if len(outside) <= len(trajectories) / 2:
         return None
-    values = rig.driven(outside[0].positions)
-    joint = int(_excess(rig, values).argmax())
-    low, high = (rig.limits(end)[joint] for end in ("lower", "upper"))
-    name, seen = outside[0].joints[rig.columns[joint]], values[:, joint]
+    example = outside[0]
+    driven = rig.driven(example.positions)
+    joint = int(_excess(rig, driven).argmax())
+    lower, upper = rig.limits("lower")[joint], rig.limits("upper")[joint]
     return (
-        f"{name} runs from {seen.min():.4g} to {seen.max():.4g} "
-        f"in {outside[0].name}, far outside {rig.robot.name}'s range of {low:.3g} to {high:.3g}"
+        f"{example.joints[rig.columns[joint]]} runs from {driven[:, joint].min():.4g} to {driven[:, joint].max():.4g} "
+        f"in {example.name}, far outside {rig.robot.name}'s range of {lower:.3g} to {upper:.3g}"
     )
 
 
-def refuse_mismatch(curves: Sequence[Trajectory], rig: Rig) -> None:
-    if problem := mismatch(curves, rig):
+def refuse_mismatch(trajectories: Sequence[Trajectory], rig: Rig) -> None:
+    if problem := mismatch(trajectories, rig):
         raise DataError(f"{problem}. Check `robot` and `joints`, or state the columns' `units`.")
 
 
-def fitting_rig(curves: Sequence[Trajectory], robot: RobotLike | None) -> tuple[Rig | None, str]:
-    """The robot whose radians these curves are, or else why there is none. A robot that is named must fit."""
-    joints, layout = curves[0].joints, curves[0].layout
+def fitting_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> tuple[Rig | None, str]:
+    """The rig whose limits the values fit, or None and the reason. A named robot that does not fit is an error."""
+    joints, layout = trajectories[0].joints, trajectories[0].layout
     if robot:
-        refuse_mismatch(curves, named := rig_for(joints, robot, layout=layout))
+        named = rig_for(joints, robot, layout=layout)
+        refuse_mismatch(trajectories, named)
         return named, ""
-    if (rig := recognise(joints, layout)) is None:
+    rig = recognise(joints, layout)
+    if rig is None:
         return None, f"No robot is known ({unknown_robot(joints, layout)}); `robot` (--robot) names one"
-    if problem := mismatch(curves, rig):
+    if problem := mismatch(trajectories, rig):
         return None, f"{problem}; `units` (--units) can say what the values are"
     return rig_for(joints, None, layout=layout), ""
 
 
-def following_rig(curves: Sequence[Trajectory], robot: RobotLike | None) -> Rig | None:
-    """As `fitting_rig`, for following a hand. Exporters write a joint with no range as 0 to 0, so one that the
-    recordings turn is taken to have none."""
+def following_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> Rig | None:
+    """As `fitting_rig`, for end-effector retargeting.
+
+    URDF exporters write an unlimited joint's range as 0 to 0, so such a joint is unlimited if the recordings move it.
+    """
     if robot is None:
-        return fitting_rig(curves, None)[0]
-    rig = rig_for(curves[0].joints, robot, layout=curves[0].layout)
-    turned = np.max([np.abs(rig.driven(curve.positions)).max(axis=0) for curve in curves], axis=0) > 0.01
-    locked = (rig.limits("lower") == 0) & (rig.limits("upper") == 0) & (rig.units == 1)
-    if endless := tuple(np.array(rig.joints)[locked & turned].tolist()):
-        notify(f"{rig.robot.name} limits {listing(endless)} to 0, yet the recordings turn them: taken as unlimited.")
-        rig = replace(rig, robot=replace(rig.robot, endless=endless))
-    refuse_mismatch(curves, rig)
+        return fitting_rig(trajectories, None)[0]
+    rig = rig_for(trajectories[0].joints, robot, layout=trajectories[0].layout)
+    largest = np.max([np.abs(rig.driven(item.positions)).max(axis=0) for item in trajectories], axis=0)
+    locked = (rig.limits("lower") == 0) & (rig.limits("upper") == 0) & rig.revolute
+    unlimited = tuple(rig.joints[index] for index in np.flatnonzero(locked & (largest > _MOVED_ANGLE)))
+    if unlimited:
+        notify(f"{rig.robot.name} limits {listing(unlimited)} to 0, yet the recordings move them: taken as unlimited.")
+        rig = replace(rig, robot=replace(rig.robot, unlimited=unlimited))
+    refuse_mismatch(trajectories, rig)
     return rig
 
 
-def _readings(rig: Rig, driven: Array) -> Iterator[tuple[str, Array]]:
-    """What else the values may be."""
-    turning = rig.units == 1
-    if np.abs(driven[:, turning]).max(initial=0) > 2 * np.pi:
-        wide = turning & (np.abs(driven).max(axis=0) > 2 * np.pi)
-        yield "degrees", np.where(turning if wide.sum() > turning.sum() / 3 else wide, np.radians(driven), driven)
-    if "shoulder_pan" in rig.joints and "elbow_flex" in rig.joints:  # LeRobot's own units for the SO arms
-        lower, upper = rig.limits("lower"), rig.limits("upper")
-        if np.abs(driven).max() <= 100 and np.abs(driven).max() > 2 * np.pi:
-            yield "percent of each joint's range", (lower + upper) / 2 + driven / 100 * (upper - lower) / 2
-        yield "servo counts", (lower + upper) / 2 + (driven / _SERVO_COUNTS - 0.5) * 2 * np.pi
-
-
-def drawable(curve: Trajectory, rig: Rig) -> Trajectory:
-    """The curve in radians that the robot can take: as it is, or converted with a notice."""
-    if not mismatch([curve], rig):
-        return curve
-    stated = curve.layout and any(curve.layout.unit(curve.joints[column]) in ("rad", "deg") for column in rig.columns)
-    for unit, driven in () if stated else _readings(rig, rig.driven(curve.positions)):
-        if _excess(rig, driven).max() <= MOST_EXCESS:
-            notify(f"The values are far outside {rig.robot.name}'s ranges as radians, so they are drawn as {unit}.")
-            positions = curve.positions.copy()
-            positions[:, list(rig.columns)] = driven
-            return replace(curve, positions=positions)
-    refuse_mismatch([curve], rig)
-    return curve
-
-
-def rig_for_watching(curve: Trajectory, robot: RobotLike | None) -> Rig:
-    """As `rig_for`, but seven unnamed joints are shown on the first robot whose ranges hold them."""
-    if robot is None and curve.joints == numbered_joints(7) and not recognise(curve.joints, curve.layout):
+def rig_for_watching(trajectory: Trajectory, robot: RobotLike | None) -> Rig:
+    """As `rig_for`, for a replay: seven unnamed joints are shown on the first robot whose limits they fit."""
+    joints, layout = trajectory.joints, trajectory.layout
+    if robot is None and joints == numbered_joints(7) and not recognise(joints, layout):
         for name in ("sawyer", "panda", "baxter", "g1"):
-            rig = rig_for(curve.joints, name)
-            if rig.excess(curve.positions).max() < 0.1:
-                notify(f"{curve.name}: its joints have no names, so it is shown on {name}; `robot` chooses another.")
+            rig = rig_for(joints, name)
+            if rig.excess(trajectory.positions).max() < _GUESS_TOLERANCE:
+                notify(
+                    f"{trajectory.name}: its joints have no names, so it is shown on {name}; `robot` chooses another."
+                )
                 return rig
-    rig = rig_for(curve.joints, robot, layout=curve.layout)
-    if unused := rig.unused(curve.joints):
+    rig = rig_for(joints, robot, layout=layout)
+    if unused := rig.unused(joints):
         notify(f"{rig.robot.name} has no joints {listing(unused, 6)}, so they are not shown.")
     return rig
+
+
+def drawable(trajectory: Trajectory, rig: Rig) -> Trajectory:
+    """The trajectory in radians for a replay: unchanged, or converted with a notice from a unit that fits."""
+    if not mismatch([trajectory], rig):
+        return trajectory
+    layout = trajectory.layout or Layout()
+    unit_is_stated = any(layout.unit(trajectory.joints[column]) in ANGLES for column in rig.columns)
+    if not unit_is_stated:
+        for unit, radians in _conversions(rig, rig.driven(trajectory.positions)):
+            if _excess(rig, radians).max() <= MAX_RANGE_EXCESS:
+                notify(f"The values are far outside {rig.robot.name}'s ranges as radians, so they are drawn as {unit}.")
+                positions = trajectory.positions.copy()
+                positions[:, list(rig.columns)] = radians
+                return replace(trajectory, positions=positions)
+    refuse_mismatch([trajectory], rig)
+    return trajectory
+
+
+def _conversions(rig: Rig, driven: Array) -> Iterator[tuple[str, Array]]:
+    """Each other unit that the values may be in, and their conversion to radians."""
+    too_large = rig.revolute & (np.abs(driven).max(axis=0) > 2 * np.pi)
+    if too_large.any():
+        # A few large columns are in degrees by themselves; many suggest that all are.
+        in_degrees = rig.revolute if too_large.sum() > rig.revolute.sum() / 3 else too_large
+        yield "degrees", np.where(in_degrees, np.radians(driven), driven)
+    if "shoulder_pan" in rig.joints and "elbow_flex" in rig.joints:  # LeRobot's own units for the SO arms
+        lower, upper = rig.limits("lower"), rig.limits("upper")
+        middle = (lower + upper) / 2
+        if 2 * np.pi < np.abs(driven).max() <= 100:
+            yield "percent of each joint's range", middle + driven / 100 * (upper - lower) / 2
+        yield "servo counts", middle + (driven / _SERVO_COUNTS - 0.5) * 2 * np.pi

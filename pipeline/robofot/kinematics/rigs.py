@@ -1,7 +1,4 @@
-"""A robot with a recording's columns on its joints.
-
-From a recorded gripper, in whatever units, to a robot model's finger joints.
-"""
+"""A robot driven by a recording: which column moves which joint, and how its gripper channels move the fingers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robofot.data.grippers import named_channels
-from robofot.data.layout import arm_columns, side_of, words_of
+from robofot.data.grippers import arm_columns, named_channels, side_of, words_of
 from robofot.data.trajectory import Array, Trajectory
 from robofot.kinematics.chains import Chain
 from robofot.kinematics.robots import Robot
@@ -20,113 +16,132 @@ _END_EFFECTOR_LINKS = (
     *("left_gripper", "right_gripper", "right_hand", "panda_hand_tcp", "left_rubber_hand", "right_rubber_hand"),
     *("tool0", "gripper_frame_link", "link_eef", "j2s6s200_end_effector", "tool", "tcp"),
 )
-_SLIDE = 0.2  # metres of a prismatic joint that count as one radian of a turning one
+_METRES_PER_RADIAN = 0.2  # the travel of a prismatic joint that counts as one radian of a revolute one
+_MAX_FINGER_GAP = 0.15  # a gripper channel that stays below this is taken to be in metres
+_MAX_NORMALISED = 1.5  # one that stays below this to run from 0 to 1, and one above it to be in percent
+_FINGER_LIMIT_TOLERANCE = 0.1  # by which a finger joint's own channel may pass its limits
 
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """A robot, and for each of its driven joints the recording's column. Grippers drive none."""
+    """A robot, the joints that a recording drives, and the column of each. Gripper channels drive none."""
 
     robot: Robot
     joints: tuple[str, ...]
     columns: tuple[int, ...]
-    by_order: bool = False  # whether named columns were matched by their place alone
+    by_order: bool = False  # whether named columns were matched by their order alone
 
     def limits(self, what: str) -> Array:
-        """Each driven joint's lower, upper, speed, acceleration or effort."""
+        """Each driven joint's "lower", "upper", "speed", "acceleration" or "effort" limit."""
         if what == "acceleration":
             return np.array([self.robot.acceleration(name) for name in self.joints])
         return np.array([getattr(self.robot.joints[name], what) for name in self.joints])
 
     @property
+    def revolute(self) -> np.ndarray:
+        """A mask of the driven joints that rotate."""
+        return np.array([self.robot.joints[name].kind != "prismatic" for name in self.joints], dtype=bool)
+
+    @property
     def units(self) -> Array:
-        """What counts as one radian in each driven joint."""
-        return np.where(self.limits("kind") == "prismatic", _SLIDE, 1.0)
-
-    def excess(self, driven: Array) -> Array:
-        """How far (T, joints) values leave each range, in `units`; negative inside it."""
-        return np.maximum(driven - self.limits("upper"), self.limits("lower") - driven).max(axis=0) / self.units
-
-    def unused(self, names: Sequence[str]) -> list[str]:
-        return [names[column] for column in arm_columns(names) if column not in self.columns]
+        """The motion of each driven joint that counts as one radian."""
+        return np.where(self.revolute, 1.0, _METRES_PER_RADIAN)
 
     def driven(self, positions: Array) -> Array:
+        """Select the driven joints from recorded positions (..., d)."""
         return positions[..., list(self.columns)]
+
+    def unused(self, names: Sequence[str]) -> list[str]:
+        """The names of a recording's arm columns that drive no joint."""
+        return [names[column] for column in arm_columns(names) if column not in self.columns]
+
+    def excess(self, driven: Array) -> Array:
+        """How far (T, joints) values pass each joint's limits, in `units`. It is negative within them."""
+        return np.maximum(driven - self.limits("upper"), self.limits("lower") - driven).max(axis=0) / self.units
 
     @cached_property
     def end_effectors(self) -> list[str]:
-        """The link at the end of each driven chain. A finger is none."""
+        """The link at the end of each driven chain, short of the fingers."""
         joints = self.robot.joints
-        chains = {joint.child: [step.name for step in chain_to(joints, joint.child)] for joint in joints.values()}
+        paths = {joint.child: [step.name for step in chain_to(joints, joint.child)] for joint in joints.values()}
         fingers = set(self.robot.fingers) - set(self.joints)
-        ends = [
-            name
-            for name in self.joints
-            if not any(name in chains[joints[other].child] for other in self.joints if other != name)
-        ]
-        beyond = [
-            [link for link, chain in chains.items() if end in chain and fingers.isdisjoint(chain)] for end in ends
-        ]
-        return [
-            max(options or [joints[end].child], key=lambda link: (link in _END_EFFECTOR_LINKS, len(chains[link])))
-            for end, options in zip(ends, beyond, strict=True)
-        ]
+        end_effectors = []
+        for name in self.joints:
+            carries_another = any(name in paths[joints[other].child] for other in self.joints if other != name)
+            if carries_another:
+                continue
+            beyond = [link for link, path in paths.items() if name in path and fingers.isdisjoint(path)]
+            candidates = beyond or [joints[name].child]
+            end_effectors.append(max(candidates, key=lambda link: (link in _END_EFFECTOR_LINKS, len(paths[link]))))
+        return end_effectors
 
     def chain(self, link: str) -> Chain:
-        """Its poses are of the driven joints."""
+        """The kinematic chain to `link`, whose configurations are those of the driven joints."""
         return Chain.to(link, self.robot.joints, self.joints, self.robot.rest)
 
     @cached_property
     def chains(self) -> list[Chain]:
-        return [self.chain(hand) for hand in self.end_effectors]
+        """The chain to each end effector."""
+        return [self.chain(link) for link in self.end_effectors]
 
     def end_effector_positions(self, positions: Array) -> Array:
-        """Recorded positions (..., d) to the hands' places in metres, (..., hands, 3)."""
+        """Recorded joint positions (..., d) to end-effector positions in metres, (..., end effectors, 3)."""
         return np.stack([chain.forward(self.driven(positions))[0] for chain in self.chains], axis=-2)
 
 
-_WIDEST_GAP = 0.15  # metres
+def opening(name: str, values: Array) -> Array:
+    """Scale a gripper channel from 0 (closed) to 1 (open).
+
+    Files do not say which end is which, so this is a guess: larger is wider, except for curling joints, and for
+    values from 0 to 1, which are assumed to start open.
+    """
+    low, high = values.min(), values.max()
+    magnitude = max(abs(low), abs(high))
+    if _MAX_NORMALISED < high <= 100 and low >= -1:
+        return (values / 100).clip(0, 1)
+    nearly_constant = high - low < max(1e-3, 0.1 * magnitude)
+    if nearly_constant:
+        return np.full(len(values), 0.5 if abs(high) < _MAX_FINGER_GAP else 1.0)
+    scaled = (values - low) / (high - low)
+    if magnitude < _MAX_FINGER_GAP:
+        return scaled if high > -low / 2 else 1 - scaled  # the second of two fingers has negative values
+    larger_is_closed = _curls(name) or (high <= _MAX_NORMALISED and scaled[0] < 0.5)
+    return 1 - scaled if larger_is_closed else scaled
+
+
+def finger_motion(trajectory: Trajectory, robot: Robot) -> dict[str, Array]:
+    """The positions (T,) of every finger joint that one of the trajectory's gripper channels moves."""
+    channels = named_channels(trajectory)
+    words = {word for joint in trajectory.joints for word in words_of(joint)}
+    driven_sides = words & {"left", "right"} or {"right"}  # to which a channel without a side belongs
+    motion = {}
+    for finger in robot.fingers:
+        joint = robot.joints[finger]
+        if joint.mimic:
+            continue
+        if finger in channels and _within_limits(channels[finger], joint):
+            motion[finger] = channels[finger].clip(joint.lower, joint.upper)
+            continue
+        side = side_of(finger) if len(robot.arms) > 1 else None
+        for name, values in channels.items():
+            if side is None or side_of(name) == side or (side_of(name) is None and side in driven_sides):
+                closed, wide_open = _closed_and_open(joint)
+                motion[finger] = closed + opening(name, values) * (wide_open - closed)
+                break
+    return motion
 
 
 def _curls(name: str) -> bool:
-    """Whether a larger value closes it, as with a Robotiq's joints."""
+    """Whether a larger value closes this joint, as with a Robotiq's."""
     words = words_of(name)
     return "knuckle" in words or words == ("finger", "joint") or "robotiq" in words
 
 
-def opening(name: str, values: Array) -> Array:
-    """A channel as shares from closed (0) to open (1). Files do not say which end is which, so this is a guess:
-    larger is wider, except for curling joints, and for values from 0 to 1, which are taken to start open."""
-    low, high = values.min(), values.max()
-    if 1.5 < high <= 100 and low >= -1:
-        return (values / 100).clip(0, 1)
-    if high - low < 1e-3 or high - low < 0.1 * max(abs(low), abs(high)):
-        return np.full(len(values), 0.5 if abs(high) < _WIDEST_GAP else 1.0)
-    shares = (values - low) / (high - low)
-    if max(abs(low), abs(high)) < _WIDEST_GAP:
-        return shares if high > -low / 2 else 1 - shares  # the second of two fingers counts downwards
-    return 1 - shares if _curls(name) or (high <= 1.5 and shares[0] < 0.5) else shares
+def _within_limits(values: Array, joint: Joint) -> bool:
+    lower, upper = joint.lower - _FINGER_LIMIT_TOLERANCE, joint.upper + _FINGER_LIMIT_TOLERANCE
+    return bool(lower <= values.min() and values.max() <= upper)
 
 
-def _ends(joint: Joint) -> tuple[float, float]:
-    """Closed and open."""
+def _closed_and_open(joint: Joint) -> tuple[float, float]:
     near, far = sorted((max(joint.lower, -np.pi), min(joint.upper, np.pi)), key=abs)
     return (far, near) if _curls(joint.name) else (near, far)
-
-
-def finger_motion(curve: Trajectory, robot: Robot) -> dict[str, Array]:
-    """A value at each of the curve's samples for every finger joint that one of its grippers moves."""
-    channels = named_channels(curve)
-    driven_sides = {word for joint in curve.joints for word in words_of(joint)} & {"left", "right"}
-    motion = {}
-    for joint in (robot.joints[name] for name in robot.fingers if not robot.joints[name].mimic):
-        own, side = channels.get(joint.name), side_of(joint.name) if len(robot.arms) > 1 else None
-        if own is not None and joint.lower - 0.1 <= own.min() and own.max() <= joint.upper + 0.1:
-            motion[joint.name] = own.clip(joint.lower, joint.upper)
-            continue
-        for name, values in channels.items():
-            if side is None or side_of(name) == side or (side_of(name) is None and side in (driven_sides or {"right"})):
-                closed, open_ = _ends(joint)
-                motion[joint.name] = closed + opening(name, values) * (open_ - closed)
-                break
-    return motion

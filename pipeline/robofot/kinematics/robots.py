@@ -1,13 +1,8 @@
-"""The joint names of the arms that robofot knows, and how names are matched.
-
-The robots that are known by name.
-
-A robot's model: its joints, limits and fingers.
-"""
+"""Robot models: the catalogue of robots that are known by name, and any URDF file."""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
@@ -17,22 +12,37 @@ from typing import Any
 import numpy as np
 
 from robofot._hashing import digest
-from robofot.data.layout import gripper_columns
+from robofot.data.grippers import gripper_columns
 from robofot.errors import DataError, PathLike, SettingError, suggestion
 from robofot.kinematics.urdf import Joint, chain_to, find_mesh, read_joints, read_xml
 
 _G1 = ("shoulder_pitch", "shoulder_roll", "shoulder_yaw", "elbow", "wrist_roll", "wrist_pitch", "wrist_yaw")
 _BAXTER = ("s0", "s1", "e0", "e1", "w0", "w1", "w2")
+_UR = tuple(f"{name}_joint" for name in ("shoulder_pan", "shoulder_lift", "elbow", "wrist_1", "wrist_2", "wrist_3"))
+_SO = ("shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll")
+_ALIASES = {
+    "franka": "panda",
+    "frankapanda": "panda",
+    "frankaemikapanda": "panda",
+    "soarm100": "so100",
+    "soarm101": "so101",
+    "unitreeg1": "g1",
+    "unitreez1": "z1",
+    "j2s6s200": "jaco2",
+}
 _POSITION_PREFIX = re.compile(r"^(ang|angle|angles|pos|position|positions|q|qpos)[_.:/ -]+(?=.*[a-z])")
 _POSITION_SUFFIX = re.compile(r"[_.:/ -]+(ang|angle|pos|position|joint)$")
+_SECONDS_TO_TOP_SPEED = 0.1  # our own allowance, where no acceleration limit is known
 
 
 @dataclass(frozen=True)
 class Arm:
+    """A seven-joint arm that the readers can select by side."""
+
     robot: str
     side: str
     joints: tuple[str, ...]
-    mirror: tuple[int, ...] = ()  # the signs that turn this arm's motion into the other's
+    mirror: tuple[int, ...] = ()  # the signs that mirror this arm's joint positions onto the other arm
 
 
 ARMS = (
@@ -49,22 +59,15 @@ ARMS = (
 )
 
 
-def joint_key(name: str) -> str:
-    """What two spellings of one joint share: `ang_right_s0` and `Right S0`, say."""
-    name = re.sub(r"^k(?=[A-Z][a-z]+[A-Z])", "", unicodedata.normalize("NFKC", name).strip()).casefold()
-    name = _POSITION_SUFFIX.sub("", _POSITION_PREFIX.sub("", name))
-    return re.sub(r"[\W_]+", "", name) or name
-
-
 @dataclass(frozen=True)
 class Model:
-    """`urdf` and `srdf` lie in example-robot-data; with no `urdf`, it lies beside this file."""
+    """A catalogue entry. `urdf` and `srdf` are paths in example-robot-data; a `urdf` of None is beside this file."""
 
     urdf: str | None
     srdf: str | None
     arms: tuple[tuple[str, ...], ...]  # each one's joints from the base out; the right arm comes last
     rest: Mapping[str, float] = field(default_factory=dict)  # for joints that a recording does not drive
-    told_by_names: bool = True  # whether no other robot has these joint names
+    unique_names: bool = True  # whether its joint names identify this robot
     accelerations: tuple[float, ...] = ()  # the maker's, in rad/s², of each arm's joints
 
 
@@ -76,14 +79,12 @@ def _numbered(stem: str, count: int) -> tuple[tuple[str, ...], ...]:
     return (tuple(f"{stem}{index + 1}" for index in range(count)),)
 
 
-_UR = tuple(f"{name}_joint" for name in ("shoulder_pan", "shoulder_lift", "elbow", "wrist_1", "wrist_2", "wrist_3"))
-_SO = ("shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll")
 MODELS = {
     "baxter": Model(
         "baxter_description/urdf/baxter.urdf",
         "baxter_description/srdf/baxter_manipulation.srdf",
         _arms("baxter"),
-        {f"{side}_{j}": at for side in ("left", "right") for j, at in (("s1", -0.55), ("e1", 0.75), ("w1", 1.26))},
+        {"left_s1": -0.55, "left_e1": 0.75, "left_w1": 1.26, "right_s1": -0.55, "right_e1": 0.75, "right_w1": 1.26},
     ),
     "sawyer": Model(
         None,
@@ -105,56 +106,79 @@ MODELS = {
         {"left_shoulder_roll_joint": 0.25, "right_shoulder_roll_joint": -0.25},
     ),
     **{
-        name: Model(f"ur_description/urdf/{name}_robot.urdf", "ur_description/srdf/ur5.srdf", (_UR,), {}, False)
+        name: Model(
+            f"ur_description/urdf/{name}_robot.urdf", "ur_description/srdf/ur5.srdf", (_UR,), unique_names=False
+        )
         for name in ("ur3", "ur5", "ur10")
     },
     "so101": Model("so_arm_description/urdf/so101.urdf", None, (_SO,)),
-    "so100": Model("so_arm_description/urdf/so100.urdf", None, (_SO,), {}, False),
+    "so100": Model("so_arm_description/urdf/so100.urdf", None, (_SO,), unique_names=False),
     "xarm7": Model(
-        "xarm_description/urdf/xarm7.urdf", "xarm_description/srdf/xarm7.srdf", _numbered("joint", 7), {}, False
+        "xarm_description/urdf/xarm7.urdf",
+        "xarm_description/srdf/xarm7.srdf",
+        _numbered("joint", 7),
+        unique_names=False,
     ),
-    "z1": Model("z1_description/urdf/z1.urdf", "z1_description/srdf/z1.srdf", _numbered("joint", 6), {}, False),
+    "z1": Model(
+        "z1_description/urdf/z1.urdf", "z1_description/srdf/z1.srdf", _numbered("joint", 6), unique_names=False
+    ),
     "jaco2": Model(
         "kinova_description/robots/kinova.urdf", "kinova_description/srdf/kinova.srdf", _numbered("j2s6s200_joint_", 6)
     ),
 }
-_ALIASES = {"franka": "panda", "frankapanda": "panda", "frankaemikapanda": "panda", "soarm100": "so100"}
-_ALIASES |= {"soarm101": "so101", "unitreeg1": "g1", "unitreez1": "z1", "j2s6s200": "jaco2"}
+
+
+def joint_key(name: str) -> str:
+    """A normal form in which two spellings of one joint are equal, such as `ang_right_s0` and `Right S0`."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    name = re.sub(r"^k(?=[A-Z][a-z]+[A-Z])", "", name).casefold()  # as in kLeftElbow
+    name = _POSITION_SUFFIX.sub("", _POSITION_PREFIX.sub("", name))
+    return re.sub(r"[\W_]+", "", name) or name
 
 
 def known_name(name: str) -> str | None:
-    """The catalogue's name for one like `SO-101`, `so101_follower` or `Franka`."""
+    """The catalogue's name for a spelling such as `SO-101`, `so101_follower` or `Franka`, or None."""
     key = re.sub(r"[\W_]+", "", name.casefold()).removesuffix("follower").removesuffix("leader")
     return key if key in MODELS else _ALIASES.get(key)
 
 
-_SECONDS_TO_TOP_SPEED = 0.1  # our own allowance, where no acceleration limit is known
-
-
 @dataclass(frozen=True, eq=False)
 class Robot:
+    """A robot's URDF, read on first use."""
+
     name: str
     urdf: Path
     srdf: Path | None = None
-    model: Model | None = None  # of one that is known by name
-    endless: tuple[str, ...] = ()  # joints whose stated range is set aside
+    model: Model | None = None  # its catalogue entry, if it is known by name
+    unlimited: tuple[str, ...] = ()  # joints whose position limits are ignored
 
     @cached_property
     def joints(self) -> dict[str, Joint]:
         joints = read_joints(self.urdf)
-        return joints | {name: replace(joints[name], lower=-np.inf, upper=np.inf) for name in self.endless}
+        return joints | {name: replace(joints[name], lower=-np.inf, upper=np.inf) for name in self.unlimited}
 
     @cached_property
     def rest(self) -> dict[str, float]:
-        """A value within range for every moving joint."""
-        pose = self.model.rest if self.model else {}
-        moving = (joint for joint in self.joints.values() if joint.moves)
-        values = {j.name: float(np.clip(pose.get(j.name, 0.0), j.lower, j.upper)) for j in moving}
-        return values | self.followers(values)
+        """The position of every moving joint when nothing drives it, within its limits."""
+        preferred = self.model.rest if self.model else {}
+        positions = {
+            name: float(np.clip(preferred.get(name, 0.0), joint.lower, joint.upper))
+            for name, joint in self.joints.items()
+            if joint.moves
+        }
+        return positions | self.mimic_positions(positions)
 
-    def followers(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """The values of the joints that mimic these."""
-        return {name: factor * values[lead] + shift for name, lead, factor, shift in self._mimics if lead in values}
+    def mimic_positions(self, positions: Mapping[str, Any]) -> dict[str, Any]:
+        """The positions of the joints that mimic these. Positions may be numbers or arrays."""
+        return {
+            name: factor * positions[leader] + shift
+            for name, leader, factor, shift in self._mimics
+            if leader in positions
+        }
+
+    def with_mimics(self, joints: Sequence[str]) -> list[str]:
+        """These joints, followed by the others that mimic them."""
+        return [*joints, *(name for name, leader, *_ in self._mimics if leader in joints and name not in joints)]
 
     @cached_property
     def _mimics(self) -> list[tuple[str, str, float, float]]:
@@ -162,31 +186,35 @@ class Robot:
 
     @cached_property
     def fingers(self) -> list[str]:
+        """The moving joints with a gripper's name."""
         names = list(self.rest)
         return [names[index] for index in gripper_columns(names)]
 
     @cached_property
     def arms(self) -> tuple[tuple[str, ...], ...]:
-        """The joints that a recording would hold, from the base out. A URDF is taken for one arm."""
+        """The joints of each arm, from the base out. A user's URDF counts as one arm."""
         if self.model:
             return self.model.arms
-        free = [j for j in self.joints.values() if j.moves and not j.mimic and j.lower < j.upper]
-        free = [joint for joint in free if joint.name not in self.fingers]
-        depths = {joint.name: len(chain_to(self.joints, joint.child)) for joint in free}
-        deepest = chain_to(self.joints, max(free, key=lambda joint: depths[joint.name]).child) if free else []
-        serial = all(joint in deepest for joint in free)
-        return (tuple(sorted(depths, key=depths.__getitem__) if serial else depths),)
+        paths = {
+            name: chain_to(self.joints, joint.child)
+            for name, joint in self.joints.items()
+            if joint.moves and not joint.mimic and joint.lower < joint.upper and name not in self.fingers
+        }
+        longest = max(paths.values(), key=len, default=[])
+        serial = all(self.joints[name] in longest for name in paths)
+        return (tuple(sorted(paths, key=lambda name: len(paths[name])) if serial else paths),)
 
     def acceleration(self, joint: str) -> float:
-        stated = self.model.accelerations if self.model else ()
-        for arm in self.arms if stated else ():
-            if joint in arm:
-                return stated[arm.index(joint)]
+        """A joint's acceleration limit: the maker's if it is known, or else derived from the speed limit."""
+        if self.model and self.model.accelerations:
+            for arm in self.arms:
+                if joint in arm:
+                    return self.model.accelerations[arm.index(joint)]
         return self.joints[joint].speed / _SECONDS_TO_TOP_SPEED
 
     @cached_property
     def content_hash(self) -> str:
-        """Of the URDF, the SRDF and the meshes, so that work which used them follows an edit."""
+        """A digest of the URDF, the SRDF and the meshes, so that an edit invalidates cached results."""
         self.joints  # noqa: B018  reading them checks the file
         meshes = () if self.model else read_xml(self.urdf).iter("mesh")
         files = filter(None, (find_mesh(self.urdf, mesh.get("filename", "")) for mesh in meshes))
@@ -195,7 +223,7 @@ class Robot:
 
 
 @cache
-def packaged_robots() -> Path:
+def _packaged_robots() -> Path:
     wanted = f"example-robot-data/robots/{MODELS['baxter'].urdf}"
     for file in metadata.files("example-robot-data") or ():
         if file.as_posix().endswith(wanted):
@@ -206,8 +234,8 @@ def packaged_robots() -> Path:
 @cache
 def _known_robot(name: str) -> Robot:
     model = MODELS[name]
-    urdf = packaged_robots() / model.urdf if model.urdf else Path(__file__).with_name(f"{name}.urdf")
-    return Robot(name, urdf, packaged_robots() / model.srdf if model.srdf else None, model)
+    urdf = _packaged_robots() / model.urdf if model.urdf else Path(__file__).with_name(f"{name}.urdf")
+    return Robot(name, urdf, _packaged_robots() / model.srdf if model.srdf else None, model)
 
 
 def get_robot(name: PathLike | Robot) -> Robot:
@@ -219,5 +247,5 @@ def get_robot(name: PathLike | Robot) -> Robot:
         if known := known_name(str(name)):
             return _known_robot(known)
         raise SettingError(f"Unknown robot {str(name)!r}. {suggestion(name, MODELS)} Or give a .urdf file.")
-    beside = [path.with_suffix(".srdf"), *sorted((path.parent.parent / "srdf").glob(f"{path.stem}*.srdf"))]
-    return Robot(path.name, path, next((file for file in beside if file.is_file()), None))
+    srdfs = [path.with_suffix(".srdf"), *sorted((path.parent.parent / "srdf").glob(f"{path.stem}*.srdf"))]
+    return Robot(path.name, path, next((file for file in srdfs if file.is_file()), None))

@@ -1,1 +1,1 @@
-"""Everything that needs PyBullet."""
+"""Simulation in PyBullet: synthetic demonstrations, feasibility checks, task checks and replays."""

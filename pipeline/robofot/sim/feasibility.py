@@ -1,11 +1,12 @@
-"""`robofot.make_playable`: check motions against a robot, repair what can be, and reject the rest."""
+"""`robofot.make_playable`: check motions against a robot, repair those that can be, and reject the rest."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
@@ -16,42 +17,70 @@ from robofot.errors import DataError, PathLike, SettingError, check_number, list
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
-from robofot.sim.physics import CollisionCheck, motor_world
-from robofot.sim.repair import Checks, Rejected, mend
-from robofot.sim.world import World, skipped_checks
+from robofot.kinematics.urdf import chain_to
+from robofot.sim.physics import CollisionCheck, tracking_world
+from robofot.sim.repair import Checks, Rejected, repair
+from robofot.sim.world import World, resolve_meshes
 
-_REST_SECONDS, _RESTING_SPEED = 0.1, 0.15  # and rad/s
+_REST_SECONDS = 0.1  # at each end of a demonstration, over which its speed is measured
+_REST_SPEED = 0.15  # rad/s, below which it is at rest there
+_ALL_JOINTS = "all,"  # starts the reason for a check that is skipped entirely
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What happened to one motion. `repairs` and `rejected` name checks: range, speed, rest, acceleration,
-    collision and tracking."""
+    """The result of checking one motion.
+
+    The checks are named "range", "speed", "rest", "acceleration", "collision" and "tracking".
+
+    Attributes:
+        name: The motion's name.
+        repairs: The checks that it passed only after a repair. Empty for a rejected motion.
+        rejected: The check that it failed, or None if it was kept.
+        detail: How it failed that check.
+        tracking_error: The simulated motors' largest error in radians. None if the motion was rejected, or that
+            check was skipped.
+    """
 
     name: str
     repairs: tuple[str, ...] = ()
     rejected: str | None = None
     detail: str = ""
-    tracking_error: float | None = None  # rad
+    tracking_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Playable:
-    """The motions that passed, and a verdict on each that was given."""
+    """The result of `make_playable`. Printing it gives a one-line summary.
+
+    Attributes:
+        robot: The robot's name, or the name of its URDF file.
+        kept: The motions that passed, after any repairs, in the order given.
+        verdicts: One for each motion given, in order, with its `name`, `repairs`, `rejected`, `detail` and
+            `tracking_error`.
+        skipped: Each check that the URDF has too little data for, with the joints concerned and the reason.
+    """
 
     robot: str
     kept: list[Trajectory]
     verdicts: list[Verdict]
-    skipped: dict[str, str] = field(default_factory=dict)  # checks that the URDF did not allow, and why
+    skipped: dict[str, str] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
+        """Count the verdicts.
+
+        Returns:
+            A dictionary that can be written as JSON: `robot`; the numbers of motions `checked`, `kept` and
+            `repaired`; `repairs` and `rejections`, counted by check; `largest_tracking_error` among the kept motions,
+            in radians; `skipped`; and `verdicts`, as dictionaries.
+        """
         passed = [verdict for verdict in self.verdicts if not verdict.rejected]
         return {
             "robot": self.robot,
             "checked": len(self.verdicts),
             "kept": len(passed),
             "repaired": sum(bool(verdict.repairs) for verdict in passed),
-            "repairs": dict(Counter(kind for verdict in passed for kind in verdict.repairs)),
+            "repairs": dict(Counter(check for verdict in passed for check in verdict.repairs)),
             "rejections": dict(Counter(verdict.rejected for verdict in self.verdicts if verdict.rejected)),
             "largest_tracking_error": max((verdict.tracking_error or 0 for verdict in passed), default=None),
             "skipped": self.skipped,
@@ -59,36 +88,14 @@ class Playable:
         }
 
     def __str__(self) -> str:
-        facts = self.summary()
-
-        def counts(key: str) -> str:
-            return f" ({listing(f'{kind} {count}' for kind, count in facts[key].items())})" if facts[key] else ""
-
-        return (
-            f"Kept {facts['kept']} of {facts['checked']} motions for {self.robot}: {facts['repaired']} repaired"
-            f"{counts('repairs')}, {facts['checked'] - facts['kept']} rejected{counts('rejections')}."
-            + f" Skipped in whole or in part: {listing(self.skipped)}."
-            * bool(self.skipped)
-        )
-
-
-def rests_of(demonstrations: Sequence[Trajectory], rig: Rig) -> tuple[bool, bool]:
-    """Whether at least half of them start at rest, and whether they end so."""
-    speeds = []
-    for curve in demonstrations:
-        span = min(_REST_SECONDS, curve.duration)
-        poses = rig.driven(curve.at(curve.time[[0, 0, -1, -1]] + [0, span, -span, 0])) / rig.units
-        speeds.append(np.abs(poses[1::2] - poses[::2]).max(axis=1) / span)
-    start, end = np.mean(np.array(speeds) < _RESTING_SPEED, axis=0) >= 0.5
-    return bool(start), bool(end)
-
-
-def _checked(checks: Checks, curve: Trajectory) -> tuple[Trajectory | None, Verdict]:
-    try:
-        mended, repairs, lag = mend(curve, checks)
-    except Rejected as rejection:
-        return None, Verdict(curve.name, (), *rejection.args)
-    return mended, Verdict(curve.name, repairs, tracking_error=lag)
+        summary = self.summary()
+        kept, checked = summary["kept"], summary["checked"]
+        repaired = f"{summary['repaired']} repaired{_by_check(summary['repairs'])}"
+        rejected = f"{checked - kept} rejected{_by_check(summary['rejections'])}"
+        text = f"Kept {kept} of {checked} motions for {self.robot}: {repaired}, {rejected}."
+        if self.skipped:
+            text += f" Skipped in whole or in part: {listing(self.skipped)}."
+        return text
 
 
 def make_playable(
@@ -99,11 +106,26 @@ def make_playable(
     demonstrations: Sequence[Trajectory] | None = None,
     max_speed: float = 1.0,
 ) -> Playable:
-    """Check ranges, speeds, accelerations, self-collision and tracking under gravity. This is no safety certificate.
+    """Check motions against a robot's model, repair those that can be, and reject the rest.
 
-    `robot` is a known name or a URDF file; by default the file or the joints' names decide. Kept motions have the
-    robot's joint names, their grippers, and `rate` samples a second, by default their own rate, rounded. They start
-    and end at rest, unless the `demonstrations` do not. `max_speed` is the share of the speed limits to keep within.
+    The checks are joint ranges, speeds, accelerations, self-collision, and tracking under gravity in PyBullet. They
+    know nothing of the robot's surroundings, and are no safety certificate. A check that the URDF has too little data
+    for is skipped with a `RobofotWarning`.
+
+    Args:
+        trajectories: Motions with the same joints, in radians, or in metres for prismatic joints.
+        robot: A known robot's name, or a URDF file. By default it is recognised from the motions' file or joint names.
+        rate: The sample rate of the kept motions, in Hz. The default is their median rate, rounded.
+        demonstrations: Recordings with the same joints. Kept motions start at rest only if at least half of these do,
+            and likewise for the end. By default they start and end at rest.
+        max_speed: The fraction of the speed limits to stay within, above 0 and at most 1.
+
+    Returns:
+        The motions that passed as `kept`, with the robot's joint names and with their grippers, and a verdict on
+        every motion as `verdicts`.
+
+    Raises:
+        RobofotError: If the robot is unknown or lacks one of the joints, or an argument is invalid.
     """
     batch = as_batch(trajectories, "set to check")
     if not batch.timed:
@@ -112,19 +134,97 @@ def make_playable(
         check_number("rate", rate, 0, above=True)
     check_number("max_speed", max_speed, 0, above=True)
     if max_speed > 1:
-        raise SettingError(f"max_speed is a share of the speed limits, so at most 1, not {max_speed:g}.")
-    rig, rests = rig_for(batch.joints, robot, whole=True, layout=batch.layout), (True, True)
+        raise SettingError(f"max_speed is a fraction of the speed limits, so at most 1, not {max_speed:g}.")
+    rig = rig_for(batch.joints, robot, whole=True, layout=batch.layout)
+    rests = (True, True)
     if demonstrations:
-        rests = rests_of(as_batch(demonstrations, "target").with_joints(batch.joints, "target").trajectories, rig)
-    skipped = skipped_checks(rig)
+        rests = _usual_rests(as_batch(demonstrations, "target").with_joints(batch.joints, "target"), rig)
+    skipped = _skipped_checks(rig)
     for check, reason in skipped.items():
         notify(f"{rig.robot.name}: the {check} check was skipped for {reason}.")
     with ExitStack() as stack:
-        collisions, motors = None, None
-        if not skipped.get("collision", "").startswith("all,"):
+        collisions, tracking = None, None
+        if not skipped.get("collision", "").startswith(_ALL_JOINTS):
             collisions = CollisionCheck(rig, stack.enter_context(World(rig.robot, collide=True, visible=False)))
-        if not skipped.get("tracking", "").startswith("all,"):
-            motors = stack.enter_context(motor_world(rig))
-        checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, motors)
-        found = list(in_parallel(partial(_checked, checks), batch.trajectories, "Checking motions"))
-    return Playable(rig.robot.name, [it for it, _ in found if it], [verdict for _, verdict in found], skipped)
+        if not skipped.get("tracking", "").startswith(_ALL_JOINTS):
+            tracking = stack.enter_context(tracking_world(rig))
+        checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, tracking)
+        results = list(in_parallel(partial(_check, checks), batch.trajectories, "Checking motions"))
+    kept = [motion for motion, _ in results if motion is not None]
+    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped)
+
+
+def _check(checks: Checks, trajectory: Trajectory) -> tuple[Trajectory | None, Verdict]:
+    try:
+        repaired, repairs, error = repair(trajectory, checks)
+    except Rejected as rejection:
+        check, detail = rejection.args
+        return None, Verdict(trajectory.name, rejected=check, detail=detail)
+    return repaired, Verdict(trajectory.name, repairs, tracking_error=error)
+
+
+def _by_check(counts: Mapping[str, int]) -> str:
+    return f" ({listing(f'{check} {count}' for check, count in counts.items())})" if counts else ""
+
+
+def _usual_rests(demonstrations: Batch, rig: Rig) -> tuple[bool, bool]:
+    """Whether at least half of the demonstrations start at rest, and whether at least half end at rest."""
+    speeds = []
+    for item in demonstrations.trajectories:
+        span = min(_REST_SECONDS, item.duration)
+        first, last = item.time[0], item.time[-1]
+        before = rig.driven(item.at(np.array([first, last - span]))) / rig.units
+        after = rig.driven(item.at(np.array([first + span, last]))) / rig.units
+        speeds.append(np.abs(after - before).max(axis=1) / span)
+    start, end = np.mean(np.array(speeds) < _REST_SPEED, axis=0) >= 0.5
+    return bool(start), bool(end)
+
+
+def _skipped_checks(rig: Rig) -> dict[str, str]:
+    """Each check that the URDF has too little data for: the joints concerned, and why."""
+    robot, skipped = rig.robot, {}
+
+    def skip(check: str, joints: Sequence[str], lacking: str) -> None:
+        if len(joints) == len(rig.joints):
+            skipped[check] = f"{_ALL_JOINTS} since it has no {lacking}"
+        elif joints:
+            skipped[check] = f"{listing(joints, 4)}, where it has no {lacking}"
+
+    def without(limit: str) -> list[str]:
+        return [name for name, value in zip(rig.joints, rig.limits(limit), strict=True) if np.isinf(value)]
+
+    skip("range", [name for name in without("upper") if robot.joints[name].kind != "continuous"], "range")
+    skip("speed", without("speed"), "speed limit")
+    skip("acceleration", without("acceleration"), "speed limit")
+    if robot.model:
+        return skipped
+    urdf, missing = resolve_meshes(robot)
+    bodies = _rigid_bodies(rig, urdf)
+    shapeless = [name for name, links in bodies.items() if all(link.find("collision") is None for link in links)]
+    if not missing:
+        skip("collision", shapeless, "collision shapes")
+    elif shapeless:
+        skip("collision", shapeless, f"collision shapes (not found or not readable: {listing(missing, 2)})")
+    else:
+        skipped["collision"] = f"the meshes {listing(missing, 2)}, which were not found or cannot be read"
+    skip("tracking", without("effort"), "torque limit")
+    if not any(_mass(link) > 0 for links in bodies.values() for link in links):
+        skip("tracking", rig.joints, "masses")
+    return skipped
+
+
+def _rigid_bodies(rig: Rig, urdf: Element) -> dict[str, list[Element]]:
+    """For each driven joint, its child link and the links that are fixed to that."""
+    bodies: dict[str, list[Element]] = {name: [] for name in rig.joints}
+    for link in urdf.findall("link"):
+        moving = [joint.name for joint in chain_to(rig.robot.joints, link.get("name", "")) if joint.moves]
+        if moving and moving[-1] in bodies:
+            bodies[moving[-1]].append(link)
+    return bodies
+
+
+def _mass(link: Element) -> float:
+    try:
+        return sum(float(mass.get("value", "0")) for mass in link.findall("inertial/mass"))
+    except ValueError:
+        return 0.0

@@ -1,156 +1,178 @@
-"""The two checks that need a simulator: self-collision, and tracking under motors and gravity."""
+"""The two checks that need a simulator: self-collision, and tracking by position motors under gravity."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
 from robofot.data.trajectory import Array, interpolate
 from robofot.kinematics.rigs import Rig
+from robofot.kinematics.robots import Robot
 from robofot.kinematics.urdf import chain_to, read_xml
-from robofot.sim.world import World, arm_alone, pybullet
+from robofot.sim.world import World, arm_urdf, pybullet
 
-_DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
-# Fingers are exchangeable and their opening is not recorded: real Baxter hands that work side by side
+_ALLOWED_DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
+# Fingers are exchangeable and their opening is not recorded: real Baxter grippers that work side by side
 # overlap by 6 mm in the model.
-_FINGER_DEPTH = 0.01
+_ALLOWED_FINGER_DEPTH = 0.01
 _CLEARANCE = 0.01  # m, that a repair aims for
-_STRIDE = 0.02  # rad that any joint may turn between two checked poses
-_RATE = 120.0
-MOTOR_GAIN = 0.4
-_PROBES = 40
+_MAX_DISTANCE = 0.1  # m, up to which the distance between two links is measured
+_STRIDE = 0.02  # rad that any joint may move between two checked configurations
+_PROBES, _ALWAYS_TOUCHING = 40, 0.95  # links that touch in this fraction of random configurations do so by design
 # PyBullet takes a mesh's convex hull, and the G1 torso's fills the armpits, where real upper arms go.
 _HULL_OVERLAPS = {"g1": [(f"{side}_shoulder_yaw_link", "torso_link") for side in ("left", "right")]}
+
+GRAVITY = (0, 0, -9.81)
+MOTOR_GAIN = 0.4  # the position gain of PyBullet's motors
+_TRACKING_RATE = 120.0  # Hz
+_MAX_TORQUE = 1e4  # Nm, stands in for a missing limit
 # Nm. Springs carry Baxter's shoulders. The URDF leaves them out, and cannot hold an outstretched arm.
 _SPRINGS = {("baxter", "left_s1"): 50, ("baxter", "right_s1"): 50}
+
+_LinkPair = tuple[str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Collision:
-    depth: float
-    links: tuple[str, str]
-    moment: float
-    pose: Array
+    depth: float  # m
+    links: _LinkPair
+    time: float
+    configuration: Array
 
     def __str__(self) -> str:
-        return f"{' hits '.join(self.links)} at {self.moment:.2f} s, by {1000 * self.depth:.0f} mm"
+        return f"{' hits '.join(self.links)} at {self.time:.2f} s, by {1000 * self.depth:.0f} mm"
 
 
 class CollisionCheck:
-    """Ignores the pairs of links that overlap by design: those that the SRDF lists, neighbours, and those
-    that touch in nearly every pose."""
+    """Finds self-collisions in a world that was made with `collide=True`.
+
+    It ignores the pairs of links that overlap by design: those that the SRDF lists, neighbours, and those that touch
+    in nearly every configuration.
+    """
 
     def __init__(self, rig: Rig, world: World) -> None:
         self.rig, self.world = rig, world
-        self.names = {index: name for name, index in world.link_index.items()}
-        self.ignored: set[frozenset[str]] = set()
-        for pair in self._by_design():
+        self._link_names = {index: name for name, index in world.link_index.items()}
+        self._ignored: set[frozenset[str]] = set()
+        for pair in self._allowed_pairs():
             self._ignore(pair)
-        rng, counts = np.random.default_rng(0), Counter[tuple[str, str]]()
-        moving = [rig.robot.joints[name] for name in rig.robot.rest if not rig.robot.joints[name].mimic]
-        for _ in range(_PROBES):
-            world.pose(
-                [joint.name for joint in moving],
-                [rng.uniform(*np.clip([-np.pi, np.pi], j.lower, j.upper)) for j in moving],
-            )
-            counts.update(self._touching().keys())
-        for pair, count in counts.items():
-            if count >= 0.95 * _PROBES:
-                self._ignore(pair)
-        world.pose(list(world.rest), world.rest.values())
+        for pair in self._always_touching_pairs():
+            self._ignore(pair)
+        world.move_to_rest()
 
-    def _by_design(self) -> list[tuple[str, str]]:
+    def worst_collision(self, time: Array, positions: Array) -> Collision | None:
+        """The deepest collision along the driven joints' path (T, joints), between samples too."""
+        travel = np.r_[0, np.abs(np.diff(positions / self.rig.units, axis=0)).max(axis=1).cumsum()]
+        times = np.unique(np.r_[time, np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)])
+        path = interpolate(times, time, positions)
+        collisions = []
+        for row in self.world.visit(self.rig.joints, path):
+            for links, depth in self._penetrations().items():
+                collisions.append(Collision(depth, links, times[row], path[row]))
+        return max(collisions, key=lambda collision: collision.depth, default=None)
+
+    def separating_step(self, collision: Collision) -> Array:
+        """The smallest change of the driven joints that separates the two links, to first order."""
+        body = self.world.body
+        first, second = (self.world.link_index[link] for link in collision.links)
+
+        def distance(configuration: Array) -> float:
+            self.world.move_to(self.rig.joints, configuration)
+            points = self.world.bullet.getClosestPoints(body, body, _MAX_DISTANCE, first, second)
+            return min((point[8] for point in points), default=_MAX_DISTANCE)
+
+        centre, delta = collision.configuration, _STRIDE / 4
+        differences = [distance(centre + step) - distance(centre - step) for step in delta * np.eye(len(centre))]
+        gradient = np.array(differences) / (2 * delta)
+        return (collision.depth + _CLEARANCE) * gradient / (gradient @ gradient + 1e-6)
+
+    def _allowed_pairs(self) -> list[_LinkPair]:
+        """The SRDF's pairs, neighbours, and links that the driven joints cannot move against each other."""
         robot = self.rig.robot
         listed = read_xml(robot.srdf).iter("disable_collisions") if robot.srdf else ()
         pairs = [(item.get("link1", "").split("/")[-1], item.get("link2", "").split("/")[-1]) for item in listed]
         pairs += _HULL_OVERLAPS.get(robot.name, [])
-        chains = {link: {j.name for j in chain_to(robot.joints, link) if j.moves} for link in self.world.link_index}
-        moved = {*self.rig.joints, *robot.followers(dict.fromkeys(self.rig.joints, 0.0))}
-        for first, second in combinations(chains, 2):
-            between = chains[first] ^ chains[second]
-            # Without an SRDF, links two joints apart count as neighbours too, as in a wrist.
-            if len(between) <= (1 if robot.srdf else 2) or between.isdisjoint(moved):
+        joints_above = {}
+        for link in self.world.link_index:
+            joints_above[link] = {joint.name for joint in chain_to(robot.joints, link) if joint.moves}
+        moving = robot.with_mimics(self.rig.joints)
+        # Without an SRDF, links two joints apart count as neighbours too, as in a wrist.
+        neighbour_distance = 1 if robot.srdf else 2
+        for first, second in combinations(joints_above, 2):
+            between = joints_above[first] ^ joints_above[second]
+            if len(between) <= neighbour_distance or between.isdisjoint(moving):
                 pairs.append((first, second))
         return pairs
 
-    def _ignore(self, pair: tuple[str, str]) -> None:
-        if all(link in self.world.link_index for link in pair):
-            body, links = self.world.body, map(self.world.link_index.get, pair)
-            self.world.bullet.setCollisionFilterPair(body, body, *links, False)
-            self.ignored.add(frozenset(pair))
+    def _always_touching_pairs(self) -> list[_LinkPair]:
+        robot, rng = self.rig.robot, np.random.default_rng(0)
+        names = [name for name in robot.rest if not robot.joints[name].mimic]
+        ranges = [np.clip([-np.pi, np.pi], robot.joints[name].lower, robot.joints[name].upper) for name in names]
+        lower, upper = np.transpose(ranges)
+        counts = Counter[_LinkPair]()
+        for _ in self.world.visit(names, rng.uniform(lower, upper, (_PROBES, len(names)))):
+            counts.update(self._penetrations().keys())
+        return [pair for pair, count in counts.items() if count >= _ALWAYS_TOUCHING * _PROBES]
 
-    def _touching(self) -> dict[tuple[str, str], float]:
-        """The colliding pairs, and how deep each lies in metres."""
+    def _ignore(self, pair: _LinkPair) -> None:
+        world = self.world
+        if all(link in world.link_index for link in pair):
+            first, second = (world.link_index[link] for link in pair)
+            world.bullet.setCollisionFilterPair(world.body, world.body, first, second, False)
+            self._ignored.add(frozenset(pair))
+
+    def _penetrations(self) -> dict[_LinkPair, float]:
+        """The pairs of links that collide in the world's current configuration, and their depths in metres."""
         self.world.bullet.performCollisionDetection()
-        pairs: dict[tuple[str, str], float] = {}
+        depths: dict[_LinkPair, float] = {}
         for point in self.world.bullet.getContactPoints():
-            first, second = sorted((self.names[point[3]], self.names[point[4]]))
-            allowed = _FINGER_DEPTH if "finger" in first and "finger" in second else _DEPTH
-            if point[8] < -allowed and frozenset((first, second)) not in self.ignored:
-                pairs[first, second] = max(pairs.get((first, second), 0), -point[8])
-        return pairs
-
-    def worst_collision(self, time: Array, positions: Array) -> Collision | None:
-        """Where the driven joints' path (T, joints) collides deepest, between samples too."""
-        travel = np.r_[0, np.abs(np.diff(positions / self.rig.units, axis=0)).max(axis=1).cumsum()]
-        moments = np.unique(np.r_[time, np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)])
-        found = []
-        for moment, pose in zip(moments, interpolate(moments, time, positions), strict=True):
-            self.world.pose(self.rig.joints, pose)
-            found += [Collision(depth, links, moment, pose) for links, depth in self._touching().items()]
-        return max(found, key=lambda collision: collision.depth, default=None)
-
-    def way_out(self, collision: Collision) -> Array:
-        """The least change of the joints that parts the two links, to first order."""
-        body, (first, second) = self.world.body, map(self.world.link_index.get, collision.links)
-
-        def gap(pose: Array) -> float:
-            self.world.pose(self.rig.joints, pose)
-            return min(
-                (point[8] for point in self.world.bullet.getClosestPoints(body, body, 0.1, first, second)), default=0.1
-            )
-
-        steps = _STRIDE / 4 * np.eye(len(collision.pose))
-        slope = np.array([gap(collision.pose + step) - gap(collision.pose - step) for step in steps]) / (_STRIDE / 2)
-        return (collision.depth + _CLEARANCE) * slope / (slope @ slope + 1e-6)
+            depth = -point[8]
+            first, second = sorted((self._link_names[point[3]], self._link_names[point[4]]))
+            allowed = _ALLOWED_FINGER_DEPTH if "finger" in first and "finger" in second else _ALLOWED_DEPTH
+            if depth > allowed and frozenset((first, second)) not in self._ignored:
+                depths[first, second] = max(depths.get((first, second), 0), depth)
+        return depths
 
 
-def torques(rig: Rig) -> list[float]:
-    """What each driven joint's motor can give."""
-    springs = [_SPRINGS.get((rig.robot.name, name), 0) for name in rig.joints]
-    return np.minimum(rig.limits("effort") + springs, 1e4).tolist()
+def torque_limits(robot: Robot, joints: Sequence[str]) -> list[float]:
+    """The largest torque or force of each of these joints' motors."""
+    return [min(robot.joints[name].effort + _SPRINGS.get((robot.name, name), 0), _MAX_TORQUE) for name in joints]
 
 
-def motor_world(rig: Rig) -> World:
-    """For `tracking_error`."""
-    with arm_alone(rig.robot, [*rig.joints, *rig.robot.followers(dict.fromkeys(rig.joints, 0.0))], solid=False) as arm:
-        return World(arm, visible=False)
+def tracking_world(rig: Rig) -> World:
+    """The world for `tracking_error`: the driven links, with masses and without shapes."""
+    joints = tuple(rig.robot.with_mimics(rig.joints))
+    return World(rig.robot, urdf=arm_urdf(rig.robot, joints, solid=False), visible=False)
 
 
 def tracking_error(rig: Rig, world: World, time: Array, positions: Array) -> float:
-    """The largest gap in radians between a path and what position motors with the URDF's torques achieve."""
-    followers = rig.robot.followers(dict(zip(rig.joints, positions.T, strict=True)))
-    followers = {name: values for name, values in followers.items() if name not in rig.joints}
-    units, positions = rig.units, np.column_stack([positions, *followers.values()])
-    rig = replace(rig, joints=(*rig.joints, *followers))
-    bullet, body, indices = world.bullet, world.body, world.indices(rig.joints)
-    moments = np.arange(time[0], time[-1] + 2 / _RATE, 1 / _RATE)
-    wanted = interpolate(moments, time, positions)
-    speeds = np.diff(wanted, axis=0) * _RATE
-    bullet.setGravity(0, 0, -9.81)
-    bullet.setPhysicsEngineParameter(fixedTimeStep=1 / _RATE, numSolverIterations=50, solverResidualThreshold=1e-8)
-    world.pose(list(world.rest), world.rest.values())
-    world.pose(rig.joints, wanted[0])
+    """The largest error, in radians, with which position motors with the URDF's torques follow a path (T, joints)."""
+    columns = dict(zip(rig.joints, positions.T, strict=True))
+    columns = rig.robot.mimic_positions(columns) | columns
+    joints = rig.robot.with_mimics(rig.joints)
+    times = np.arange(time[0], time[-1] + 2 / _TRACKING_RATE, 1 / _TRACKING_RATE)
+    targets = interpolate(times, time, np.column_stack([columns[name] for name in joints]))
+    velocities = np.diff(targets, axis=0) * _TRACKING_RATE
+
+    bullet, body = world.bullet, world.body
+    bullet.setGravity(*GRAVITY)
+    bullet.setPhysicsEngineParameter(
+        fixedTimeStep=1 / _TRACKING_RATE, numSolverIterations=50, solverResidualThreshold=1e-8
+    )
+    world.move_to_rest()
+    world.move_to(joints, targets[0])
     bullet.setJointMotorControlArray(
         body, world.indices(list(world.rest)), pybullet.POSITION_CONTROL, list(world.rest.values())
     )
-    forces, gains = torques(rig), [MOTOR_GAIN] * len(indices)
+    motors, forces, gains = world.indices(joints), torque_limits(rig.robot, joints), [MOTOR_GAIN] * len(joints)
     reached = []
-    for pose, speed in zip(wanted[:-1].tolist(), speeds.tolist(), strict=True):
+    for target, velocity in zip(targets[:-1].tolist(), velocities.tolist(), strict=True):
         bullet.setJointMotorControlArray(
-            body, indices, pybullet.POSITION_CONTROL, pose, speed, forces=forces, positionGains=gains
+            body, motors, pybullet.POSITION_CONTROL, target, velocity, forces=forces, positionGains=gains
         )
         bullet.stepSimulation()
-        reached.append([state[0] for state in bullet.getJointStates(body, indices)])
-    return float((np.abs(np.array(reached) - wanted[1:])[:, : len(units)] / units).max())
+        reached.append([state[0] for state in bullet.getJointStates(body, motors)])
+    errors = np.abs(np.array(reached) - targets[1:])[:, : len(rig.joints)]
+    return float((errors / rig.units).max())

@@ -1,7 +1,4 @@
-"""A motion to show, and the world that shows it: with its table and objects where its task is known.
-
-Pictures of one robot in motion, drawn without a display.
-"""
+"""Drawing a motion on its robot without a display, at its simulated table where the task is known."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,38 +11,64 @@ from PIL import Image, ImageDraw, ImageFont
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.errors import notify
 from robofot.kinematics.rigs import Rig, finger_motion
-from robofot.sim.scene import Playback, fault_in, play, shape_lists
+from robofot.sim.scene import Playback, fault_in, play, shape_arguments
 from robofot.sim.tasks import TABLE, Prop, Setup
-from robofot.sim.world import World, pybullet
+from robofot.sim.world import World, links_moved_by, partly_visible_urdf, pybullet
+
+_FIELD_OF_VIEW = 35.0  # degrees
+_FAR_DEPTH = 0.99999  # a pixel with a larger depth shows nothing
+_BACKGROUND_COLOUR = (222, 228, 235)  # not white, so that a white robot shows
+_PAST_COLOUR, _FUTURE_COLOUR, _FORECAST_COLOUR = (0, 114, 178), (130, 175, 210), (230, 120, 0)
+_DONE_COLOUR, _FAILED_COLOUR = (0, 120, 85), (190, 60, 0)
+_OUTCOME_PHASE = 0.9  # from here on, the caption says whether the task was done
+# The camera's choice of yaw in degrees, from the front or from the arm's own side, for a left arm and for any other.
+_LEFT_YAWS, _RIGHT_YAWS = (70, 90, 135, 155), (25, 45, 65, 90)
+
+
+class View(NamedTuple):
+    """Where a camera looks, and from where."""
+
+    centre: Array
+    distance: float  # m
+    yaw: float  # degrees
+    pitch: float = -18.0  # degrees
+
+
+# The same for every robot, so that positions on the table can be compared between panels.
+_TABLE_VIEW = View(np.array([-0.15, 0.0, 0.37]), 2.35, 68.0, -20.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One motion to show. `forecast` has, for each of some times, the poses then predicted to come.
-
-    With a `setup`, what is shown is what the physics makes of the motion there.
-    """
+    """One motion to show. With a `setup`, it is shown as it is simulated there."""
 
     title: str
     curve: Trajectory
     rig: Rig
-    forecast: tuple[Array, Array] | None = None  # times (n,), poses (n, future, d)
+    forecast: tuple[Array, Array] | None = None  # times (n,), and the positions (n, future, d) predicted at each
     against: Trajectory | None = None  # drawn dashed in the joint plot
     setup: Setup | None = None
 
     @property
     def label(self) -> str:
-        return self.title + (" (simulated)" if self.curve.simulated else "")
+        return f"{self.title} (simulated)" if self.curve.simulated else self.title
 
     @cached_property
     def playback(self) -> Playback | None:
+        """The simulated motion, or None if there is no setup or the motion does not fit it."""
         if self.setup is None:
             return None
-        other_robot = self.rig.robot.name != self.setup.robot and f"the scene is {self.setup}"
-        if problem := other_robot or self.setup.mismatch(self.curve):
+        same_robot = self.rig.robot.name == self.setup.robot
+        problem = self.setup.mismatch(self.curve) if same_robot else f"the scene is {self.setup}"
+        if problem:
             notify(f"{self.curve.name} is shown without its table, since {problem}.")
             return None
         return play(self.setup, self.curve)
+
+    @property
+    def table(self) -> Setup | None:
+        """The setup, if the motion is shown there."""
+        return self.setup if self.playback else None
 
     @cached_property
     def fault(self) -> str | None:
@@ -53,9 +76,10 @@ class Panel:
 
     @property
     def outcome(self) -> str:
-        if not (self.setup and self.playback):
+        """Whether the task was done, for the caption. It is empty without a task."""
+        if self.table is None:
             return ""
-        return f"failed: {self.fault}" if self.fault else f"done: {self.setup.task.aim}"
+        return f"failed: {self.fault}" if self.fault else f"done: {self.table.task.aim}"
 
     @property
     def duration(self) -> float:
@@ -65,164 +89,182 @@ class Panel:
     def _fingers(self) -> dict[str, Array]:
         return finger_motion(self.curve, self.rig.robot)
 
-    def joints_at(self, now: float) -> dict[str, float]:
-        """Where the arm and its fingers are."""
-        fingers = {name: np.interp(now, self.curve.time, values) for name, values in self._fingers.items()}
-        joints = fingers | dict(zip(self.rig.joints, self.rig.driven(self.curve.at(np.array([now]))[0]), strict=True))
-        if played := self.playback:
-            joints |= zip(played.joints, interpolate(np.array([now]), played.time, played.poses)[0], strict=True)
+    def joints_at(self, time: float) -> dict[str, float]:
+        """The positions of the arm's and the fingers' joints."""
+        times = np.array([time])
+        joints = {name: np.interp(time, self.curve.time, values) for name, values in self._fingers.items()}
+        joints.update(zip(self.rig.joints, self.rig.driven(self.curve.at(times)[0]), strict=True))
+        if playback := self.playback:
+            joints.update(zip(playback.joints, interpolate(times, playback.time, playback.positions)[0], strict=True))
         return joints
 
-    def hand_paths(self, start: float, end: float, points: int = 120) -> Array:
-        """(points, hands, 3), between two times."""
+    def end_effector_paths(self, start: float, end: float, points: int = 120) -> Array:
+        """(points, end effectors, 3) between two times."""
         times = np.linspace(start, end, points)
         if self.setup and self.playback:
-            arm = self.playback.poses[:, : len(self.setup.rig.joints)]
-            return self.setup.grip(interpolate(times, self.playback.time, arm))[0][:, None]
+            arm = self.playback.positions[:, : len(self.setup.rig.joints)]
+            return self.setup.gripper_poses(interpolate(times, self.playback.time, arm))[0][:, None]
         return self.rig.end_effector_positions(self.curve.at(times))
 
-    def hands_forecast(self, now: float) -> Array:
-        """(future, hands, 3), as predicted nearest this time."""
+    def end_effector_forecast(self, time: float) -> Array:
+        """(future, end effectors, 3), from the forecast that was made nearest this time."""
         assert self.forecast is not None
-        times, poses = self.forecast
-        return self.rig.end_effector_positions(poses[np.abs(times - now).argmin()])
+        times, positions = self.forecast
+        return self.rig.end_effector_positions(positions[np.abs(times - time).argmin()])
 
 
-class Display:
-    """A visible world for this panel, and for any other with the same robot and table. Nothing is simulated in it."""
+class Display(World):
+    """A visible world for a panel, and for any other with the same robot and table. Nothing is simulated in it.
 
-    def __init__(self, panel: Panel, window: bool = False) -> None:
-        setup = panel.setup if panel.playback else None
+    `urdf`, `fixtures` and `objects` choose what is drawn.
+    """
+
+    def __init__(
+        self, panel: Panel, urdf: bytes | None = None, fixtures: bool = True, objects: bool = True, window: bool = False
+    ) -> None:
+        setup = panel.table
         base, yaw = (setup.base, setup.base_yaw) if setup else ((0, 0, 0), 0)
-        self.world = World(panel.rig.robot, window=window, base=base, yaw=yaw)
-        for prop in (TABLE, *setup.task.fixed) if setup else ():
-            self._add(prop)
-        self.things = [self._add(prop) for prop in (setup.task.loose if setup else ())]
+        super().__init__(panel.rig.robot, urdf=urdf, window=window, base=base, yaw=yaw)
+        if setup and fixtures:
+            for prop in (TABLE, *setup.task.fixtures):
+                self._add(prop)
+        self.objects = [self._add(prop) for prop in setup.task.objects] if setup and objects else []
 
     def _add(self, prop: Prop) -> int:
-        bullet = self.world.bullet
-        looks = bullet.createVisualShapeArray(**shape_lists((*prop.shapes, *prop.trim), prop.balance, "visual"))
-        body = bullet.createMultiBody(baseVisualShapeIndex=looks)
-        bullet.changeVisualShape(body, -1, rgbaColor=(*prop.colour, 1), specularColor=(0, 0, 0))
+        shapes = shape_arguments((*prop.shapes, *prop.decoration), prop.centre_of_mass, "visual")
+        body = self.bullet.createMultiBody(baseVisualShapeIndex=self.bullet.createVisualShapeArray(**shapes))
+        self.bullet.changeVisualShape(body, -1, rgbaColor=(*prop.colour, 1), specularColor=(0, 0, 0))
         return body
 
-    def show(self, panel: Panel, now: float) -> None:
-        if played := panel.playback:  # at the nearest moment that was recorded, so that object and fingers agree
-            moment = int(np.abs(played.time - now).argmin())
-            now, course = played.time[moment], played.course
-            for body, place, turn in zip(self.things, course.places[moment], course.turns[moment], strict=True):
-                self.world.bullet.resetBasePositionAndOrientation(body, place, turn)
-        for joints in (self.world.rest, panel.joints_at(now)):
-            self.world.pose(list(joints), joints.values())
-
-    def __enter__(self) -> "Display":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.world.close()
-
-
-_FIELD_OF_VIEW = 35.0
-_BACKGROUND = (222, 228, 235)
-_PATH, _FUTURE, _FORECAST = (0, 114, 178), (130, 175, 210), (230, 120, 0)
-_DONE, _FAILED = (0, 120, 85), (190, 60, 0)
-_OUTCOME_FROM = 0.9  # of the replay
-
-
-class View(NamedTuple):
-    centre: Array
-    distance: float
-    yaw: float  # in degrees, as the pitch is
-    pitch: float = -18.0
-
-
-# The same for every robot, so that places on the table can be compared between panels.
-_TABLE_VIEW = View(np.array([-0.15, 0.0, 0.37]), 2.35, 68.0, -20.0)
+    def show(self, panel: Panel, time: float) -> None:
+        """Move the robot and the objects to where they are at this time."""
+        if playback := panel.playback:
+            # The nearest recorded sample, so that the object and the fingers agree.
+            sample = int(np.abs(playback.time - time).argmin())
+            time = playback.time[sample]
+            poses = playback.objects.positions[sample], playback.objects.quaternions[sample]
+            for body, position, quaternion in zip(self.objects, *poses, strict=True):
+                self.bullet.resetBasePositionAndOrientation(body, position, quaternion)
+        self.move_to_rest()
+        joints = panel.joints_at(time)
+        self.move_to(list(joints), joints.values())
 
 
 def view_of(panels: Sequence[Panel]) -> View:
-    """It keeps the table in sight, or else one robot's body and its hands' paths."""
+    """A view of the table, or without one, of the robot's body and the end effectors' paths in all these panels."""
     if panels[0].playback:
         return _TABLE_VIEW
-    robot = panels[0].rig.robot
-    hands = np.vstack([panel.rig.end_effector_positions(panel.curve.stretched(30)).reshape(-1, 3) for panel in panels])
-    rig, resting = panels[0].rig, np.array([robot.rest[name] for name in panels[0].rig.joints])
-    body = np.vstack([rig.chain(joint.child).forward(resting)[0] for joint in robot.joints.values()])
+    rig, robot = panels[0].rig, panels[0].rig.robot
+    paths = np.vstack([panel.rig.end_effector_positions(panel.curve.stretched(30)).reshape(-1, 3) for panel in panels])
+    rest = np.array([robot.rest[name] for name in rig.joints])
+    body = np.vstack([rig.chain(joint.child).forward(rest)[0] for joint in robot.joints.values()])
     start = rig.driven(panels[0].curve.positions[0])
     arm = np.vstack([rig.chain(robot.joints[name].child).forward(start)[0] for name in rig.joints])
-    size = np.ptp(np.vstack([hands, arm]), axis=0).max()
-    near = body[np.linalg.norm(body[:, :2], axis=1) < 0.3 * size + 0.1]
-    points = np.vstack([hands, arm, near[near[:, 2] > min(hands[:, 2].min(), arm[:, 2].min()) - 0.3 * size]])
+
+    # Of the body, keep in view only what is near the base's axis and not far below the motion.
+    moving = np.vstack([paths, arm])
+    margin = 0.3 * np.ptp(moving, axis=0).max()
+    near_axis = np.linalg.norm(body[:, :2], axis=1) < margin + 0.1
+    high_enough = body[:, 2] > moving[:, 2].min() - margin
+    points = np.vstack([moving, body[near_axis & high_enough]])
     low, high = points.min(axis=0), points.max(axis=0)
     distance = 0.5 * (np.linalg.norm(high - low) + 0.1) / np.tan(np.radians(_FIELD_OF_VIEW / 2))
 
-    def width(yaw: float) -> float:
+    def apparent_width(yaw: float) -> float:
         across = np.array([np.cos(np.radians(yaw)), np.sin(np.radians(yaw))])
-        return float(np.ptp(arm[:, :2] @ across) + 2 * np.ptp(hands[:, :2] @ across))
+        return float(np.ptp(arm[:, :2] @ across) + 2 * np.ptp(paths[:, :2] @ across))
 
-    # From the front or from the arm's own side, whichever shows the arm and its path widest.
-    return View(
-        (low + high) / 2,
-        float(distance),
-        max((70, 90, 135, 155) if hands[:, 1].mean() > 0.1 else (25, 45, 65, 90), key=width),
-    )
+    yaws = _LEFT_YAWS if paths[:, 1].mean() > 0.1 else _RIGHT_YAWS
+    return View((low + high) / 2, float(distance), max(yaws, key=apparent_width))
 
 
 class Camera:
-    def __init__(self, display: Display, view: View, size: tuple[int, int]) -> None:
-        # Objects and fingers are a few pixels wide, so they are drawn twice as finely.
-        self.fineness = 2 if display.things else 1
-        self.display, self.size, self.drawn = display, size, (self.fineness * size[0], self.fineness * size[1])
-        self.view = pybullet.computeViewMatrixFromYawPitchRoll(*view, 0, 2)
-        self.lens = pybullet.computeProjectionMatrixFOV(_FIELD_OF_VIEW, size[0] / size[1], 0.05, 20 * view.distance)
+    """Takes pictures of panels that have the same robot and table. Close it after use.
 
-    def _pixels(self, points: Array) -> list[tuple[float, float]]:
-        clip = np.c_[points, np.ones(len(points))] @ np.reshape(self.view, (4, 4)) @ np.reshape(self.lens, (4, 4))
-        return list(map(tuple, ((clip[:, :2] / clip[:, 3:] * (1, -1) + 1) / 2 * self.drawn).tolist()))
+    The software renderer is slow, so what never moves is drawn once, as a backdrop. Each picture draws only the
+    moving links and the objects, and merges them with the backdrop by depth.
+    """
 
-    def _trace(self, pen: ImageDraw.ImageDraw, paths: Array, colour: tuple[int, int, int], width: int) -> None:
-        for path in paths.transpose(1, 0, 2):
-            pen.line(self._pixels(path), colour, width, joint="curve")
+    def __init__(self, panels: Sequence[Panel], size: tuple[int, int]) -> None:
+        first, view = panels[0], view_of(panels)
+        self._size = size
+        self._supersampling = 2 if first.playback else 1  # objects and fingers are only a few pixels wide
+        self._render_size = (self._supersampling * size[0], self._supersampling * size[1])
+        self._view = pybullet.computeViewMatrixFromYawPitchRoll(*view, 0, 2)
+        self._projection = pybullet.computeProjectionMatrixFOV(
+            _FIELD_OF_VIEW, size[0] / size[1], 0.05, 20 * view.distance
+        )
+        self._font = ImageFont.load_default(max(size[0] // 26, 9))
 
-    def _photograph(self) -> tuple[Image.Image, Image.Image]:
-        """The picture, and a mask of the loose things in it."""
-        pixels, depth, bodies = self.display.world.bullet.getCameraImage(
-            *self.drawn,
-            self.view,
-            self.lens,
+        robot = first.rig.robot
+        driven = [name for panel in panels for name in panel.joints_at(0.0)]
+        moving = links_moved_by(robot, robot.with_mimics(driven))
+        with Display(first, partly_visible_urdf(robot, moving, invert=True), objects=False) as display:
+            self._backdrop, depth, _ = self._render(display)
+        self._backdrop[depth > _FAR_DEPTH, :3] = _BACKGROUND_COLOUR
+        self._backdrop_depth = np.minimum(depth, _FAR_DEPTH)
+        self._display = Display(first, partly_visible_urdf(robot, moving), fixtures=False)
+
+    def picture(self, panel: Panel, phase: float) -> Image.Image:
+        """The robot at this fraction of its motion, with the end effector's past and future path."""
+        start = panel.curve.time[0]
+        time = start + phase * panel.duration
+        self._display.show(panel, time)
+        scene, object_mask = self._scene()
+        image = scene.copy()
+        pen = ImageDraw.Draw(image)
+        future = panel.end_effector_paths(time, start + panel.duration)
+        self._draw_paths(pen, future, _FUTURE_COLOUR, 1 + self._supersampling)
+        self._draw_paths(pen, panel.end_effector_paths(start, time), _PAST_COLOUR, 2 + self._supersampling)
+        if panel.forecast is not None and time >= panel.forecast[0][0]:
+            self._draw_paths(pen, panel.end_effector_forecast(time), _FORECAST_COLOUR, 4)
+        image.paste(scene, mask=object_mask)  # or the path would hide what the gripper carries
+        image = image.reduce(self._supersampling)
+        self._draw_caption(image, panel, phase)
+        return image
+
+    def close(self) -> None:
+        self._display.close()
+
+    def _render(self, display: World) -> tuple[np.ndarray, Array, np.ndarray]:
+        """Each pixel's colour (height, width, 4), depth (height, width) and body (height, width)."""
+        width, height, colours, depth, bodies = display.bullet.getCameraImage(
+            *self._render_size,
+            self._view,
+            self._projection,
             lightDirection=(3, 1, 4),
             lightAmbientCoeff=0.7,
             renderer=pybullet.ER_TINY_RENDERER,
-        )[2:]
-        colours = np.array(pixels, dtype=np.uint8).reshape(self.drawn[1], self.drawn[0], 4)[..., :3]
-        colours[np.reshape(depth, colours.shape[:2]) > 0.99999] = _BACKGROUND  # a white robot must show too
-        things = np.isin(np.reshape(bodies, colours.shape[:2]), self.display.things)
-        return Image.fromarray(colours), Image.fromarray(things)
+        )
+        shape = height, width
+        return np.asarray(colours, np.uint8).reshape(*shape, 4), np.reshape(depth, shape), np.reshape(bodies, shape)
 
-    def _caption(self, image: Image.Image, panel: Panel, phase: float) -> None:
-        pen, (wide, high) = ImageDraw.Draw(image), self.size
-        font = ImageFont.load_default(max(wide // 26, 9))
-        line = wide // 16
-        pen.rectangle((0, 0, wide, line), "white")
-        pen.rectangle((0, high - line, wide, high), "white")
-        pen.line((wide - 1, 0, wide - 1, high), "white", 2)
-        pen.text((6, line / 2), panel.label, "black", font, anchor="lm")
-        pen.text((6, high - line / 2), f"{phase * panel.duration:.1f} s", "black", font, anchor="lm")
-        if panel.outcome and phase >= _OUTCOME_FROM:
-            pen.text((wide - 8, high - line / 2), panel.outcome, _FAILED if panel.fault else _DONE, font, anchor="rm")
+    def _scene(self) -> tuple[Image.Image, Image.Image]:
+        """The display's current state before the backdrop, and a mask of the objects in it."""
+        colours, depth, bodies = self._render(self._display)
+        in_front = np.nonzero(depth <= self._backdrop_depth)
+        merged = self._backdrop.copy()
+        merged[in_front] = colours[in_front]
+        object_mask = np.zeros(depth.shape, dtype=bool)
+        object_mask[in_front] = np.isin(bodies[in_front], self._display.objects)
+        return Image.fromarray(merged).convert("RGB"), Image.fromarray(object_mask)
 
-    def picture(self, panel: Panel, phase: float) -> Image.Image:
-        """The robot at this fraction of its motion, with the hand's path behind and ahead of it."""
-        start = panel.curve.time[0]
-        now = start + phase * panel.duration
-        self.display.show(panel, now)
-        photograph, things = self._photograph()
-        pen = ImageDraw.Draw(image := photograph.copy())
-        self._trace(pen, panel.hand_paths(now, start + panel.duration), _FUTURE, 1 + self.fineness)
-        self._trace(pen, panel.hand_paths(start, now), _PATH, 2 + self.fineness)
-        if panel.forecast is not None and now >= panel.forecast[0][0]:
-            self._trace(pen, panel.hands_forecast(now), _FORECAST, 4)
-        image.paste(photograph, mask=things)  # or the path would hide what the hand carries
-        image = image.reduce(self.fineness)
-        self._caption(image, panel, phase)
-        return image
+    def _draw_paths(self, pen: ImageDraw.ImageDraw, paths: Array, colour: tuple[int, int, int], width: int) -> None:
+        view, projection = np.reshape(self._view, (4, 4)), np.reshape(self._projection, (4, 4))
+        for path in paths.transpose(1, 0, 2):
+            clip = np.c_[path, np.ones(len(path))] @ view @ projection
+            pixels = (clip[:, :2] / clip[:, 3:] * (1, -1) + 1) / 2 * self._render_size
+            pen.line(list(map(tuple, pixels.tolist())), colour, width, joint="curve")
+
+    def _draw_caption(self, image: Image.Image, panel: Panel, phase: float) -> None:
+        pen = ImageDraw.Draw(image)
+        width, height = self._size
+        bar = width // 16
+        pen.rectangle((0, 0, width, bar), "white")
+        pen.rectangle((0, height - bar, width, height), "white")
+        pen.line((width - 1, 0, width - 1, height), "white", 2)
+        pen.text((6, bar / 2), panel.label, "black", self._font, anchor="lm")
+        pen.text((6, height - bar / 2), f"{phase * panel.duration:.1f} s", "black", self._font, anchor="lm")
+        if panel.outcome and phase >= _OUTCOME_PHASE:
+            colour = _FAILED_COLOUR if panel.fault else _DONE_COLOUR
+            pen.text((width - 8, height - bar / 2), panel.outcome, colour, self._font, anchor="rm")

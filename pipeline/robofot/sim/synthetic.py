@@ -1,8 +1,7 @@
-"""How a person would do each task: the hand's waypoints in table coordinates, a little different every time.
+"""Synthetic demonstrations of the paper's four tasks, and their files.
 
-Simulated stand-ins for the paper's four tasks: scripts played with human timing, and tried in the physics.
-
-Simulated demonstrations in the layouts of MIME and the RoboTurk pilot, so that the real readers run.
+Each follows scripted gripper waypoints with human-like timing and tremor, and is kept only if it does the task in
+simulation. The files have the layouts of MIME and the RoboTurk pilot, so that the real readers load them.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import orjson
+from numpy.random import Generator
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
@@ -22,98 +22,136 @@ from robofot.data.grippers import named_channels
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.kinematics.robots import ARMS
-from robofot.sim import repair
-from robofot.sim import tasks as props
+from robofot.sim.repair import into_range, slowed
 from robofot.sim.scene import fault_in, play
-from robofot.sim.tasks import TASKS, Point, Setup, get_setup
+from robofot.sim.tasks import (
+    BIN_POSITION,
+    BOWL_POSITION,
+    CUP_HEIGHT,
+    NUT_HOLE,
+    PEG_POSITION,
+    TASKS,
+    Point,
+    Setup,
+    get_setup,
+)
 
-Generator = np.random.Generator
 _DOWN = Rotation.from_euler("y", np.pi)
 _FORWARD = Rotation.from_euler("y", 0.61 * np.pi)  # tilted, so that the wrist clears the table
+_MAX_ATTEMPTS = 20  # for one demonstration
+
+# The demonstrator's timing. A sigma is that of a log-normal factor.
+_TEMPO_SIGMA, _MOVE_SIGMA, _PAUSE_SIGMA = 0.15, 0.18, 0.5  # of a whole demonstration, one move and one pause
+_START_DELAY = (0.1, 0.7)  # s, the least and the most
+_HESITATION_CHANCE, _HESITATION_SECONDS = 0.15, 0.4  # after each move; the seconds are a mean
+_OVERLAP = 0.2  # the fraction of a move without a pause that the next one overlaps
+_GRIP_SECONDS, _GRIP_PAUSE_SECONDS = 0.3, 0.1  # that the gripper takes to close or open, and the wait after that
+_END_SECONDS = 0.3  # recorded after the last move
+_JOINT_LAG, _GRIP_JOINT_LAG = 0.03, 0.01  # each joint's deviation in time, as a fraction of the move
+_SPEED_FRACTION = 0.9  # of the robot's speed limits
+
+# The demonstrator's imprecision, as standard deviations in radians, with widths in steps.
+_STEP_SECONDS = 0.01
+_START_SPREAD = 0.04
+_DRIFT, _DRIFT_WIDTH = 0.008, 45
+_TREMOR, _TREMOR_WIDTH = 0.0008, 2.5
+_CARE, _CARE_SECONDS = 0.85, 1.2  # the drift is this much smaller around a grasp or a release
+
+# The real data sets' files.
+_MIME_RATE = 100  # Hz
+_BAXTER_ENCODER_STEP = 2 * np.pi / 2**14
+_IDLE_RIGHT_ARM = dict(zip(ARMS[1].joints, (0.08, -1.0, 1.19, 1.94, -0.67, 1.03, 0.5), strict=True))
+_PILOT_TICK_SECONDS, _PILOT_TICKS = 0.002, (5, 13)  # samples are 5 to 12 ticks apart
+_PILOT_ARM_COLUMNS, _PILOT_HEAD_COLUMN, _PILOT_FINGER_COLUMNS = [1, 3, 4, 5, 6, 7, 8], 2, [9, 10]
+_PILOT_ROBOT_WIDTH, _PILOT_OBJECT_WIDTH = 21, 13  # state columns: the time and the robot, and each free object
 
 
 @dataclass(frozen=True)
-class Waypoint:
-    place: Array  # between the fingers' pads, in metres
-    turn: Rotation
-    seconds: float  # that the way here usually takes
-    pause: float = 0.0  # with none, the next move blends in
+class _Waypoint:
+    """A pose of the gripper in table coordinates."""
+
+    position: Array  # between the fingers' pads, in metres
+    rotation: Rotation
+    seconds: float  # the usual duration of the move to here
+    pause: float = 0.0  # s; with none, the next move blends in
     grips: bool = False  # whether the gripper closes here, or opens again
 
 
-def _about(rng: Generator, centre: Point | Array, spread: Point) -> Array:
+def _near(rng: Generator, centre: Point | Array, spread: Point) -> Array:
+    """A uniformly random point within `spread` of `centre`."""
     return np.array(centre) + rng.uniform(-1, 1, 3) * spread
 
 
-def _yawed(angle: float) -> Rotation:
+def _yaw(angle: float) -> Rotation:
     return Rotation.from_euler("z", angle)
 
 
-def _above(rng: Generator, place: Array, height: float, sway: float = 0.02) -> Array:
-    return place + _about(rng, (0, 0, height), (sway, sway, 0.03))
+def _above(rng: Generator, position: Array, height: float, sway: float = 0.02) -> Array:
+    return position + _near(rng, (0, 0, height), (sway, sway, 0.03))
 
 
-def _pick_up(rng: Generator, pick: Array, height: float, turn: Rotation) -> list[Waypoint]:
-    grasp = pick + _about(rng, (0, 0, height), (0, 0, 0.003))
+def _pick_up(rng: Generator, pick: Array, height: float, rotation: Rotation) -> list[_Waypoint]:
+    grasp = pick + _near(rng, (0, 0, height), (0, 0, 0.003))
     return [
-        Waypoint(_above(rng, grasp, 0.15, 0.015), turn, 1.8, 0.15),
-        Waypoint(grasp, turn, 1.1, 0.15, grips=True),
-        Waypoint(_above(rng, grasp, 0.17, 0.025), turn, 1.0),
+        _Waypoint(_above(rng, grasp, 0.15, 0.015), rotation, 1.8, 0.15),
+        _Waypoint(grasp, rotation, 1.1, 0.15, grips=True),
+        _Waypoint(_above(rng, grasp, 0.17, 0.025), rotation, 1.0),
     ]
 
 
-def _put_down(rng: Generator, place: Array, turn: Rotation, height: float, sway: float) -> list[Waypoint]:
+def _put_down(rng: Generator, position: Array, rotation: Rotation, height: float, sway: float) -> list[_Waypoint]:
     return [
-        Waypoint(_above(rng, place, height, sway), turn, 1.7, 0.2),
-        Waypoint(place, turn, 0.9, 0.1, grips=True),
-        Waypoint(_above(rng, place, 0.11, 0.012), turn, 0.8),
+        _Waypoint(_above(rng, position, height, sway), rotation, 1.7, 0.2),
+        _Waypoint(position, rotation, 0.9, 0.1, grips=True),
+        _Waypoint(_above(rng, position, 0.11, 0.012), rotation, 0.8),
     ]
 
 
-def _bins_bread(rng: Generator, pick: Array, twist: float) -> list[Waypoint]:
-    drop = props.BIN_PLACE + _about(rng, (0, 0, 0.045), (0.015, 0.015, 0.008))
-    release = _yawed(rng.uniform(-0.25, 0.25)) * _DOWN
-    return [*_pick_up(rng, pick, 0.024, _yawed(0.7 * twist) * _DOWN), *_put_down(rng, drop, release, 0.13, 0.025)]
+def _bins_bread(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+    drop = BIN_POSITION + _near(rng, (0, 0, 0.045), (0.015, 0.015, 0.008))
+    release = _yaw(rng.uniform(-0.25, 0.25)) * _DOWN
+    return [*_pick_up(rng, pick, 0.024, _yaw(0.7 * twist) * _DOWN), *_put_down(rng, drop, release, 0.13, 0.025)]
 
 
-def _pegs_round_nut(rng: Generator, pick: Array, twist: float) -> list[Waypoint]:
-    heading = _yawed(rng.uniform(-0.5, 0.5))
-    drop = props.PEG_PLACE + _about(rng, (0, 0, 0.04), (0.004, 0.004, 0.01)) - heading.apply(props.NUT_HOLE)
-    return [*_pick_up(rng, pick, 0.019, _yawed(twist) * _DOWN), *_put_down(rng, drop, heading * _DOWN, 0.13, 0.008)]
+def _pegs_round_nut(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+    heading = _yaw(rng.uniform(-0.5, 0.5))
+    drop = PEG_POSITION + _near(rng, (0, 0, 0.04), (0.004, 0.004, 0.01)) - heading.apply(NUT_HOLE)
+    return [*_pick_up(rng, pick, 0.019, _yaw(twist) * _DOWN), *_put_down(rng, drop, heading * _DOWN, 0.13, 0.008)]
 
 
-def _picking_left(rng: Generator, pick: Array, twist: float) -> list[Waypoint]:
-    grasp, release = (_yawed(angle) * _DOWN for angle in (0.6 * twist, rng.uniform(-0.3, 0.3)))
-    way = _pick_up(rng, pick, 0.036, grasp)
-    aside = way[1].place + _about(rng, (-0.03, 0.1, 0.003), (0.04, 0.06, 0))
-    return [*way, *_put_down(rng, aside, release, 0.22, 0.03)]
+def _picking_left(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+    release = _yaw(rng.uniform(-0.3, 0.3)) * _DOWN
+    waypoints = _pick_up(rng, pick, 0.036, _yaw(0.6 * twist) * _DOWN)
+    aside = waypoints[1].position + _near(rng, (-0.03, 0.1, 0.003), (0.04, 0.06, 0))
+    return [*waypoints, *_put_down(rng, aside, release, 0.22, 0.03)]
 
 
-def _pour_left(rng: Generator, pick: Array, twist: float) -> list[Waypoint]:
-    heading = _yawed(0.2 * twist - 0.2)
-    level, cup = heading * _FORWARD, pick + _about(rng, (0, 0, 0.058), (0, 0, 0.003))
+def _pour_left(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+    heading = _yaw(0.2 * twist - 0.2)
+    level = heading * _FORWARD
+    cup = pick + _near(rng, (0, 0, 0.058), (0, 0, 0.003))
     tipped = level * Rotation.from_euler("z", rng.uniform(1.95, 2.25))
-    mouth = (tipped * level.inv()).apply((0, 0, props.CUP_HEIGHT - cup[2]))
-    over = props.BOWL_PLACE + _about(rng, (0, 0.02, 0.115), (0.012, 0.012, 0.01)) - mouth
-    back = cup + _about(rng, (0, 0, 0.002), (0.025, 0.025, 0))
+    mouth = (tipped * level.inv()).apply((0, 0, CUP_HEIGHT - cup[2]))
+    over = BOWL_POSITION + _near(rng, (0, 0.02, 0.115), (0.012, 0.012, 0.01)) - mouth
+    back = cup + _near(rng, (0, 0, 0.002), (0.025, 0.025, 0))
 
-    def before(place: Array) -> Array:
-        return place + heading.apply(_about(rng, (-0.11, 0, 0.02), (0.015, 0.008, 0.008)))
+    def in_front_of(position: Array) -> Array:
+        return position + heading.apply(_near(rng, (-0.11, 0, 0.02), (0.015, 0.008, 0.008)))
 
     return [
-        Waypoint(before(cup), level, 1.8, 0.1),
-        Waypoint(cup, level, 0.9, 0.15, grips=True),
-        Waypoint(_above(rng, cup, 0.1), level, 0.8),
-        Waypoint(_above(rng, over, 0.03, 0.01), level, 1.3, 0.1),
-        Waypoint(over, tipped, 1.7, 0.7),
-        Waypoint(_above(rng, back, 0.1), level, 1.8),
-        Waypoint(back, level, 1.0, 0.1, grips=True),
-        Waypoint(before(back), level, 0.8),
+        _Waypoint(in_front_of(cup), level, 1.8, 0.1),
+        _Waypoint(cup, level, 0.9, 0.15, grips=True),
+        _Waypoint(_above(rng, cup, 0.1), level, 0.8),
+        _Waypoint(_above(rng, over, 0.03, 0.01), level, 1.3, 0.1),
+        _Waypoint(over, tipped, 1.7, 0.7),
+        _Waypoint(_above(rng, back, 0.1), level, 1.8),
+        _Waypoint(back, level, 1.0, 0.1, grips=True),
+        _Waypoint(in_front_of(back), level, 0.8),
     ]
 
 
-# From where the object stands, and how it is turned between -1 and 1.
-SCRIPTS: dict[str, Callable[[Generator, Array, float], list[Waypoint]]] = {
+# Each script takes the object's position, and its rotation on a scale from -1 to 1.
+_SCRIPTS: dict[str, Callable[[Generator, Array, float], list[_Waypoint]]] = {
     "bins-Bread": _bins_bread,
     "pegs-RoundNut": _pegs_round_nut,
     "Pour-left": _pour_left,
@@ -121,136 +159,145 @@ SCRIPTS: dict[str, Callable[[Generator, Array, float], list[Waypoint]]] = {
 }
 
 
-_ENCODER_STEP = 2 * np.pi / 2**14
-_GRIP_SECONDS = 0.3
-_CARE_SECONDS = 1.2  # around a grasp or a release, in which the hand drifts less
-_MOST_TAKES = 20
-
-
-def _wander(rng: Generator, shape: tuple[int, ...], width: float) -> Array:
-    return gaussian_filter1d(rng.standard_normal(shape), width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
-
-
-def _minimum_jerk(share: Array) -> Array:
-    share = share.clip(0, 1)
-    return share**3 * (10 - 15 * share + 6 * share**2)
-
-
-def _schedule(way: list[Waypoint], rng: Generator) -> tuple[list[tuple[float, float]], list[float]]:
-    """When each move starts and how long it takes, and when the gripper starts to close and to open."""
-    pace, clock, spans, grips = rng.lognormal(0, 0.15), rng.uniform(0.1, 0.7), [], []
-    for goal in way:
-        seconds = pace * goal.seconds * rng.lognormal(0, 0.18)
-        spans.append((clock, seconds))
-        hesitation = rng.exponential(0.4) if rng.random() < 0.15 else 0
-        clock += seconds + hesitation + (goal.pause * rng.lognormal(0, 0.5) or -0.2 * seconds)
-        if goal.grips:
-            grips.append(clock)
-            clock += _GRIP_SECONDS + 0.1 * rng.lognormal(0, 0.5)
-    return spans, grips
-
-
-def _perform(setup: Setup, way: list[Waypoint], rng: Generator) -> tuple[Array, Array, Array]:
-    """Times, poses and the gripper's opening, as a sum of overlapping minimum-jerk moves."""
-    rig, start = setup.rig, np.array(setup.start) + rng.normal(0, 0.04, 7)
-    places, turns = np.array([goal.place for goal in way]), np.array([goal.turn.as_matrix() for goal in way])
-    moves = np.diff(np.vstack([start, setup.poses_for(places, turns, start)]), axis=0)
-    spans, grips = _schedule(way, rng)
-    time = np.arange(0, sum(spans[-1]) + 0.3, 0.01)
-    positions = np.tile(start, (len(time), 1))
-    for (begin, seconds), move, goal in zip(spans, moves, way, strict=True):
-        lags = rng.normal(0, (0.01 if goal.grips else 0.03) * seconds, 7)
-        positions += move * _minimum_jerk((time[:, None] - begin - lags) / seconds)
-    care = np.exp(-0.5 * ((time[:, None] - grips) / _CARE_SECONDS) ** 2).max(axis=1, keepdims=True)
-    drift, tremor = 0.008 * _wander(rng, positions.shape, 45), 0.0008 * _wander(rng, positions.shape, 2.5)
-    positions += (1 - 0.85 * care) * drift + tremor
-    closed, opened = (((time - moment) / _GRIP_SECONDS).clip(0, 1) for moment in grips)
-    return (
-        repair.slowed(time, positions, 0.9 * rig.limits("speed")),
-        repair.into_range(positions, rig.limits("lower"), rig.limits("upper")),
-        1 - closed + opened,
-    )
-
-
-def _recorded(name: str, setup: Setup, time: Array, positions: Array, opening: Array, rng: Generator) -> Trajectory:
-    """Sampled as the real set is, and as its files will hold it: Baxter's at 100 Hz, Sawyer's in uneven steps."""
-    if setup.robot == "baxter":
-        samples = np.arange(int(100 * time[-1])) / 100
-    else:
-        samples = np.r_[0, rng.integers(5, 13, len(time) * 2).cumsum() * 0.002]
-        samples = samples[samples < time[-1]]
-    values, channels = CubicSpline(time, positions)(samples), setup.hand.channels
-    if setup.robot == "baxter":
-        values = (np.round(values / _ENCODER_STEP) * _ENCODER_STEP).round(6)
-    gripper = np.outer(np.interp(samples, time, opening), list(channels.values())).round(6)
-    return Trajectory(name, samples, values, setup.rig.joints, True, gripper, list(channels))
-
-
-def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
-    """As a person would, it tries again after a failure, with the object where it was."""
-    task = setup.task
-    key = [seed, list(TASKS).index(task.name), index]
-    *offset, twist = np.random.default_rng(key).uniform(-1, 1, 3)
-    pick = np.r_[task.pick + np.multiply(offset, task.pick_spread), 0]
-    for take in range(1, _MOST_TAKES + 1):
-        rng = np.random.default_rng([*key, take])
-        curve = _recorded(f"demo{index:04d}", setup, *_perform(setup, SCRIPTS[task.name](rng, pick, twist), rng), rng)
-        if not (fault := fault_in(play(setup, curve), task)):
-            return curve
-    raise DataError(f"{setup}: demonstration {index} of seed {seed} {fault} in its last take. Choose another seed.")
-
-
 def simulate(task: str, count: int, seed: int, robot: str | None = None) -> list[Trajectory]:
-    """Demonstrations that each do the task, by default on the paper's robot.
+    """Make demonstrations that each do the task, by default on the paper's robot.
 
-    With one seed, the object of each stands at the same place on every robot's table.
+    With one seed, the object of each demonstration stands at the same position on every robot's table.
     """
     setup = get_setup(task, robot)
     return list(in_parallel(partial(_demonstrate, setup, seed), range(count), f"Simulating {task}"))
 
 
-_IDLE_RIGHT_ARM = dict(zip(ARMS[1].joints, (0.08, -1.0, 1.19, 1.94, -0.67, 1.03, 0.5), strict=True))
-_ARM_COLUMNS = [1, 3, 4, 5, 6, 7, 8]  # column 2 is the head
-_FINGER_COLUMNS = [9, 10]
+def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
+    """One demonstration. After a failure it is attempted again, with the object in the same position."""
+    task = setup.task
+    key = [seed, list(TASKS).index(task.name), index]
+    *offset, twist = np.random.default_rng(key).uniform(-1, 1, 3)
+    pick = np.r_[task.pick_centre + np.multiply(offset, task.pick_spread), 0]
+    for attempt in range(1, _MAX_ATTEMPTS + 1):
+        rng = np.random.default_rng([*key, attempt])
+        waypoints = _SCRIPTS[task.name](rng, pick, twist)
+        time, positions, opening = _perform(setup, waypoints, rng)
+        demonstration = _record(f"demo{index:04d}", setup, time, positions, opening, rng)
+        fault = fault_in(play(setup, demonstration), task)
+        if not fault:
+            return demonstration
+    raise DataError(f"{setup}: demonstration {index} of seed {seed} {fault} in its last attempt. Choose another seed.")
 
 
-def write_mime(folder: Path, curves: Sequence[Trajectory]) -> None:
-    """Left-arm curves at 100 Hz with their gripper, one folder each."""
-    others = {"torso_t0": 0.0, "head_pan": 0.0, "head_nod": 0.0, **_IDLE_RIGHT_ARM}
-    for curve in curves:
-        demo = folder / curve.name
+def _perform(setup: Setup, waypoints: list[_Waypoint], rng: Generator) -> tuple[Array, Array, Array]:
+    """Timestamps, joint positions and the gripper's opening, as a sum of overlapping minimum-jerk moves."""
+    rig = setup.rig
+    start = np.array(setup.start) + rng.normal(0, _START_SPREAD, len(rig.joints))
+    pads = np.array([waypoint.position for waypoint in waypoints])
+    rotations = np.array([waypoint.rotation.as_matrix() for waypoint in waypoints])
+    moves = np.diff(np.vstack([start, setup.configurations_for(pads, rotations, start)]), axis=0)
+    spans, grip_times = _schedule(waypoints, rng)
+
+    time = np.arange(0, sum(spans[-1]) + _END_SECONDS, _STEP_SECONDS)
+    positions = np.tile(start, (len(time), 1))
+    for (begin, seconds), move, waypoint in zip(spans, moves, waypoints, strict=True):
+        lag = _GRIP_JOINT_LAG if waypoint.grips else _JOINT_LAG
+        lags = rng.normal(0, lag * seconds, len(rig.joints))
+        positions += move * _minimum_jerk((time[:, None] - begin - lags) / seconds)
+
+    near_grip = np.exp(-0.5 * ((time[:, None] - grip_times) / _CARE_SECONDS) ** 2).max(axis=1, keepdims=True)
+    drift = _DRIFT * _smooth_noise(rng, positions.shape, _DRIFT_WIDTH)
+    tremor = _TREMOR * _smooth_noise(rng, positions.shape, _TREMOR_WIDTH)
+    positions += (1 - _CARE * near_grip) * drift + tremor
+    closed, opened = (((time - grip_time) / _GRIP_SECONDS).clip(0, 1) for grip_time in grip_times)
+    return (
+        slowed(time, positions, _SPEED_FRACTION * rig.limits("speed")),
+        into_range(positions, rig.limits("lower"), rig.limits("upper")),
+        1 - closed + opened,
+    )
+
+
+def _schedule(waypoints: list[_Waypoint], rng: Generator) -> tuple[list[tuple[float, float]], list[float]]:
+    """Each move's start and duration, and the times at which the gripper starts to close and to open."""
+    tempo = rng.lognormal(0, _TEMPO_SIGMA)
+    time = rng.uniform(*_START_DELAY)
+    spans, grip_times = [], []
+    for waypoint in waypoints:
+        seconds = tempo * waypoint.seconds * rng.lognormal(0, _MOVE_SIGMA)
+        spans.append((time, seconds))
+        hesitation = rng.exponential(_HESITATION_SECONDS) if rng.random() < _HESITATION_CHANCE else 0
+        pause = waypoint.pause * rng.lognormal(0, _PAUSE_SIGMA)
+        time += seconds + hesitation + (pause if waypoint.pause else -_OVERLAP * seconds)
+        if waypoint.grips:
+            grip_times.append(time)
+            time += _GRIP_SECONDS + _GRIP_PAUSE_SECONDS * rng.lognormal(0, _PAUSE_SIGMA)
+    return spans, grip_times
+
+
+def _minimum_jerk(phase: Array) -> Array:
+    phase = phase.clip(0, 1)
+    return phase**3 * (10 - 15 * phase + 6 * phase**2)
+
+
+def _smooth_noise(rng: Generator, shape: tuple[int, ...], width: float) -> Array:
+    """White noise, smoothed over `width` steps and scaled back to unit variance."""
+    return gaussian_filter1d(rng.standard_normal(shape), width, axis=0) * (2 * np.sqrt(np.pi) * width) ** 0.5
+
+
+def _record(name: str, setup: Setup, time: Array, positions: Array, opening: Array, rng: Generator) -> Trajectory:
+    """Sample and round a motion as the real set's files do: Baxter's at 100 Hz, and Sawyer's in uneven steps."""
+    spline = CubicSpline(time, positions)
+    if setup.robot == "baxter":
+        samples = np.arange(int(_MIME_RATE * time[-1])) / _MIME_RATE
+        values = (np.round(spline(samples) / _BAXTER_ENCODER_STEP) * _BAXTER_ENCODER_STEP).round(6)
+    else:
+        samples = np.r_[0, rng.integers(*_PILOT_TICKS, len(time) * 2).cumsum() * _PILOT_TICK_SECONDS]
+        samples = samples[samples < time[-1]]
+        values = spline(samples)
+    channels = setup.gripper.channels
+    gripper = np.outer(np.interp(samples, time, opening), list(channels.values())).round(6)
+    return Trajectory(
+        name, samples, values, setup.rig.joints, simulated=True, gripper=gripper, gripper_names=list(channels)
+    )
+
+
+def write_mime(folder: Path, trajectories: Sequence[Trajectory]) -> None:
+    """Write Baxter's left arm at 100 Hz and its gripper in MIME's layout, with a folder for each demonstration."""
+    idle = {"torso_t0": 0.0, "head_pan": 0.0, "head_nod": 0.0, **_IDLE_RIGHT_ARM}
+    for trajectory in trajectories:
+        demo = folder / trajectory.name
         demo.mkdir(parents=True)
-        samples = (others | dict(zip(curve.joints, row, strict=True)) for row in curve.positions.round(6).tolist())
-        lines = [orjson.dumps(sample, option=orjson.OPT_SORT_KEYS) for sample in samples]
+        sample = dict(sorted((idle | dict.fromkeys(trajectory.joints, 0.0)).items()))
+        lines = []
+        for row in trajectory.positions.round(6).tolist():
+            sample.update(zip(trajectory.joints, row, strict=True))
+            lines.append(orjson.dumps(sample))
         (demo / "joint_angles.txt").write_bytes(b"\n".join(lines) + b"\n")
-        openings = named_channels(curve)["left_gripper"].tolist()
+        openings = named_channels(trajectory)["left_gripper"].tolist()
         (demo / "left_gripper.txt").write_text("".join(f"{opening}\n" for opening in openings))
         (demo / "right_gripper.txt").write_text("100.0\n" * len(lines))
 
 
-def _model(joints: Sequence[str], objects: int) -> str:
-    """As much of a MuJoCo model as fixes the order of the state's columns."""
-    arm = "".join(f'<body><joint name="{name}"/>' for name in joints[1:])
-    fingers = "".join(f'<body><joint name="r_gripper_{side}_finger_joint" type="slide"/></body>' for side in "lr")
-    head = '<body><joint name="head_pan"/></body>'
-    robot = f'<body><joint name="{joints[0]}"/>{head}{arm}{fingers}{"</body>" * len(joints)}'
-    things = "".join(f'<body><joint name="object{index}" type="free"/></body>' for index in range(objects))
-    return f"<mujoco><worldbody>{robot}{things}</worldbody></mujoco>\n"
-
-
-def write_pilot(folder: Path, curves: Sequence[Trajectory], bins: bool) -> None:
-    """Sawyer curves with their two fingers, as demo.hdf5 and models/. Speeds and objects are left at zero."""
+def write_pilot(folder: Path, trajectories: Sequence[Trajectory], bins: bool) -> None:
+    """Write Sawyer's arm and fingers in the RoboTurk pilot's layout. Velocities and objects are left at zero."""
     objects = 4 if bins else 2
     (folder / "models").mkdir(parents=True)
     with h5py.File(folder / "demo.hdf5", "w") as file:
         data = file.create_group("data")
         data.attrs["env"] = "SawyerPickPlaceBread" if bins else "SawyerNutAssemblyRound"
-        for number, curve in enumerate(curves, 1):
-            states = np.zeros((len(curve.time), 21 + 13 * objects))
-            states[:, 0], states[:, _ARM_COLUMNS] = curve.time, curve.positions
-            states[:, _FINGER_COLUMNS] = curve.gripper
-            states[:, 2] = -curve.positions[:, 0]  # the head keeps facing forward
+        for number, trajectory in enumerate(trajectories, 1):
+            states = np.zeros((len(trajectory.time), _PILOT_ROBOT_WIDTH + _PILOT_OBJECT_WIDTH * objects))
+            states[:, 0] = trajectory.time
+            states[:, _PILOT_ARM_COLUMNS] = trajectory.positions
+            states[:, _PILOT_FINGER_COLUMNS] = trajectory.gripper
+            states[:, _PILOT_HEAD_COLUMN] = -trajectory.positions[:, 0]  # the head keeps facing forward
             demo = data.create_group(f"demo_{number}")
             demo.create_dataset("states", data=states, compression="lzf", track_times=False)
             demo.attrs["model_file"] = f"model_{number}.xml"
-            (folder / "models" / f"model_{number}.xml").write_text(_model(curve.joints, objects))
+            (folder / "models" / f"model_{number}.xml").write_text(_mujoco_model(trajectory.joints, objects))
+
+
+def _mujoco_model(joints: Sequence[str], objects: int) -> str:
+    """Just enough of a MuJoCo model to define the order of the state's columns."""
+    arm = "".join(f'<body><joint name="{name}"/>' for name in joints[1:])
+    fingers = "".join(f'<body><joint name="r_gripper_{side}_finger_joint" type="slide"/></body>' for side in "lr")
+    head = '<body><joint name="head_pan"/></body>'
+    robot = f'<body><joint name="{joints[0]}"/>{head}{arm}{fingers}{"</body>" * len(joints)}'
+    free = "".join(f'<body><joint name="object{index}" type="free"/></body>' for index in range(objects))
+    return f"<mujoco><worldbody>{robot}{free}</worldbody></mujoco>\n"

@@ -1,10 +1,7 @@
-"""The things in a scene, as plain shapes. Lengths are in metres.
+"""The simulated tasks: what is on the table, what counts as success, and where each robot stands.
 
-The stand-ins' tasks: what is on the table, and what must have become of it.
-
-Table coordinates start in the middle of the table's top: x away from the robot, y to its left, z up.
-
-A task on a robot: where the robot stands at the table, and what its gripper's channel means.
+Lengths are in metres. Table coordinates have their origin in the centre of the table's top: x points away from the
+robot, y to its left, and z up. This module does not import PyBullet.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,40 +23,51 @@ from robofot.kinematics.robots import ARMS, joint_key
 
 Point = tuple[float, float, float]
 
+SCENE_FILE = ".scene.json"  # hidden, so that no reader takes it for a recording
+_FINGER_STROKE = 0.020833  # the travel of one finger
+_PICK_MARGIN = 0.04  # around the demonstrations' picks, within which a grasp still finds the object
+_MIN_BLOCK_LIFT = 0.1
+_MAX_BLOCK_DROP = 0.03  # the height from which the block may be released
+_UPRIGHT_COSINE = np.cos(np.radians(15))  # an object that is tilted less stands upright,
+_STANDING_TOLERANCE = 0.01  # if it is this near its first height
+
 
 @dataclass(frozen=True)
 class Shape:
+    """A geometric primitive."""
+
     kind: Literal["box", "cylinder", "sphere"]
     size: Point  # a cylinder's axis is its own z
     centre: Point
-    turn: Point = (0, 0, 0)  # roll, pitch and yaw
+    rpy: Point = (0, 0, 0)  # roll, pitch and yaw
 
 
 @dataclass(frozen=True)
 class Prop:
-    """Its origin is on the table, below where it is grasped, and the fingers close along its y. With no mass it is
-    fixed, and its shapes are in table coordinates."""
+    """A rigid body in a scene.
+
+    An object's origin is on the table, below where it is grasped, and the fingers close along its y. A prop without
+    mass is a fixture, and its shapes are in table coordinates.
+    """
 
     name: str
     colour: Point
     shapes: tuple[Shape, ...]
-    mass: float = 0.0
-    balance: Point = (0, 0, 0)  # its centre of mass
-    trim: tuple[Shape, ...] = ()  # drawn, but not solid
+    mass: float = 0.0  # kg
+    centre_of_mass: Point = (0, 0, 0)
+    decoration: tuple[Shape, ...] = ()  # drawn, but not solid
 
 
 def _walls(centre: Point, sides: int, inner: float, thickness: float, height: float) -> tuple[Shape, ...]:
     """A regular polygon of walls that stand on `centre`, each `inner` from it."""
-    length, middle = 2 * (inner + thickness) * np.tan(np.pi / sides), inner + thickness / 2
-    return tuple(
-        Shape(
-            "box",
-            (thickness, length, height),
-            (centre[0] + middle * np.cos(angle), centre[1] + middle * np.sin(angle), centre[2] + height / 2),
-            (0, 0, angle),
-        )
-        for angle in np.arange(sides) * 2 * np.pi / sides
-    )
+    length = 2 * (inner + thickness) * np.tan(np.pi / sides)
+    radius = inner + thickness / 2
+    x, y, z = centre
+    walls = []
+    for angle in np.arange(sides) * 2 * np.pi / sides:
+        wall_centre = (x + radius * np.cos(angle), y + radius * np.sin(angle), z + height / 2)
+        walls.append(Shape("box", (thickness, length, height), wall_centre, (0, 0, angle)))
+    return tuple(walls)
 
 
 _TABLE_HEIGHT = 0.76
@@ -69,179 +77,171 @@ _LEGS = tuple(
     for x in (-0.23, 0.23)
     for y in (-0.37, 0.37)
 )
-TABLE = Prop("table", (0.62, 0.58, 0.54), (Shape("box", (0.56, 0.84, 0.04), (0, 0, -0.02)),), trim=_LEGS)
+TABLE = Prop("table", (0.62, 0.58, 0.54), (Shape("box", (0.56, 0.84, 0.04), (0, 0, -0.02)),), decoration=_LEGS)
 
-BREAD = Prop(
+_BREAD = Prop(
     "bread",
     (0.95, 0.58, 0.12),
     (Shape("box", (0.08, 0.034, 0.044), (0, 0, 0.022)),),
     mass=0.06,
-    balance=(0, 0, 0.022),
-    trim=(Shape("cylinder", (0.04, 0.04, 0.082), (0, 0, 0.038), (0, np.pi / 2, 0)),),
+    centre_of_mass=(0, 0, 0.022),
+    decoration=(Shape("cylinder", (0.04, 0.04, 0.082), (0, 0, 0.038), (0, np.pi / 2, 0)),),
 )
-BIN_PLACE, BIN_INNER, BIN_HEIGHT = (0.02, 0.2, 0.0), 0.085, 0.045
-BIN = Prop(
+BIN_POSITION, _BIN_INNER, _BIN_HEIGHT = (0.02, 0.2, 0.0), 0.085, 0.045
+_BIN = Prop(
     "bin",
     (0.2, 0.55, 0.45),
-    _walls(BIN_PLACE, 4, BIN_INNER, 0.01, BIN_HEIGHT),
-    trim=(Shape("box", (2 * BIN_INNER, 2 * BIN_INNER, 0.002), BIN_PLACE),),
+    _walls(BIN_POSITION, 4, _BIN_INNER, 0.01, _BIN_HEIGHT),
+    decoration=(Shape("box", (2 * _BIN_INNER, 2 * _BIN_INNER, 0.002), BIN_POSITION),),
 )
 
-NUT_HOLE, NUT_INNER = (0.07, 0.0, 0.0), 0.03
-NUT = Prop(
+NUT_HOLE, _NUT_INNER = (0.07, 0.0, 0.0), 0.03
+_NUT = Prop(
     "nut",
     (0.95, 0.7, 0.15),
-    (Shape("box", (0.055, 0.03, 0.028), (0.0075, 0, 0.014)), *_walls(NUT_HOLE, 8, NUT_INNER, 0.012, 0.028)),
+    (Shape("box", (0.055, 0.03, 0.028), (0.0075, 0, 0.014)), *_walls(NUT_HOLE, 8, _NUT_INNER, 0.012, 0.028)),
     mass=0.06,
-    balance=(0.045, 0, 0.014),
+    centre_of_mass=(0.045, 0, 0.014),
 )
-PEG_PLACE, PEG_HEIGHT = (0.16, -0.04, 0.0), 0.08
-PEG = Prop("peg", (0.2, 0.55, 0.45), (Shape("cylinder", (0.024, 0.024, PEG_HEIGHT), (*PEG_PLACE[:2], PEG_HEIGHT / 2)),))
-
-BLOCK = Prop(
-    "block", (0.95, 0.58, 0.12), (Shape("box", (0.05, 0.034, 0.06), (0, 0, 0.03)),), mass=0.08, balance=(0, 0, 0.03)
+PEG_POSITION, _PEG_HEIGHT = (0.16, -0.04, 0.0), 0.08
+_PEG = Prop(
+    "peg", (0.2, 0.55, 0.45), (Shape("cylinder", (0.024, 0.024, _PEG_HEIGHT), (*PEG_POSITION[:2], _PEG_HEIGHT / 2)),)
 )
 
-CUP_HEIGHT, CUP_INNER, _CUP_FLOOR = 0.145, 0.027, 0.11
-CUP = Prop(  # on a stem, since the fingers open to less than 6 cm
+_BLOCK = Prop(
+    "block",
+    (0.95, 0.58, 0.12),
+    (Shape("box", (0.05, 0.034, 0.06), (0, 0, 0.03)),),
+    mass=0.08,
+    centre_of_mass=(0, 0, 0.03),
+)
+
+CUP_HEIGHT, _CUP_INNER, _CUP_FLOOR = 0.145, 0.027, 0.11
+_CUP = Prop(  # on a stem, since the fingers open to less than 6 cm
     "cup",
     (0.95, 0.58, 0.12),
     (
         Shape("box", (0.056, 0.056, 0.008), (0, 0, 0.004)),
         Shape("box", (0.034, 0.034, 0.092), (0, 0, 0.054)),
         Shape("cylinder", (0.064, 0.064, 0.01), (0, 0, _CUP_FLOOR - 0.005)),
-        *_walls((0, 0, _CUP_FLOOR), 6, CUP_INNER, 0.005, CUP_HEIGHT - _CUP_FLOOR),
+        *_walls((0, 0, _CUP_FLOOR), 6, _CUP_INNER, 0.005, CUP_HEIGHT - _CUP_FLOOR),
     ),
     mass=0.12,
-    balance=(0, 0, 0.045),
+    centre_of_mass=(0, 0, 0.045),
 )
-BALLS = tuple(
-    Prop("ball", (0.85, 0.1, 0.45), (Shape("sphere", (0.022, 0.022, 0.022), centre),), mass=0.01, balance=centre)
-    for centre in ((x, y, _CUP_FLOOR + 0.011) for x, y in ((0.014, 0), (-0.007, 0.012), (-0.007, -0.012)))
+_BALL_CENTRES = [(x, y, _CUP_FLOOR + 0.011) for x, y in ((0.014, 0), (-0.007, 0.012), (-0.007, -0.012))]
+_BALLS = tuple(
+    Prop("ball", (0.85, 0.1, 0.45), (Shape("sphere", (0.022, 0.022, 0.022), centre),), mass=0.01, centre_of_mass=centre)
+    for centre in _BALL_CENTRES
 )
-BOWL_PLACE, BOWL_INNER, BOWL_HEIGHT = (0.1, -0.15, 0.0), 0.085, 0.05
-BOWL = Prop(
+BOWL_POSITION, _BOWL_INNER, _BOWL_HEIGHT = (0.1, -0.15, 0.0), 0.085, 0.05
+_BOWL = Prop(
     "bowl",
     (0.2, 0.55, 0.45),
-    _walls(BOWL_PLACE, 12, BOWL_INNER, 0.01, BOWL_HEIGHT),
-    trim=(Shape("cylinder", (2 * BOWL_INNER + 0.01, 2 * BOWL_INNER + 0.01, 0.002), BOWL_PLACE),),
+    _walls(BOWL_POSITION, 12, _BOWL_INNER, 0.01, _BOWL_HEIGHT),
+    decoration=(Shape("cylinder", (2 * _BOWL_INNER + 0.01, 2 * _BOWL_INNER + 0.01, 0.002), BOWL_POSITION),),
 )
-
-
-PICK_MARGIN = 0.04  # m around the demonstrations' picks, in which a grasp still finds the object
-_LEAST_LIFT, _MOST_FALL = 0.1, 0.03  # m
-_UPRIGHT = np.cos(np.radians(15))
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
-    """What became of the loose things, the object first, at each of n moments."""
+class ObjectMotion:
+    """How a task's objects moved, at n times. The first object is the one that is grasped."""
 
-    places: Array  # (n, things, 3), of their centres of mass
-    turns: Array  # (n, things, 4), as quaternions
-    held: np.ndarray  # (n,): whether both fingers touch the object
+    positions: Array  # (n, objects, 3), of their centres of mass
+    quaternions: Array  # (n, objects, 4)
+    held: np.ndarray  # (n,) whether both fingers press on the first object
 
     @property
     def lifts(self) -> Array:
-        """The object's height above where it started, at the moments when it is held."""
-        return self.places[self.held, 0, 2] - self.places[0, 0, 2]
+        """The first object's height above its start, at the times when it is held."""
+        return self.positions[self.held, 0, 2] - self.positions[0, 0, 2]
 
     @property
     def stands(self) -> bool:
-        """Whether the object ends upright on the table."""
-        upright = Rotation.from_quat(self.turns[-1, 0]).as_matrix()[2, 2] > _UPRIGHT
-        return bool(upright and abs(self.places[-1, 0, 2] - self.places[0, 0, 2]) < 0.01)
+        """Whether the first object ends upright on the table."""
+        upright = Rotation.from_quat(self.quaternions[-1, 0]).as_matrix()[2, 2] > _UPRIGHT_COSINE
+        return bool(upright and abs(self.positions[-1, 0, 2] - self.positions[0, 0, 2]) < _STANDING_TOLERANCE)
 
 
 @dataclass(frozen=True)
 class Task:
-    """`fault` says what is wrong once the object has been held and let go, or None if the task is done."""
+    """A task, on any robot. Once the object has been gripped and released, `fault` says what is wrong, if anything."""
 
     name: str
     aim: str
-    loose: tuple[Prop, ...]  # the object, and what is in it
-    fixed: tuple[Prop, ...]
-    pick: tuple[float, float]  # the middle of the demonstrations' picks
-    pick_spread: tuple[float, float]  # and how far they lie to either side
-    fault: Callable[[Course], str | None]
+    objects: tuple[Prop, ...]  # the object to grasp, and its contents
+    fixtures: tuple[Prop, ...]
+    pick_centre: tuple[float, float]  # of the region in which the demonstrations pick
+    pick_spread: tuple[float, float]  # half of that region's size
+    fault: Callable[[ObjectMotion], str | None]
 
-    def in_pick_region(self, place: Array) -> bool:
-        return bool((np.abs(place[:2] - self.pick) <= np.add(self.pick_spread, PICK_MARGIN)).all())
-
-
-def _bread_in_bin(course: Course) -> str | None:
-    offset = course.places[-1, 0] - BIN_PLACE
-    return None if np.abs(offset[:2]).max() < BIN_INNER and 0 < offset[2] < BIN_HEIGHT else "missed the bin"
+    def in_pick_region(self, position: Array) -> bool:
+        return bool((np.abs(position[:2] - self.pick_centre) <= np.add(self.pick_spread, _PICK_MARGIN)).all())
 
 
-def _nut_on_peg(course: Course) -> str | None:
-    arm = Rotation.from_quat(course.turns[-1, 0]).apply(np.subtract(NUT_HOLE, NUT.balance))
-    offset = course.places[-1, 0] + arm - PEG_PLACE
-    around = np.hypot(*offset[:2]) < NUT_INNER and abs(offset[2]) < PEG_HEIGHT / 2
+def _bread_in_bin(motion: ObjectMotion) -> str | None:
+    offset = motion.positions[-1, 0] - BIN_POSITION
+    return None if np.abs(offset[:2]).max() < _BIN_INNER and 0 < offset[2] < _BIN_HEIGHT else "missed the bin"
+
+
+def _nut_on_peg(motion: ObjectMotion) -> str | None:
+    to_hole = Rotation.from_quat(motion.quaternions[-1, 0]).apply(np.subtract(NUT_HOLE, _NUT.centre_of_mass))
+    offset = motion.positions[-1, 0] + to_hole - PEG_POSITION
+    around = np.hypot(*offset[:2]) < _NUT_INNER and abs(offset[2]) < _PEG_HEIGHT / 2
     return None if around else "missed the peg"
 
 
-def _block_lifted(course: Course) -> str | None:
-    if course.lifts.max() < _LEAST_LIFT:
+def _block_lifted(motion: ObjectMotion) -> str | None:
+    if motion.lifts.max() < _MIN_BLOCK_LIFT:
         return "did not lift the block high enough"
-    if course.lifts[-1] > _MOST_FALL:
+    if motion.lifts[-1] > _MAX_BLOCK_DROP:
         return "dropped the block"
-    return None if course.stands else "did not set the block down upright"
+    return None if motion.stands else "did not set the block down upright"
 
 
-def _balls_in_bowl(course: Course) -> str | None:
-    cup, balls = course.places[-1, 0], course.places[-1, 1:]
-    offsets = balls - BOWL_PLACE
-    poured = (np.hypot(*offsets[:, :2].T) < BOWL_INNER) & (np.abs(offsets[:, 2]) < BOWL_HEIGHT)
-    in_cup = np.linalg.norm(balls - cup, axis=1) < CUP_HEIGHT - CUP.balance[2]
+def _balls_in_bowl(motion: ObjectMotion) -> str | None:
+    cup, balls = motion.positions[-1, 0], motion.positions[-1, 1:]
+    offsets = balls - BOWL_POSITION
+    poured = (np.hypot(*offsets[:, :2].T) < _BOWL_INNER) & (np.abs(offsets[:, 2]) < _BOWL_HEIGHT)
+    in_cup = np.linalg.norm(balls - cup, axis=1) < CUP_HEIGHT - _CUP.centre_of_mass[2]
     if (~poured & ~in_cup).any():
         return "missed the bowl"
     if not poured.all():
         return "did not empty the cup"
-    beside = np.hypot(*(cup - BOWL_PLACE)[:2]) > BOWL_INNER
-    return None if course.stands and beside else "did not set the cup down upright"
+    beside = np.hypot(*(cup - BOWL_POSITION)[:2]) > _BOWL_INNER
+    return None if motion.stands and beside else "did not set the cup down upright"
 
 
 TASKS = {
     task.name: task
     for task in (
-        Task("bins-Bread", "bread into the bin", (BREAD,), (BIN,), (-0.02, -0.17), (0.1, 0.1), _bread_in_bin),
-        Task("pegs-RoundNut", "nut onto the peg", (NUT,), (PEG,), (-0.11, -0.2), (0.05, 0.1), _nut_on_peg),
-        Task(
-            "Pour-left",
-            "balls into the bowl",
-            (CUP, *BALLS),
-            (BOWL,),
-            (0.1, 0.14),
-            (0.05, 0.08),
-            _balls_in_bowl,
-        ),
-        Task("Picking-left", "block up and down again", (BLOCK,), (), (0, -0.05), (0.09, 0.14), _block_lifted),
+        Task("bins-Bread", "bread into the bin", (_BREAD,), (_BIN,), (-0.02, -0.17), (0.1, 0.1), _bread_in_bin),
+        Task("pegs-RoundNut", "nut onto the peg", (_NUT,), (_PEG,), (-0.11, -0.2), (0.05, 0.1), _nut_on_peg),
+        Task("Pour-left", "balls into the bowl", (_CUP, *_BALLS), (_BOWL,), (0.1, 0.14), (0.05, 0.08), _balls_in_bowl),
+        Task("Picking-left", "block up and down again", (_BLOCK,), (), (0, -0.05), (0.09, 0.14), _block_lifted),
     )
 }
 
 
-SCENE_FILE = ".scene.json"  # hidden, so that no reader takes it for a recording
-_STROKE = 0.020833  # m, of one finger
-
-
 @dataclass(frozen=True)
-class Hand:
-    """A parallel gripper. Each channel is 0 when closed, so its polarity is stated here and never guessed."""
+class ParallelGripper:
+    """A robot's gripper. Every channel and finger is 0 when closed, so the polarity is never guessed."""
 
-    channels: Mapping[str, float]  # as the stand-ins record it, and each one's value when wide open
+    channels: Mapping[str, float]  # as the synthetic demonstrations record it: each one's value when open
     fingers: Mapping[str, float]  # the model's two joints, likewise
-    reach: float  # m along the hand's z, from its link to the middle of the pads
+    pad_offset: float  # along the end effector's z, from its link to the centre of the pads
 
 
-_END_EFFECTOR_LINKS = {
-    "sawyer": Hand(
-        {"r_gripper_l_finger_joint": _STROKE, "r_gripper_r_finger_joint": -_STROKE},
-        {"right_gripper_l_finger_joint": _STROKE, "right_gripper_r_finger_joint": _STROKE},
+_GRIPPERS = {
+    "sawyer": ParallelGripper(
+        {"r_gripper_l_finger_joint": _FINGER_STROKE, "r_gripper_r_finger_joint": -_FINGER_STROKE},
+        {"right_gripper_l_finger_joint": _FINGER_STROKE, "right_gripper_r_finger_joint": _FINGER_STROKE},
         0.098,
     ),
-    "baxter": Hand(
-        {"left_gripper": 100.0}, {"l_gripper_l_finger_joint": _STROKE, "l_gripper_r_finger_joint": -_STROKE}, -0.009
+    "baxter": ParallelGripper(
+        {"left_gripper": 100.0},
+        {"l_gripper_l_finger_joint": _FINGER_STROKE, "l_gripper_r_finger_joint": -_FINGER_STROKE},
+        -0.009,
     ),
 }
 
@@ -251,78 +251,87 @@ class Grasp:
     """The gripper as it first closes, in table coordinates."""
 
     time: float
-    place: Array
+    place: Array  # (3,) between the pads
     yaw: float  # of an object that fits between the fingers
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A task on one robot."""
+
     task: Task
     robot: str
     base: Point  # in table coordinates
     base_yaw: float
-    start: tuple[float, ...]  # the arm's usual first pose
+    start: tuple[float, ...]  # the arm's usual first configuration
 
     def __str__(self) -> str:
         return f"{self.task.name} on {self.robot}"
 
     @property
-    def hand(self) -> Hand:
-        return _END_EFFECTOR_LINKS[self.robot]
+    def gripper(self) -> ParallelGripper:
+        return _GRIPPERS[self.robot]
 
     @cached_property
     def rig(self) -> Rig:
         return rig_for(next(arm.joints for arm in ARMS if arm.robot == self.robot), self.robot)
 
     @cached_property
-    def base_turn(self) -> Array:
+    def _base_rotation(self) -> Array:
         return Rotation.from_euler("z", self.base_yaw).as_matrix()
 
-    def grip(self, poses: Array) -> tuple[Array, Array]:
-        """The places between the pads (..., 3) and the hand's turns (..., 3, 3), in table coordinates."""
-        places, turns = self.rig.chains[0].forward(poses)
-        return (places + self.hand.reach * turns[..., 2]) @ self.base_turn.T + self.base, self.base_turn @ turns
+    def gripper_poses(self, configurations: Array) -> tuple[Array, Array]:
+        """The positions (..., 3) between the pads and the rotations (..., 3, 3), in table coordinates."""
+        positions, rotations = self.rig.chains[0].forward(configurations)
+        pads = positions + self.gripper.pad_offset * rotations[..., 2]
+        return pads @ self._base_rotation.T + self.base, self._base_rotation @ rotations
 
-    def poses_for(self, places: Array, turns: Array, posture: Array) -> Array:
-        """The inverse of `grip`, near `posture`."""
-        turns = self.base_turn.T @ turns
-        places = (places - self.base) @ self.base_turn - self.hand.reach * turns[..., 2]
-        return self.rig.chains[0].inverse(places, turns, posture, posture=posture, iterations=20, tolerance=1e-3)
+    def configurations_for(self, pads: Array, rotations: Array, posture: Array) -> Array:
+        """The inverse of `gripper_poses`, near `posture`."""
+        rotations = self._base_rotation.T @ rotations
+        positions = (pads - self.base) @ self._base_rotation - self.gripper.pad_offset * rotations[..., 2]
+        return self.rig.chains[0].inverse(positions, rotations, posture, posture=posture, iterations=20, tolerance=1e-3)
 
     def mismatch(self, motion: Trajectory) -> str | None:
-        """Why the motion cannot be played here."""
-        keys, channels = set(map(joint_key, motion.joints)), named_channels(motion)
-        if lacking := [name for name in self.rig.joints if joint_key(name) not in keys]:
-            return f"{self} needs the joints {listing(lacking, 7)}"
-        if channels and channels.keys().isdisjoint(self.hand.channels):
-            name, wide = next(iter(self.hand.channels.items()))
+        """Why the motion cannot be played here, or None if it can."""
+        keys = set(map(joint_key, motion.joints))
+        missing = [name for name in self.rig.joints if joint_key(name) not in keys]
+        if missing:
+            return f"{self} needs the joints {listing(missing, 7)}"
+        channels = named_channels(motion)
+        if channels and channels.keys().isdisjoint(self.gripper.channels):
+            name, wide = next(iter(self.gripper.channels.items()))
             return f"{self} needs the gripper {name}, from 0 (closed) to {wide:g} (open), not {listing(channels, 3)}"
         return None
 
     def commands(self, motion: Trajectory) -> tuple[Array, Array]:
-        """The arm's poses (T, 7), and the opening (T,) from 0 to 1. A motion with no gripper leaves it open."""
+        """The arm's positions (T, 7), and the opening (T,) from 0 to 1. A motion without a gripper leaves it open."""
         if problem := self.mismatch(motion):
-            raise DataError(f"Curve {motion.name!r} cannot be played: {problem}. Choose another task or robot.")
-        keys, channels = list(map(joint_key, motion.joints)), named_channels(motion)
-        shares = [channels[name] / wide for name, wide in self.hand.channels.items() if name in channels]
-        opening = np.mean(shares, axis=0).clip(0, 1) if shares else np.ones(len(motion.time))
-        return motion.positions[:, [keys.index(joint_key(name)) for name in self.rig.joints]], opening
+            raise DataError(f"Trajectory {motion.name!r} cannot be played: {problem}. Choose another task or robot.")
+        keys = list(map(joint_key, motion.joints))
+        columns = [keys.index(joint_key(name)) for name in self.rig.joints]
+        channels = named_channels(motion)
+        openings = [channels[name] / wide for name, wide in self.gripper.channels.items() if name in channels]
+        opening = np.mean(openings, axis=0).clip(0, 1) if openings else np.ones(len(motion.time))
+        return motion.positions[:, columns], opening
 
     def grasp(self, motion: Trajectory) -> Grasp | None:
-        """At the first sample with which the gripper has closed past halfway."""
-        poses, opening = self.commands(motion)
+        """The gripper at the first sample where it has closed past halfway, or None if it never does."""
+        arm, opening = self.commands(motion)
         closings = np.flatnonzero((opening[:-1] >= 0.5) & (opening[1:] < 0.5)) + 1
         if not len(closings):
             return None
-        place, turn = self.grip(poses[closings[0]])
-        return Grasp(float(motion.time[closings[0]]), place, float(np.arctan2(-turn[0, 1], turn[1, 1])))
+        position, rotation = self.gripper_poses(arm[closings[0]])
+        yaw = np.arctan2(-rotation[0, 1], rotation[1, 1])
+        return Grasp(float(motion.time[closings[0]]), position, float(yaw))
 
 
-_SAWYER = (-0.62, 0.0, 0.09), 0.0, (0.0, -1.18, 0.0, 2.18, 0.0, 0.57, 1.75)
+_SAWYER_BASE = (-0.62, 0.0, 0.09)
+_SAWYER_DOWN = (0.0, -1.18, 0.0, 2.18, 0.0, 0.57, 1.75)
 _BAXTER_DOWN = (-0.08, -1.0, -0.9, 1.8, 0.55, 1.0, -0.3)
 SETUPS = (  # each task's first robot is the paper's
-    Setup(TASKS["bins-Bread"], "sawyer", *_SAWYER),
-    Setup(TASKS["pegs-RoundNut"], "sawyer", *_SAWYER),
+    Setup(TASKS["bins-Bread"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN),
+    Setup(TASKS["pegs-RoundNut"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN),
     Setup(TASKS["Pour-left"], "baxter", (-0.78, -0.34, 0.08), 0.0, (0.25, -0.55, -0.6, 1.9, 0.0, -0.9, 0.4)),
     Setup(TASKS["Picking-left"], "baxter", (-0.66, -0.35, 0.16), 0.0, _BAXTER_DOWN),
     Setup(TASKS["bins-Bread"], "baxter", (-0.73, -0.18, 0.17), -0.26, _BAXTER_DOWN),
@@ -330,24 +339,26 @@ SETUPS = (  # each task's first robot is the paper's
 
 
 def get_setup(task: str, robot: str | None = None) -> Setup:
-    """By default, on the paper's robot."""
+    """The setup of a task, by default on the paper's robot."""
     check_choice("task", task, TASKS)
-    found = {setup.robot: setup for setup in SETUPS if setup.task.name == task}
-    if robot and robot not in found:
-        raise SettingError(f"{task} is not simulated on {robot!r}. Choose from: {listing(found)}.")
-    return found[robot or next(iter(found))]
+    setups = {setup.robot: setup for setup in SETUPS if setup.task.name == task}
+    if robot and robot not in setups:
+        raise SettingError(f"{task} is not simulated on {robot!r}. Choose from: {listing(setups)}.")
+    return setups[robot or next(iter(setups))]
 
 
 def mark_scene(folder: Path, setup: Setup) -> None:
+    """Record that the motions in and below a folder belong to this setup."""
     write_json(folder / SCENE_FILE, {"task": setup.task.name, "robot": setup.robot})
 
 
 def scene_of(path: Path) -> Setup | None:
-    """The setup that a file beside or above these recordings names."""
+    """The setup that `mark_scene` recorded for this path or a folder above it, or None."""
     files = (folder / SCENE_FILE for folder in (path.resolve(), *path.resolve().parents))
-    if (file := next(filter(Path.is_file, files), None)) is None:
+    file = next(filter(Path.is_file, files), None)
+    if file is None:
         return None
     try:
         return get_setup(**read_json(file))
     except (TypeError, SettingError) as error:
-        raise DataError(f"{file}: names no simulated task and robot. Mend it, or run `dvc repro`.") from error
+        raise DataError(f"{file}: names no simulated task and robot. Correct it, or run `dvc repro`.") from error

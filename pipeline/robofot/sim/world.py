@@ -1,143 +1,37 @@
-"""A robot's URDF as PyBullet can load it, and what it lacks for each check.
-
-One robot in its own PyBullet world.
-"""
+"""One robot in its own PyBullet world, and the variants of its URDF that such a world loads."""
 
 import ctypes
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ElementTree
+from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
-from robofot.errors import DataError, listing
-from robofot.kinematics.rigs import Rig
+from robofot.data.trajectory import Array
+from robofot.errors import DataError
 from robofot.kinematics.robots import Robot
 from robofot.kinematics.urdf import chain_to, find_mesh, read_xml
 
-_READABLE = (".obj", ".stl", ".dae")
+_MESH_SUFFIXES = (".obj", ".stl", ".dae")  # the formats that PyBullet reads
 
 
-def _resolved(robot: Robot) -> tuple[Element, list[str]]:
-    """The URDF with every mesh's whole path and without the shapes whose mesh is missing, and those meshes."""
-    root, lost = read_xml(robot.urdf), []
-    for link in root.findall("link"):
-        for shape in (*link.findall("visual"), *link.findall("collision")):
-            for mesh in shape.iter("mesh"):
-                path = find_mesh(robot.urdf, mesh.get("filename", ""))
-                if path and path.suffix.casefold() in _READABLE:
-                    mesh.set("filename", str(path))
-                else:
-                    lost.append(mesh.get("filename", ""))
-                    link.remove(shape)
-                    break
-    return root, list(dict.fromkeys(lost))
-
-
-def lost_meshes(robot: Robot) -> list[str]:
-    return [] if robot.model else _resolved(robot)[1]
+def _flush_output() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    with suppress(OSError, TypeError):
+        ctypes.CDLL(None).fflush(None)
 
 
 @contextmanager
-def _written(root: Element) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        ElementTree(root).write(path := Path(folder, "robot.urdf"), encoding="utf-8")
-        yield path
-
-
-def loadable(robot: Robot) -> AbstractContextManager[Path]:
-    return _written(_resolved(robot)[0])
-
-
-@lru_cache(maxsize=4)
-def _pruned(robot: Robot, joints: tuple[str, ...], solid: bool) -> Element:
-    root, kept, moved = _resolved(robot)[0], set(), set()
-    for link in root.findall("link"):
-        chain = chain_to(robot.joints, link.get("name", ""))
-        if (not solid or link.find("collision") is not None) and any(joint.name in joints for joint in chain):
-            kept |= {name for joint in chain for name in (joint.parent, joint.child)}
-            moved.add(link.get("name"))
-    for part in list(root):
-        link_name = robot.joints[part.get("name", "")].child if part.tag == "joint" else part.get("name")
-        if part.tag in ("link", "joint") and link_name not in kept:
-            root.remove(part)
-        elif part.tag == "link":
-            part[:] = part.findall("inertial") + (part.findall("collision") if solid and link_name in moved else [])
-    return root
-
-
-@contextmanager
-def arm_alone(robot: Robot, joints: Sequence[str], solid: bool = True) -> Iterator[Robot]:
-    """The robot with only these joints' links and those that they carry, which steps several times faster.
-
-    If it is to be `solid`, links with no shape go too. Otherwise it has all their masses, and no shapes.
-    """
-    with _written(_pruned(robot, tuple(joints), solid)) as path:
-        yield replace(robot, urdf=path, endless=tuple(name for name in robot.endless if name in joints))
-
-
-def _mass(link: Element) -> float:
-    try:
-        return sum(float(mass.get("value", "0")) for mass in link.findall("inertial/mass"))
-    except ValueError:
-        return 0.0
-
-
-def skipped_checks(rig: Rig) -> dict[str, str]:
-    """Each check that the URDF rules out, and why. The reason starts with "all" if nothing of it is left."""
-    robot, skipped = rig.robot, {}
-
-    def note(check: str, lacking: list[str], among: int, what: str) -> None:
-        if lacking:
-            skipped[check] = (
-                f"{'all, since it' if len(lacking) == among else listing(lacking, 4) + ', where it'} has no {what}"
-            )
-
-    def without(limit: str) -> list[str]:
-        return [name for name, value in zip(rig.joints, rig.limits(limit), strict=True) if np.isinf(value)]
-
-    count = len(rig.joints)
-    note("range", [name for name in without("upper") if robot.joints[name].kind != "continuous"], count, "range")
-    note("speed", without("speed"), count, "speed limit")
-    note("acceleration", without("acceleration"), count, "speed limit")
-    if robot.model:
-        return skipped
-    root, lost = _resolved(robot)
-    # Links that are fixed to one another are one body, which is named for the last moving joint above it.
-    bodies: dict[str, list[Element]] = {name: [] for name in rig.joints}
-    for link in root.findall("link"):
-        moving = [joint.name for joint in chain_to(robot.joints, link.get("name", "")) if joint.moves]
-        bodies.get(moving[-1] if moving else "", []).append(link)
-    bare = [name for name, links in bodies.items() if all(link.find("collision") is None for link in links)]
-    note(
-        "collision", bare, count, "collision shapes" + f" (not found or not readable: {listing(lost, 2)})" * bool(lost)
-    )
-    if lost and not bare:
-        skipped["collision"] = f"the meshes {listing(lost, 2)}, which were not found or cannot be read"
-    note("tracking", without("effort"), count, "torque limit")
-    if not any(_mass(link) > 0 for links in bodies.values() for link in links):
-        skipped["tracking"] = "all, since it has no masses"
-    return skipped
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """PyBullet's C code prints pages of harmless warnings, past Python's own streams."""
-
-    def flush() -> None:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        with suppress(OSError, TypeError):
-            ctypes.CDLL(None).fflush(None)
-
-    flush()
+def _quiet() -> Iterator[None]:
+    """Silence PyBullet's C code, which prints pages of harmless warnings past Python's own streams."""
+    _flush_output()
     saved = {stream: os.dup(stream) for stream in (1, 2)}
     sink = os.open(os.devnull, os.O_WRONLY)
     try:
@@ -145,69 +39,189 @@ def quiet() -> Iterator[None]:
             os.dup2(sink, stream)
         yield
     finally:
-        flush()
+        _flush_output()
         for stream, copy in saved.items():
             os.dup2(copy, stream)
             os.close(copy)
         os.close(sink)
 
 
-with quiet():
+with _quiet():
     import pybullet
     from pybullet_utils.bullet_client import BulletClient
 
 
+class Client(BulletClient):
+    """A connection to PyBullet that binds each function once. `BulletClient` does so on every call."""
+
+    def __init__(self, window: bool = False) -> None:
+        with _quiet():
+            super().__init__(pybullet.GUI if window else pybullet.DIRECT)
+
+    def __getattr__(self, name: str) -> Any:
+        attribute = super().__getattr__(name)
+        if name != "disconnect":  # looking that up is what marks the client as closed
+            setattr(self, name, attribute)
+        return attribute
+
+
 class World:
+    """A robot with a fixed base, at rest. Use it as a context manager.
+
+    Args:
+        robot: The robot.
+        urdf: A variant of its URDF to load, from `arm_urdf` or `partly_visible_urdf`. The default is the whole robot.
+        collide: Whether to detect self-collisions.
+        visible: Whether to load the visual shapes.
+        window: Whether to open a window.
+        base: The position of the base, in metres.
+        yaw: The rotation of the base about z, in radians.
+        client: An open connection to reuse. Closing the world then empties it and leaves it open.
+    """
+
     def __init__(
         self,
         robot: Robot,
         *,
+        urdf: bytes | None = None,
         collide: bool = False,
         visible: bool = True,
         window: bool = False,
         base: Sequence[float] = (0, 0, 0),
         yaw: float = 0.0,
+        client: Client | None = None,
     ) -> None:
         flags = pybullet.URDF_USE_INERTIA_FROM_FILE
-        flags |= pybullet.URDF_USE_SELF_COLLISION if collide else 0
-        flags |= 0 if visible else pybullet.URDF_IGNORE_VISUAL_SHAPES
-        self.robot, self.rest = robot, robot.rest
-        with loadable(robot) as urdf, quiet():
-            self.bullet: Any = BulletClient(pybullet.GUI if window else pybullet.DIRECT)
+        if collide:
+            flags |= pybullet.URDF_USE_SELF_COLLISION
+        if not visible:
+            flags |= pybullet.URDF_IGNORE_VISUAL_SHAPES
+        urdf = urdf or tostring(resolve_meshes(robot)[0], "utf-8")
+        self.robot = robot
+        self.bullet = client or Client(window)
+        self._owns_client = client is None
+        self.body = self._load(urdf, base, yaw, flags)
+        joints = [self.bullet.getJointInfo(self.body, index) for index in range(self.bullet.getNumJoints(self.body))]
+        self.joint_index = {info[1].decode(): info[0] for info in joints}
+        self.link_index = {info[12].decode(): info[0] for info in joints}
+        self.link_index[self.bullet.getBodyInfo(self.body)[0].decode()] = -1
+        self.rest = {name: position for name, position in robot.rest.items() if name in self.joint_index}
+        self.move_to_rest()
+
+    def _load(self, urdf: bytes, base: Sequence[float], yaw: float, flags: int) -> int:
+        orientation = pybullet.getQuaternionFromEuler((0, 0, yaw))
+        with tempfile.TemporaryDirectory() as folder, _quiet():
+            path = Path(folder, "robot.urdf")
+            path.write_bytes(urdf)
             # Drawing a frame for each new shape would make loading take minutes; the window turns it on again.
             self.bullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, False)
             try:
-                turn = pybullet.getQuaternionFromEuler((0, 0, yaw))
-                self.body = self.bullet.loadURDF(str(urdf), base, turn, useFixedBase=True, flags=flags)
+                return self.bullet.loadURDF(str(path), base, orientation, useFixedBase=True, flags=flags)
             except pybullet.error as error:
-                self.bullet.disconnect()
+                self.close()
                 raise DataError(
-                    f"{robot.urdf}: PyBullet cannot load it. Check that its links form one tree, that its "
-                    "joints have limits, and that its meshes are whole."
+                    f"{self.robot.urdf}: PyBullet cannot load it. Check that its links form one tree, that its "
+                    "joints have limits, and that its meshes are not damaged."
                 ) from error
-        facts = [self.bullet.getJointInfo(self.body, index) for index in range(self.bullet.getNumJoints(self.body))]
-        self.joint_index = {fact[1].decode(): fact[0] for fact in facts}
-        self.link_index = {fact[12].decode(): fact[0] for fact in facts}
-        self.link_index[self.bullet.getBodyInfo(self.body)[0].decode()] = -1
-        self.pose(list(self.rest), list(self.rest.values()))
 
     def indices(self, joints: Sequence[str]) -> list[int]:
         return [self.joint_index[name] for name in joints]
 
-    def pose(self, joints: Sequence[str], values: Any) -> None:
-        """Put joints in place at once, at rest, with those that mimic them."""
-        given = dict(zip(joints, values, strict=True))
-        placed = self.robot.followers(given) | given
-        self.bullet.resetJointStatesMultiDof(
-            self.body, self.indices(list(placed)), [[value] for value in placed.values()], [[0.0]] * len(placed)
-        )
+    def visit(self, joints: Sequence[str], path: Array) -> Iterator[int]:
+        """Put the joints at each row of `path`, (T, joints), in turn, and yield its index. Mimic joints follow."""
+        columns = dict(zip(joints, path.T, strict=True))
+        mimics = self.robot.mimic_positions(columns)
+        columns = {name: values for name, values in mimics.items() if name in self.joint_index} | columns
+        indices = self.indices(list(columns))
+        at_rest = [[0.0]] * len(indices)
+        for row, positions in enumerate(np.column_stack(list(columns.values()))[..., None].tolist()):
+            self.bullet.resetJointStatesMultiDof(self.body, indices, positions, at_rest)
+            yield row
+
+    def move_to(self, joints: Sequence[str], positions: Any) -> None:
+        """Put the joints at these positions at once, with zero velocity. Mimic joints follow."""
+        next(self.visit(joints, np.array([list(positions)], dtype=float)))
+
+    def move_to_rest(self) -> None:
+        self.move_to(list(self.rest), self.rest.values())
 
     def close(self) -> None:
-        with quiet(), suppress(pybullet.error):
-            self.bullet.disconnect()
+        with _quiet(), suppress(pybullet.error):
+            if self._owns_client:
+                self.bullet.disconnect()
+            else:
+                self.bullet.resetSimulation()
 
     def __enter__(self) -> "World":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def resolve_meshes(robot: Robot) -> tuple[Element, list[str]]:
+    """The URDF with absolute mesh paths and without the shapes whose mesh cannot be used, and those meshes' names."""
+    root = read_xml(robot.urdf)
+    missing = []
+    for link in root.findall("link"):
+        for shape in (*link.findall("visual"), *link.findall("collision")):
+            for mesh in shape.iter("mesh"):
+                address = mesh.get("filename", "")
+                path = find_mesh(robot.urdf, address)
+                if path is None or path.suffix.casefold() not in _MESH_SUFFIXES:
+                    missing.append(address)
+                    link.remove(shape)
+                    break
+                mesh.set("filename", str(path))
+    return root, list(dict.fromkeys(missing))
+
+
+def missing_meshes(robot: Robot) -> list[str]:
+    """The meshes of a user's URDF that cannot be found or read."""
+    return [] if robot.model else resolve_meshes(robot)[1]
+
+
+def links_moved_by(robot: Robot, joints: Collection[str]) -> set[str]:
+    """The links that any of these joints carries."""
+    links = (joint.child for joint in robot.joints.values())
+    return {link for link in links if any(joint.name in joints for joint in chain_to(robot.joints, link))}
+
+
+@lru_cache(maxsize=4)
+def arm_urdf(robot: Robot, joints: tuple[str, ...], solid: bool) -> bytes:
+    """The URDF reduced to the links that these joints carry and their ancestors, which simulates several times faster.
+
+    If `solid`, the carried links keep their collision shapes, and those without any are dropped where possible.
+    Otherwise all carried links stay, with their masses and no shapes.
+    """
+    root = resolve_meshes(robot)[0]
+    carried = links_moved_by(robot, joints)
+    if solid:
+        carried &= {link.get("name") for link in root.findall("link") if link.find("collision") is not None}
+    kept = set(carried)
+    for link in carried:
+        kept.update(joint.parent for joint in chain_to(robot.joints, link))
+    for element in root.findall("joint"):
+        if robot.joints[element.get("name", "")].child not in kept:
+            root.remove(element)
+    for element in root.findall("link"):
+        if element.get("name") not in kept:
+            root.remove(element)
+        shapes = element.findall("collision") if solid and element.get("name") in carried else []
+        element[:] = element.findall("inertial") + shapes
+    return tostring(root, "utf-8")
+
+
+def partly_visible_urdf(robot: Robot, links: Collection[str], invert: bool = False) -> bytes:
+    """The URDF in which only these links are drawn, or with `invert`, only the others."""
+    root = resolve_meshes(robot)[0]
+    for link in root.findall("link"):
+        if (link.get("name") in links) != invert:
+            continue
+        # PyBullet draws the collision shapes of a link without visuals. Other links may refer to a visual's material,
+        # so the visuals stay, as boxes of no size.
+        for shape in link.findall("collision"):
+            link.remove(shape)
+        for geometry in link.findall("visual/geometry"):
+            geometry[:] = [Element("box", size="0 0 0")]
+    return tostring(root, "utf-8")
