@@ -102,7 +102,7 @@ def test_mirror_signs_mirror_the_end_effector(arms):
     )
 
 
-@pytest.mark.parametrize("folder", ["sawyer-pour", "sawyer-position"])
+@pytest.mark.parametrize("folder", ["sawyer-pour", "sawyer-place"])
 def test_the_sawyer_model_reproduces_recorded_end_effector_positions(data, folder):
     states = [
         item["robot"] for path in sorted((data / folder).iterdir()) for item in json.loads(path.read_text())[::10]

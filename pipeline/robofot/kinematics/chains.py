@@ -7,6 +7,7 @@ works on long rows instead of many 3 × 3 matrices. A rotation is then a "frame"
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,8 @@ class _DrivenJoint:
     Its origin, `offset` and `rotation`, includes all fixed joints since the previous driven one.
     """
 
+    STORED_AS: ClassVar = {"rotation": "turn", "prismatic": "slides"}
+
     offset: Array
     rotation: Array
     axis: Array
@@ -40,6 +43,8 @@ class _DrivenJoint:
 @dataclass(frozen=True, eq=False)
 class Chain:
     """The joints from a robot's root to one link, and the limits of a configuration's d columns."""
+
+    STORED_AS: ClassVar = {"tip_rotation": "tip_turn"}
 
     steps: tuple[_DrivenJoint, ...]
     tip_offset: Array  # from the last driven joint to the link

@@ -92,7 +92,7 @@ class Panel:
     def joints_at(self, time: float) -> dict[str, float]:
         """The positions of the arm's and the fingers' joints."""
         times = np.array([time])
-        joints = {name: np.interp(time, self.curve.time, values) for name, values in self._fingers.items()}
+        joints = {name: float(np.interp(time, self.curve.time, values)) for name, values in self._fingers.items()}
         joints.update(zip(self.rig.joints, self.rig.driven(self.curve.at(times)[0]), strict=True))
         if playback := self.playback:
             joints.update(zip(playback.joints, interpolate(times, playback.time, playback.positions)[0], strict=True))
@@ -242,7 +242,7 @@ class Camera:
     def _scene(self) -> tuple[Image.Image, Image.Image]:
         """The display's current state before the backdrop, and a mask of the objects in it."""
         colours, depth, bodies = self._render(self._display)
-        in_front = np.nonzero(depth <= self._backdrop_depth)
+        in_front = np.nonzero(depth < self._backdrop_depth)
         merged = self._backdrop.copy()
         merged[in_front] = colours[in_front]
         object_mask = np.zeros(depth.shape, dtype=bool)
