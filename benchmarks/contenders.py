@@ -1,9 +1,10 @@
-"""MotionFOT, its rivals, and MotionFOT without each of its five parts. All get the same curves."""
+"""MotionFOT, its baselines, and its ablations, each without one of its five parts. All get the same trajectories."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -12,28 +13,39 @@ import ot
 
 import robofot
 from robofot import Trajectory
-from robofot.data.batch import as_batch
+from robofot.data.batch import Batch, as_batch
 from robofot.data.grippers import GripperExamples
-from robofot.data.warps import Template
+from robofot.data.warps import KNOTS, Template
 from robofot.fot.operator import Affine
-from robofot.retarget import coupling, fitting, joints, pairs
-from robofot.retarget import joints as gains
-from robofot.retarget.alignment import Rhythm
-from robofot.retarget.operator import Mixes, ShapeOperator
+from robofot.retarget import coupling, fitting, joints, operator
+from robofot.retarget.alignment import SpeedMap
+from robofot.retarget.operator import DemoBlend, ShapeOperator
 
 OURS, RETARGETING = "MotionFOT", "plain hand retargeting"
 RIVALS = ("plain FOT", "POT's Gaussian map")
+# The originals, which their replacements below call.
+_FROM_AFFINE, _WITH_PARTNERS, _REGRESSIONS = ShapeOperator.from_affine, coupling.with_partners, operator._regressions
 
 
-def _by_phase(affine: Affine, source: np.ndarray, mixes: Mixes, trust: np.ndarray) -> ShapeOperator:
-    """A gain and an offset of their own at each phase, from the demonstrations' mean and spread there."""
-    shared, spread = _TRUSTED(affine, source, mixes, trust), affine(source).std(axis=0)
-    gain = mixes.demos.std(axis=0, ddof=1) / (spread + 1e-3 * spread.mean())
-    return replace(shared, centre=mixes.demos.mean(axis=0), matrix=gain[..., None] * shared.matrix)
+def _by_phase(affine: Affine, source: np.ndarray, blend: DemoBlend, trust: np.ndarray) -> ShapeOperator:
+    """A separate gain and offset at each phase, from the demonstrations' mean and spread there."""
+    shared, spread = _FROM_AFFINE(affine, source, blend, trust), affine(source).std(axis=0)
+    gain = blend.demos.std(axis=0, ddof=1) / (spread + 1e-3 * spread.mean())
+    return replace(shared, centre=blend.demos.mean(axis=0), matrix=gain[..., None] * shared.matrix)
+
+
+def _regressions_by_phase(prior: np.ndarray) -> list[Any]:
+    """The regressions on known pairs, without the two that share one matrix between all phases."""
+    mean, _, _, *others = _REGRESSIONS(prior)
+    return [mean, *others]
+
+
+def _no_warps(self: Template, curves: np.ndarray, gripper_states: np.ndarray | None) -> np.ndarray:
+    return np.zeros((len(curves), KNOTS - 1))
 
 
 def _balanced(weights: np.ndarray, partners: np.ndarray | None) -> np.ndarray:
-    """Sinkhorn's scaling, so that every source motion must be used alike."""
+    """Sinkhorn's scaling, so that every source motion gets the same mass."""
     weights = weights + 1e-300
     for _ in range(30):
         weights = weights / weights.sum(axis=1, keepdims=True)
@@ -42,49 +54,52 @@ def _balanced(weights: np.ndarray, partners: np.ndarray | None) -> np.ndarray:
 
 
 def _no_matching(self: joints.JointOperators, problem: coupling.Problem) -> Any:
-    return lambda part: joints.mixed_joints(np.zeros((part.target.shape[2], self.joints)), part)
+    return partial(joints.mixed_joints, np.zeros((problem.target.shape[2], self.source_joints)))
 
 
-_TRUSTED, _WITH_PARTNERS = ShapeOperator.trusted, coupling.with_partners
-_EXPERTS = pairs._experts
+def _no_robot(self: fitting.Side, batch: Batch, length: int, end_effectors: Any) -> None:
+    vars(self).update(batch=batch, length=length, end_effectors=None)
+
+
+def _full_trust(problem: coupling.Problem, costs: np.ndarray, groups: np.ndarray, flexible: bool) -> coupling.Trust:
+    return coupling.Trust.fixed(1, costs.shape)
+
+
+# For each ablation, the attributes to patch: (owner, name, replacement).
 ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "an operator for each phase": [
-        (ShapeOperator, "trusted", _by_phase),
-        (fitting, "look_alike", lambda *_: False),
-        (pairs, "_experts", lambda prior: [it for i, it in enumerate(_EXPERTS(prior)) if i not in (1, 2)]),
+        (ShapeOperator, "from_affine", _by_phase),
+        (fitting, "indistinguishable", lambda *_: False),
+        (operator, "_regressions", _regressions_by_phase),
     ],
-    "no time warps": [(Template, "log_speeds", lambda _, curves, grips: np.zeros((len(curves), 99)))],
-    "a balanced coupling": [(module, "with_partners", _balanced) for module in (coupling, gains, joints)],
+    "no time warps": [(Template, "log_speeds", _no_warps)],
+    "a balanced coupling": [(coupling, "with_partners", _balanced), (joints, "with_partners", _balanced)],
     "no prior": [
         (fitting, "same_joints", lambda *_: None),
         (joints.JointOperators, "_matched", _no_matching),
-        (
-            fitting.Side,
-            "__init__",
-            lambda self, whole, length, _: vars(self).update(whole=whole, length=length, hands=None),
-        ),
+        (fitting.Side, "__init__", _no_robot),
     ],
-    "blind trust": [(fitting.Trust, "earned", lambda _, costs, *__, **___: fitting.Trust.fixed(1, costs.shape))],
+    "blind trust": [(coupling.Trust, "from_costs", _full_trust)],
 }
-# The same hand and the same offsets, but nothing else of the target's: neither its timing nor its trust.
-_RETARGETING = [*ABLATIONS["blind trust"], (Rhythm, "between", lambda *_: Rhythm.kept())]
+# Plain retargeting follows the end effector with the same offsets, at full trust and with the source's speed profile.
+_RETARGETING = [*ABLATIONS["blind trust"], (SpeedMap, "between", lambda *_: SpeedMap.identity())]
 
 
 @contextmanager
 def changed(name: str) -> Iterator[None]:
-    """MotionFOT, and so `augment`, as this contender has it."""
+    """Patch MotionFOT, and with it `augment`, to be the named contender."""
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", robofot.RobofotWarning)
-        for owner, attribute, stand_in in _RETARGETING if name == RETARGETING else ABLATIONS.get(name, []):
-            stack.enter_context(patch.object(owner, attribute, stand_in))
+        for owner, attribute, replacement in _RETARGETING if name == RETARGETING else ABLATIONS.get(name, []):
+            stack.enter_context(patch.object(owner, attribute, replacement))
         yield
 
 
 def _gaussian(source: list[Trajectory], five: list[Trajectory], wanted: list[Trajectory]) -> list[Trajectory]:
-    """On poses, which suits five demonstrations better than whole curves do. It needs as many joints on each side."""
+    """Fitted on single samples, which suits five demonstrations better than whole curves. Joint counts must match."""
     target = as_batch(five, "target")
-    ours, theirs = (it.arm.grid(100).reshape(100 * len(it), -1) for it in (as_batch(source, "source"), target))
-    matrix, bias = ot.gaussian.empirical_bures_wasserstein_mapping(ours, theirs, reg=1e-8)
+    samples = [side.arm.grid(100).reshape(100 * len(side), -1) for side in (as_batch(source, "source"), target)]
+    matrix, bias = ot.gaussian.empirical_bures_wasserstein_mapping(*samples, reg=1e-8)
     arms = [Trajectory(it.name, it.time, it.positions @ matrix + bias, target.arm.joints) for it in wanted]
     return GripperExamples.of(target).complete(arms)
 
@@ -92,7 +107,7 @@ def _gaussian(source: list[Trajectory], five: list[Trajectory], wanted: list[Tra
 def pushes(
     name: str, source: list[Trajectory], five: list[Trajectory], wanted: list[Trajectory], seed: int, **given: Any
 ) -> list[Trajectory]:
-    """`given` are robots or known pairs, for those that can use them."""
+    """Fit the named contender, and map `wanted`. `given` are robots or known pairs, for those that can use them."""
     with changed(name):
         if name == RIVALS[0]:
             return robofot.FOT(seed=seed).fit(source, five).transform(wanted)

@@ -15,9 +15,9 @@ from robofot.retarget.registry import METHODS
 SOURCE, TARGET = smooth_curves(30), 2 * smooth_curves(12, seed=1) + 3
 
 
-def lands_on_the_target(pushed):
+def lands_on_the_target(mapped):
     """The target's mean curve alone lies exactly one spread from the target."""
-    return wasserstein_distance(pushed, TARGET) < 0.9 * spread(TARGET) and 0.75 < spread(pushed) / spread(TARGET) < 1.25
+    return wasserstein_distance(mapped, TARGET) < 0.9 * spread(TARGET) and 0.75 < spread(mapped) / spread(TARGET) < 1.25
 
 
 def test_the_contract_fails_for_the_mean_alone_and_for_the_mean_with_noise():
@@ -39,15 +39,15 @@ def test_the_invariant_map_undoes_a_linear_map_that_no_rotation_can():
 @pytest.mark.parametrize("method", METHODS)
 def test_every_map_keeps_the_contract(method, tmp_path):
     fitted = clone(robofot.make_map(method, n_basis=8, max_iter=10)).fit(SOURCE, TARGET)
-    pushed = fitted.transform(SOURCE)
-    np.testing.assert_allclose(fitted.transform(SOURCE[:3].copy()), pushed[:3], atol=1e-9)
+    mapped = fitted.transform(SOURCE)
+    np.testing.assert_allclose(fitted.transform(SOURCE[:3].copy()), mapped[:3], atol=1e-9)
     if method == "none":
-        np.testing.assert_array_equal(pushed, SOURCE)
+        np.testing.assert_array_equal(mapped, SOURCE)
     else:
-        assert lands_on_the_target(pushed)
+        assert lands_on_the_target(mapped)
     fitted.save(tmp_path / "map.h5")
     loaded = robofot.load_map(tmp_path / "map.h5")
-    np.testing.assert_array_equal(loaded.transform(SOURCE), pushed)
+    np.testing.assert_array_equal(loaded.transform(SOURCE), mapped)
     assert loaded.get_params() == fitted.get_params()
     assert fitted.transform(SOURCE, times=[0, 0.3]).shape == (30, 2, 3)
 
@@ -60,6 +60,8 @@ def test_every_map_keeps_the_contract(method, tmp_path):
         {"basis": "hermite", "coupling": "exact"},
         {"coupling": "power"},
         {"coupling": "power", "solver": "gradient", "max_iter": 4},
+        {"coupling": "entropic-power"},
+        {"coupling": "entropic-power", "gamma": 1, "solver": "gradient"},
         {"solver": "gradient"},
         {"operator": "diagonal"},
         {"prior": "moments", "eta": 0.1},
@@ -74,6 +76,29 @@ def test_settings_descend_and_keep_the_marginals(settings):
     objective = np.array(fot.convergence_.objective)
     assert (np.diff(objective) < 5e-3 * np.abs(objective).max()).all()
     assert wasserstein_distance(fot.transform(SOURCE), TARGET) < 1.2 * spread(TARGET)
+
+
+@pytest.mark.parametrize("solver", ["closed-form", "gradient"])
+def test_both_penalties_reduce_to_either_one(solver):
+    def mapped(**settings):
+        return FOT(6, solver=solver, max_iter=4, tol=1e-6, **settings).fit_transform(SOURCE, TARGET)
+
+    entropic = mapped(epsilon=0.1)
+    np.testing.assert_allclose(mapped(coupling="entropic-power", epsilon=0.1, gamma=0), entropic, atol=1e-4)
+    assert np.abs(mapped(coupling="entropic-power", epsilon=0.1, gamma=-1) - entropic).max() > 0.01
+    with pytest.warns(RobofotWarning, match="the power coupling was used"):
+        np.testing.assert_array_equal(mapped(coupling="entropic-power", epsilon=0), mapped(coupling="power"))
+
+
+def test_the_authors_penalties_survive_saving(tmp_path):
+    samples = SOURCE.shape[1]
+    penalties = {"epsilon": 30 / samples, "gamma": -30 / samples, "eta": 1e-3 / samples}
+    fitted = FOT.paper(8, coupling="entropic-power", solver="gradient", **penalties).fit(SOURCE, TARGET)
+    fitted.save(tmp_path / "map.h5")
+    loaded = robofot.load_map(tmp_path / "map.h5")
+    assert loaded.get_params() == fitted.get_params()
+    np.testing.assert_array_equal(loaded.transform(SOURCE), fitted.transform(SOURCE))
+    np.testing.assert_array_equal(loaded.coupling_, fitted.coupling_)
 
 
 def test_a_known_map_is_recovered_without_pairs_and_reversed():
@@ -96,14 +121,14 @@ def test_gpot_equals_pots_gaussian_map():
 
 
 def test_the_papers_settings_stay_in_the_span_of_the_targets():
-    pushed = FOT.paper(8).fit_transform(SOURCE, TARGET[:5])
-    assert np.linalg.matrix_rank(pushed.reshape(30, -1), tol=1e-8) == 5
+    mapped = FOT.paper(8).fit_transform(SOURCE, TARGET[:5])
+    assert np.linalg.matrix_rank(mapped.reshape(30, -1), tol=1e-8) == 5
     assert not FOT.paper(8).fit(SOURCE, TARGET).intercept_.any()
 
 
 def test_a_strong_identity_prior_only_shifts():
-    pushed = FOT(8, prior="identity", eta=1e9).fit_transform(SOURCE, TARGET)
-    np.testing.assert_allclose(pushed, SOURCE - SOURCE.mean(axis=0) + TARGET.mean(axis=0), atol=1e-3)
+    mapped = FOT(8, prior="identity", eta=1e9).fit_transform(SOURCE, TARGET)
+    np.testing.assert_allclose(mapped, SOURCE - SOURCE.mean(axis=0) + TARGET.mean(axis=0), atol=1e-3)
 
 
 def test_unbalanced_marginals_leave_a_failed_demonstration_unmatched():
@@ -116,9 +141,9 @@ def test_unbalanced_marginals_leave_a_failed_demonstration_unmatched():
 def test_sides_may_differ_in_everything_and_times_come_out_in_seconds():
     source = [Trajectory(c.name, 5 * c.time, c.positions[:, :3]) for c in arm_motions("sawyer", 9)]
     target = arm_motions("baxter", 5, seed=1)
-    pushed = FOT(8).fit(source[:7], target).transform(source[7:])
-    assert pushed[0].joints == target[0].joints
-    assert all(1.5 < curve.duration < 3.6 for curve in pushed)
+    mapped = FOT(8).fit(source[:7], target).transform(source[7:])
+    assert mapped[0].joints == target[0].joints
+    assert all(1.5 < curve.duration < 3.6 for curve in mapped)
 
 
 def test_interpolation_is_a_geodesic():
@@ -129,8 +154,8 @@ def test_interpolation_is_a_geodesic():
 
 def test_a_resting_arm_does_not_ring():
     step = np.clip((np.linspace(0, 1, 200) - 0.6) / 0.03, 0, 1)[:, None]
-    pushed = FOT(10).fit_transform(SOURCE, np.linspace(0.8, 1.2, 5)[:, None, None] * step)
-    assert np.abs(pushed[:, :110]).max() < 1e-3
+    mapped = FOT(10).fit_transform(SOURCE, np.linspace(0.8, 1.2, 5)[:, None, None] * step)
+    assert np.abs(mapped[:, :110]).max() < 1e-3
 
 
 def test_cross_validation_does_not_reward_collapse():
@@ -142,10 +167,10 @@ def test_cross_validation_does_not_reward_collapse():
 def test_defaults_need_no_tuning_on_real_recordings(real, source, target):
     source, target = stretched(real[source]), stretched(real[target])
     for few in (target[:5], target):
-        pushed = FOT().fit_transform(source, few)
-        assert spread(pushed) == pytest.approx(spread(few), rel=0.3)
+        mapped = FOT().fit_transform(source, few)
+        assert spread(mapped) == pytest.approx(spread(few), rel=0.3)
     np.testing.assert_allclose(
-        np.radians(FOT().fit_transform(np.degrees(source), np.degrees(target))), pushed, atol=1e-6
+        np.radians(FOT().fit_transform(np.degrees(source), np.degrees(target))), mapped, atol=1e-6
     )
 
 
@@ -163,8 +188,8 @@ def test_defaults_need_no_tuning_on_real_recordings(real, source, target):
     ],
 )
 def test_degenerate_input_gives_a_sensible_map(source, target, settings):
-    pushed = FOT(**settings).fit_transform(source, target)
-    np.testing.assert_allclose(pushed.mean(axis=0), target.mean(axis=0), atol=0.03 * np.abs(target).max())
+    mapped = FOT(**settings).fit_transform(source, target)
+    np.testing.assert_allclose(mapped.mean(axis=0), target.mean(axis=0), atol=0.03 * np.abs(target).max())
 
 
 def test_collapse_is_never_silent():
@@ -180,6 +205,7 @@ def test_collapse_is_never_silent():
         (SOURCE[0], {}, "shape"),
         ([], {}, "no curves"),
         (SOURCE, {"basis": "cosin"}, "Did you mean 'cosine'"),
+        (SOURCE, {"coupling": "entropic-power", "unbalanced": 1}, "need coupling='entropic'"),
         (SOURCE, {"memory_gb": 1e-6}, "30 source curves with 12"),
     ],
 )

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from robofot import FOT
-from robofot.fot.couplings import EntropicCoupler, ExactCoupler, LagrangianCoupler, PowerCoupler
+from robofot.fot.couplings import EntropicCoupler, EntropicPowerCoupler, ExactCoupler, LagrangianCoupler, PowerCoupler
 from robofot.fot.operator import GradientStep, Moments, OperatorStep
 
 
@@ -19,6 +19,22 @@ def problem(seed, sources=9, targets=6, width=3):
 
 def entropic(target, a, b, **settings):
     return EntropicCoupler(target, a, b, **{"tolerance": 1e-11, "iterations": 20_000, **settings})
+
+
+def constrained_minimum(objective, a, b):
+    """SciPy's general solver, over the couplings with marginals a and b."""
+    shape = len(a), len(b)
+
+    def marginal_errors(x):
+        return np.r_[x.reshape(shape).sum(axis=1) - a, (x.reshape(shape).sum(axis=0) - b)[1:]]
+
+    return minimize(
+        lambda x: objective(x.reshape(shape)),
+        np.outer(a, b).ravel(),
+        bounds=[(1e-12, 1)] * (len(a) * len(b)),
+        constraints={"type": "eq", "fun": marginal_errors},
+        options={"ftol": 1e-12, "maxiter": 1000},
+    )
 
 
 @given(st.integers(0, 1000), st.booleans())
@@ -60,7 +76,7 @@ def test_unbalanced_coupling_equals_pots():
 def test_entropic_coupling_cannot_underflow():
     source, target, a, b = problem(2)
     coupler = entropic(target, a, b, epsilon=1e-3)
-    coupling = coupler.finish(coupler(source + 100)[0])
+    coupling = coupler.round_to_marginals(coupler(source + 100)[0])
     np.testing.assert_allclose(coupling, ExactCoupler(target, a, b)(source)[0], atol=5e-3)
 
 
@@ -68,16 +84,40 @@ def test_entropic_coupling_cannot_underflow():
 def test_power_penalty_reaches_a_general_solvers_minimum(kind):
     source, target, a, b = problem(3, 5, 4)
     cost, coupler = ot.dist(source, target), kind(target, a, b, gamma=40.0)
-    marginals = {"type": "eq", "fun": lambda x: np.r_[x.reshape(5, 4).sum(1) - a, (x.reshape(5, 4).sum(0) - b)[1:]]}
-    wanted = minimize(
-        lambda x: x @ cost.ravel() + 40 * np.sum(x**3),
-        np.outer(a, b).ravel(),
-        bounds=[(0, 1)] * 20,
-        constraints=marginals,
-    )
+    wanted = constrained_minimum(lambda plan: np.sum(plan * cost + 40 * plan**3), a, b)
     coupling, value = coupler(source)
     assert value == pytest.approx(wanted.fun, rel=3e-3)
     np.testing.assert_allclose(coupling.sum(axis=0), b, atol=1e-8)
+
+
+@pytest.mark.parametrize(("gamma", "power"), [(40.0, 3), (-10.0, 3), (-2.0, 2), (5.0, 1.5)])
+def test_both_penalties_reach_a_general_solvers_minimum(gamma, power):
+    source, target, a, b = problem(3, 5, 4)
+    cost, product = ot.dist(source, target), np.outer(a, b)
+
+    def objective(plan):
+        return np.sum(plan * cost + 2 * plan * np.log(plan / product) + gamma * plan**power)
+
+    wanted = constrained_minimum(objective, a, b)
+    coupling, value = EntropicPowerCoupler(entropic(target, a, b, epsilon=2.0), gamma, power)(source)
+    assert value == pytest.approx(wanted.fun, rel=1e-6) and value == pytest.approx(objective(coupling))
+    np.testing.assert_allclose(coupling.ravel(), wanted.x, atol=1e-4)
+    assert np.abs(coupling - ot.sinkhorn(a, b, cost, 2.0)).max() > 3e-3  # the power penalty matters here
+
+
+def test_both_penalties_give_pots_sinkhorn_coupling_without_gamma():
+    source, target, a, b = problem(4)
+    coupling, _ = EntropicPowerCoupler(entropic(target, a, b, epsilon=0.5), gamma=0.0)(source)
+    np.testing.assert_allclose(coupling, ot.sinkhorn(a, b, ot.dist(source, target), 0.5, stopThr=1e-12), atol=1e-8)
+
+
+@pytest.mark.parametrize("gamma", [40.0, -300.0])
+def test_both_penalties_approach_the_power_coupling_as_epsilon_vanishes(gamma):
+    source, target, a, b = problem(4)
+    wanted, wanted_value = PowerCoupler(target, a, b, gamma)(source)
+    coupling, value = EntropicPowerCoupler(entropic(target, a, b, epsilon=1e-3, tolerance=1e-6), gamma)(source)
+    assert value == pytest.approx(wanted_value, abs=5e-3)
+    np.testing.assert_allclose(coupling, wanted, atol=5e-3)
 
 
 def test_a_negative_power_penalty_sharpens():
@@ -94,12 +134,12 @@ def test_large_couplings_equal_pots(size):
 
 
 @pytest.mark.parametrize("unbalanced", [None, 1.0])
-def test_a_large_fit_with_rough_steps_ends_where_an_exact_one_does(unbalanced, monkeypatch):
+def test_a_large_fit_with_approximate_steps_ends_where_an_exact_one_does(unbalanced, monkeypatch):
     source, target = smooth_curves(520), smooth_curves(500, seed=1)
-    rough = FOT(6, unbalanced=unbalanced).fit(source, target)
+    approximate = FOT(6, unbalanced=unbalanced).fit(source, target)
     monkeypatch.setattr("robofot.fot.couplings._LARGE_ENTRIES", np.inf)
     exact = FOT(6, unbalanced=unbalanced).fit(source, target)
-    assert 0 < np.std(rough.transform(source) - exact.transform(source)) < 0.03 * target.std(axis=0).mean()
-    assert rough.convergence_.objective[-1] == pytest.approx(exact.convergence_.objective[-1], rel=0.01)
+    assert 0 < np.std(approximate.transform(source) - exact.transform(source)) < 0.03 * target.std(axis=0).mean()
+    assert approximate.convergence_.objective[-1] == pytest.approx(exact.convergence_.objective[-1], rel=0.01)
     if unbalanced is None:
-        np.testing.assert_allclose(rough.coupling_.sum(axis=0), 1 / 500, rtol=1e-9)
+        np.testing.assert_allclose(approximate.coupling_.sum(axis=0), 1 / 500, rtol=1e-9)

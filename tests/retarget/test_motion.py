@@ -14,7 +14,7 @@ import robofot
 from robofot import MotionFOT, RobofotError, RobofotWarning, Trajectory
 from robofot.data.statistics import spread
 from robofot.fot.operator import Affine
-from robofot.retarget.operator import READ_KNOTS, Mixes, ShapeOperator
+from robofot.retarget.operator import COARSE_KNOTS, DemoBlend, ShapeOperator
 
 SOURCE, UNSEEN, FIVE = tasks(40), tasks(15, seed=1), tasks(5, seed=2)
 
@@ -30,8 +30,8 @@ def timed(curves, names, seconds=3.0):
 
 def test_a_source_like_the_target_is_left_alone_and_its_joints_go_by_name():
     fitted = MotionFOT().fit(timed(SOURCE[..., ::-1], "dcba"), timed(FIVE, "abcd"))
-    pushed = fitted.transform(timed(UNSEEN[..., ::-1], "dcba"))
-    np.testing.assert_allclose([curve.positions for curve in pushed], UNSEEN, atol=1e-9)
+    mapped = fitted.transform(timed(UNSEEN[..., ::-1], "dcba"))
+    np.testing.assert_allclose([curve.positions for curve in mapped], UNSEEN, atol=1e-9)
     assert "kept as they are" in fitted.explain()
 
 
@@ -43,8 +43,8 @@ def test_a_shift_of_one_joint_is_not_left_alone():
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
 def test_shuffled_mirrored_and_scaled_joints_are_undone(seed):
-    pushed = MotionFOT().fit(disguised(SOURCE, seed), FIVE).transform(disguised(UNSEEN, seed))
-    assert miss(pushed, UNSEEN, FIVE) < 0.35
+    mapped = MotionFOT().fit(disguised(SOURCE, seed), FIVE).transform(disguised(UNSEEN, seed))
+    assert miss(mapped, UNSEEN, FIVE) < 0.35
 
 
 def test_plain_fot_cannot_undo_them():
@@ -60,8 +60,8 @@ def test_the_explanation_names_each_joints_driver_and_units_do_not_matter():
 
 @pytest.mark.parametrize(("have", "want"), [([0, 1, 2, 3], [3, 1]), ([2, 0, 1], [0, 1, 2, 0])])
 def test_the_sides_may_have_different_joint_counts(have, want):
-    pushed = MotionFOT().fit(SOURCE[..., have], FIVE[..., want]).transform(UNSEEN[..., have])
-    assert miss(pushed, UNSEEN[..., want], FIVE[..., want]) < 0.35
+    mapped = MotionFOT().fit(SOURCE[..., have], FIVE[..., want]).transform(UNSEEN[..., have])
+    assert miss(mapped, UNSEEN[..., want], FIVE[..., want]) < 0.35
 
 
 def test_mixed_joints_are_learnt_without_pairs():
@@ -76,15 +76,15 @@ def test_the_coupling_leaves_the_sources_side_free():
     assert fitted.coupling_[40:].sum() < 1e-3
 
 
-def test_pushes_keep_their_rhythm_at_the_targets_pace_and_phases():
+def test_mapped_motions_keep_their_speed_profile_at_the_targets_duration_and_phases():
     def late(curves):
         time = np.linspace(0, 1, 60)
         return np.apply_along_axis(lambda joint: np.interp(time - 0.12 * np.sin(np.pi * time), time, joint), 1, curves)
 
     five, partners = late(FIVE), late(UNSEEN)
-    pushed = MotionFOT().fit(timed(SOURCE, "abcd"), timed(five, "abcd", 9)).transform(timed(UNSEEN, "abcd"))
-    assert miss(stretched(pushed, 60), partners, five) < 0.5 * miss(UNSEEN, partners, five)
-    assert [curve.duration for curve in pushed] == pytest.approx([9] * 15)
+    mapped = MotionFOT().fit(timed(SOURCE, "abcd"), timed(five, "abcd", 9)).transform(timed(UNSEEN, "abcd"))
+    assert miss(stretched(mapped, 60), partners, five) < 0.5 * miss(UNSEEN, partners, five)
+    assert [curve.duration for curve in mapped] == pytest.approx([9] * 15)
 
 
 def test_known_pairs_teach_what_no_distribution_can():
@@ -102,9 +102,9 @@ def test_known_pairs_teach_what_no_distribution_can():
 
 def test_a_fixed_trust_fades_what_pairs_teach():
     source, pairs = np.concatenate([SOURCE, FIVE]), [(40 + index, index) for index in range(5)]
-    earned, whole, half, none = (MotionFOT(trust=it).fit(source, -FIVE, pairs) for it in (None, 1, 0.5, 0))
+    estimated, whole, half, none = (MotionFOT(trust=it).fit(source, -FIVE, pairs) for it in (None, 1, 0.5, 0))
     assert half.trust_ == 0.5 and half.prior_ == "known pairs"
-    np.testing.assert_allclose(whole.transform(UNSEEN), earned.transform(UNSEEN), atol=1e-9)
+    np.testing.assert_allclose(whole.transform(UNSEEN), estimated.transform(UNSEEN), atol=1e-9)
     np.testing.assert_allclose(2 * half.transform(UNSEEN), whole.transform(UNSEEN) + none.transform(UNSEEN), atol=1e-9)
     np.testing.assert_allclose(none.transform(source).mean(axis=0), -FIVE.mean(axis=0), atol=5e-3)
 
@@ -115,13 +115,13 @@ def test_a_pair_beyond_the_motions_that_a_fit_samples_still_counts():
     assert coupling[:, 1].max() == pytest.approx(0.2)
 
 
-def test_an_unrelated_source_is_named_and_its_pushes_stay_with_the_demonstrations():
+def test_an_unrelated_source_is_named_and_is_mapped_onto_the_demonstrations():
     with pytest.warns(RobofotWarning, match="unrelated"):
         fitted = MotionFOT().fit(other := smooth_curves(30, 4, 60), FIVE)
-    pushed = fitted.transform(other)
+    mapped = fitted.transform(other)
     assert fitted.trust_ < 0.05 and "unrelated" in fitted.explain()
-    assert np.abs(pushed.mean(axis=0) - FIVE.mean(axis=0)).max() < 0.15
-    assert spread(pushed) == pytest.approx(spread(FIVE), rel=0.3)
+    assert np.abs(mapped.mean(axis=0) - FIVE.mean(axis=0)).max() < 0.15
+    assert spread(mapped) == pytest.approx(spread(FIVE), rel=0.3)
     blind = MotionFOT(trust=1).fit(other, FIVE).transform(other)
     assert np.abs(blind.mean(axis=0) - FIVE.mean(axis=0)).max() > 0.3
 
@@ -130,17 +130,17 @@ def test_trust_falls_only_in_the_joint_that_the_source_does_not_explain():
     five = FIVE.copy()
     five[..., 3] = np.cos(np.linspace(0, 25, 60)) + np.arange(5)[:, None] / 50
     fitted = MotionFOT().fit(SOURCE, five)
-    pushed = fitted.transform(UNSEEN)
-    assert miss(pushed[..., :3], UNSEEN[..., :3], five[..., :3]) < 0.5
-    assert np.std(pushed[..., 3].mean(axis=0) - five[..., 3].mean(axis=0)) < 0.4 * five[..., 3].std()
+    mapped = fitted.transform(UNSEEN)
+    assert miss(mapped[..., :3], UNSEEN[..., :3], five[..., :3]) < 0.5
+    assert np.std(mapped[..., 3].mean(axis=0) - five[..., 3].mean(axis=0)) < 0.4 * five[..., 3].std()
 
 
 def test_with_no_trust_the_operator_is_pots_gaussian_map():
-    rng, axes = np.random.default_rng(0), np.linalg.qr(smooth_curves(3, 1, READ_KNOTS)[..., 0].T)[0]
+    rng, axes = np.random.default_rng(0), np.linalg.qr(smooth_curves(3, 1, COARSE_KNOTS)[..., 0].T)[0]
     ours, theirs = (rng.normal(size=(count, 3)) @ rng.normal(size=(3, 3)) for count in (30, 8))
     source, target = ((scores @ axes.T)[..., None] for scores in (ours, theirs))
-    mixes = Mixes.of(source, np.eye(1), target)
-    operator = ShapeOperator.trusted(Affine(np.eye(1), np.zeros(1)), source, mixes, np.zeros((READ_KNOTS, 1)))
+    blend = DemoBlend.of(source, np.eye(1), target)
+    operator = ShapeOperator.from_affine(Affine(np.eye(1), np.zeros(1)), source, blend, np.zeros((COARSE_KNOTS, 1)))
     matrix, bias = ot.gaussian.empirical_bures_wasserstein_mapping(ours, theirs, reg=1e-12)
     np.testing.assert_allclose(operator(source)[..., 0] @ axes, ours @ matrix + bias, atol=1e-3)
 
@@ -165,7 +165,7 @@ def test_real_motions_in_disguise_come_back_and_another_task_is_found_unrelated(
     ],
 )
 @pytest.mark.parametrize("pairs", [None, [(0, 0), (0, -1)]])
-def test_degenerate_input_gives_pushes_near_the_target(source, target, pairs):
+def test_degenerate_input_is_mapped_near_the_target(source, target, pairs):
     known = pairs and [(row, demo % len(target)) for row, demo in pairs]
     fitted = MotionFOT().fit(source[:12], target, known)
     assert np.abs(fitted.transform(source[:12]).mean(axis=0) - target.mean(axis=0)).max() < 0.3 * np.abs(target).max()
@@ -180,9 +180,9 @@ def test_a_second_try_at_a_grasp_comes_across_in_the_targets_units():
     source, five = gripping(SOURCE, "pqrs", 1, 0, [0.3, 0.8]), gripping(FIVE + 1, "abcd", 0, 100, [0.3, 0.8])
     fitted = MotionFOT().fit(source, five)
     for moments in ([0.3, 0.8], [0.3, 0.4, 0.5, 0.8], []):
-        (pushed,) = fitted.transform(gripping(UNSEEN[:1], "pqrs", 1, 0, moments))
-        assert pushed.gripper[0] == 100 and set(pushed.gripper.ravel()) <= {0, 100}
-        assert pushed.phase[np.flatnonzero(np.diff(pushed.gripper[:, 0]))] == pytest.approx(moments, abs=0.05)
+        (mapped,) = fitted.transform(gripping(UNSEEN[:1], "pqrs", 1, 0, moments))
+        assert mapped.gripper[0] == 100 and set(mapped.gripper.ravel()) <= {0, 100}
+        assert mapped.phase[np.flatnonzero(np.diff(mapped.gripper[:, 0]))] == pytest.approx(moments, abs=0.05)
 
 
 @pytest.mark.parametrize(

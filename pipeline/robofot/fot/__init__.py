@@ -1,1 +1,1 @@
-"""Functional optimal transport as in the paper: the solver, the estimator and its baselines."""
+"""Functional optimal transport: the solver, the estimator and its baselines."""

@@ -1,7 +1,4 @@
-"""The maps that FOT is compared with. Each gets the same coefficients, centred and scaled as FOT's are.
-
-With basis="samples" and n_basis set to the curves' length, they see raw sample vectors, as in the paper.
-"""
+"""The maps that FOT is compared with. Each gets the same coefficients as FOT, centred and scaled in the same way."""
 
 import warnings
 from abc import abstractmethod
@@ -15,22 +12,38 @@ from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.trajectory import Array, interpolate
 from robofot.data.warps import KNOTS
 from robofot.errors import DataError, check_number
-from robofot.fot.base import CoefficientMap, check_memory, checked_phase, scatter
+from robofot.fot.base import DENSE_BYTES_PER_PAIR, CoefficientMap, check_memory, checked_phase, rms_spread
 from robofot.fot.couplings import EntropicCoupler, ExactCoupler, cost_matrix
-from robofot.fot.operator import Cloud, gaussian_map, nearest_rotation
+from robofot.fot.operator import Gaussian, gaussian_map, nearest_orthogonal
 
-_FIRST_ENTROPY, _WHITENING_FLOOR = 0.2, 0.01  # of the target's variance, and of the source's spread
+_KERNEL_BYTES_PER_PAIR = 48  # dsot-kernel's peak memory for each pair of source curves
+_LSOT_DUAL_STEPS = 20_000
+_LSOT_MAX_COST = 500  # in units of the entropy weight, so that exp(−cost) cannot underflow
+_LSOT_HIDDEN_LAYERS = (128, 128)
+_LSOT_EPOCHS_PER_ITERATION = 20
+_INVARIANT_FIRST_EPSILON = 0.2  # of the target's variance; annealing starts here
+_INVARIANT_WHITENING_FLOOR = 0.01  # of the source's spread; whitening would blow up directions that it hardly has
 
 
-def _uniform(points: Array) -> Array:
-    return np.full(len(points), 1 / len(points))
+class Baseline(CoefficientMap):
+    """A baseline map, as `make_map` returns it. The source and the target need as many joints and coefficients.
 
+    Args:
+        n_basis: The number of basis functions per joint.
+        basis: As in `FOT`. With "samples" and `n_basis` set to the curves' length, the method sees raw sample
+            vectors, as in the paper.
+        regularisation: The weight of the method's main penalty, relative to the data's spread. None is its default.
+        detail: Whether to add back the fine detail that the basis misses.
+        max_iter: The maximum number of iterations, for iterative methods.
+        memory_gb: Refuse problems whose coupling needs more gigabytes.
+        seed: Seeds the stochastic methods.
 
-class Rival(CoefficientMap):
-    """`regularisation` is each method's main penalty, relative to the data's spread; None is its default."""
+    Attributes:
+        spread_ratio_: The spread of the mapped source divided by that of the target.
+    """
 
-    default_regularisation = 0.0
-    bytes_per_pair = 64
+    default_regularisation = 0.0  # 0 for a method that has no penalty
+    bytes_per_pair = DENSE_BYTES_PER_PAIR
 
     def __init__(
         self,
@@ -46,50 +59,68 @@ class Rival(CoefficientMap):
         self.n_basis, self.basis, self.regularisation, self.detail = n_basis, basis, regularisation, detail
         self.max_iter, self.memory_gb, self.seed = max_iter, memory_gb, seed
 
-    @abstractmethod
-    def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]: ...
-
-    def _apply(self, points: Array) -> Array:
-        return points @ self._state["operator"].T
-
     def check_settings(self) -> None:
+        """Validate the settings without fitting.
+
+        Raises:
+            SettingError: If `fit` would refuse a setting.
+        """
         super().check_settings()
         check_number("max_iter", self.max_iter, 1, whole=True)
         if self.regularisation is not None:
             check_number("regularisation", self.regularisation, 0, above=True)
 
-    def fit(self, source: Curves | Batch, target: Curves | Batch) -> "Rival":
+    def fit(self, source: Curves | Batch, target: Curves | Batch) -> "Baseline":
+        """Fit the map.
+
+        Args:
+            source: n trajectories, or an array (n, T, d).
+            target: m trajectories, or an array (m, T′, d), with as many arm joints as the source.
+
+        Returns:
+            This map, fitted.
+
+        Raises:
+            DataError: If the trajectories are invalid, or the sides differ in joints or coefficients.
+            SettingError: If a setting is invalid, or the coupling needs more than `memory_gb`.
+        """
         self.check_settings()
         source, target = as_batch(source, "source"), as_batch(target, "target")
         check_memory(len(source), len(target), self.bytes_per_pair, self.memory_gb)
-        a, b = self._encode_both(source, target)
-        source, target = source.arm, target.arm
-        if len(source.joints) != len(target.joints) or a.shape[1] != b.shape[1]:
+        a, b = self._fit_bases(source, target)
+        source_joints, target_joints = len(self._source.joints), len(self._target.joints)
+        if source_joints != target_joints or a.shape[1] != b.shape[1]:
             raise DataError(
-                f"The {self.method} map stays within one space, but the source has {len(source.joints)} joints "
-                f"({a.shape[1]} coefficients) and the target {len(target.joints)} ({b.shape[1]}). Use fot."
+                f"The {self.method} map needs both sides to have the same size, but the source has {source_joints} "
+                f"joints ({a.shape[1]} coefficients) and the target {target_joints} ({b.shape[1]}). Use fot."
             )
-        frame = {
-            "source_mean": a.mean(axis=0),
-            "target_mean": b.mean(axis=0),
-            "units": np.array([scatter(a) or 1.0, scatter(b)]),
-        }
-        self._state = frame | self._learn(
-            (a - frame["source_mean"]) / frame["units"][0],
-            (b - frame["target_mean"]) / (frame["units"][1] or 1.0),
+        source_mean, source_unit = a.mean(axis=0), rms_spread(a) or 1.0
+        target_mean, target_unit = b.mean(axis=0), rms_spread(b)
+        learnt = self._learn(
+            (a - source_mean) / source_unit,
+            (b - target_mean) / (target_unit or 1.0),
             self.regularisation or self.default_regularisation,
         )
-        self._judge_spread(a, b)
+        units = np.array([source_unit, target_unit])
+        self._state = {"source_mean": source_mean, "target_mean": target_mean, "units": units} | learnt
+        self._measure_spread(a, b)
         return self
 
-    def _push(self, vectors: Array) -> Array:
+    @abstractmethod
+    def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
+        """The arrays that `_apply` needs, from standardised coefficients."""
+
+    def _apply(self, points: Array) -> Array:
+        return points @ self._state["operator"].T
+
+    def _map_vectors(self, vectors: Array) -> Array:
         source_unit, target_unit = self._state["units"]
-        moved = self._apply((vectors - self._state["source_mean"]) / source_unit)
-        return moved * target_unit + self._state["target_mean"]
+        mapped = self._apply((vectors - self._state["source_mean"]) / source_unit)
+        return mapped * target_unit + self._state["target_mean"]
 
 
-class NoMap(Rival):
-    """The source as it is, under the target's joint names and with its gripper."""
+class NoMap(Baseline):
+    """The source's arm motion and timestamps unchanged, with the target's joint names and gripper."""
 
     method = "none"
     bytes_per_pair = 0
@@ -97,25 +128,27 @@ class NoMap(Rival):
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
         return {}
 
-    def _push(self, vectors: Array) -> Array:
+    def _map_vectors(self, vectors: Array) -> Array:
         return vectors
 
-    def transform(self, source: Curves | Batch, times: Any = None) -> Any:
-        self._require_fit()
-        given, wanted = self._source_gripping, self._target_gripping
-        batch = as_batch(source, "input").with_joints(given.joints, "input").columns(given.arm)
+    def _transform(self, source: Curves | Batch, times: Any) -> Any:
+        grippers = self._target_grippers
+        batch = self._source_batch(source).columns(self._source_grippers.arm)
         phase = None if times is None else checked_phase(times)
         if batch.array is not None:
             if phase is None:
                 phase = np.linspace(0, 1, batch.length if self._target.timed else self._target.length)
             grids = [interpolate(phase, np.linspace(0, 1, batch.length), curve) for curve in batch.array]
-            return np.stack(list(map(wanted.positions, grids, wanted.channels_for(batch.array, [phase] * len(grids)))))
-        phases = [curve.phase if phase is None else phase for curve in batch.trajectories]
-        arms = [c if phase is None else c._sampled(c.time[0] + phase * c.duration) for c in batch.trajectories]
-        return list(map(wanted.attach, arms, wanted.channels_for(batch.grid(KNOTS), phases)))
+            channels = grippers.channels_for(batch.array, [phase] * len(grids))
+            return np.stack(list(map(grippers.positions, grids, channels)))
+        arms = list(batch.trajectories)
+        phases = [arm.phase if phase is None else phase for arm in arms]
+        if phase is not None:
+            arms = [arm._sampled(arm.time[0] + phase * arm.duration) for arm in arms]
+        return list(map(grippers.attach, arms, grippers.channels_for(batch.grid(KNOTS), phases)))
 
 
-class MeanScale(Rival):
+class MeanScale(Baseline):
     """Matches the mean curve, and each joint's spread around it."""
 
     method = "mean-scale"
@@ -123,27 +156,28 @@ class MeanScale(Rival):
 
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
         size = self._source.basis.size
-        have, want = (np.sqrt(side.var(axis=0).reshape(-1, size).sum(axis=1)) for side in (source, target))
-        return {"operator": np.diag(np.repeat(want / np.where(have > 1e-9, have, np.inf), size))}
+        source_spread = np.sqrt(source.var(axis=0).reshape(-1, size).sum(axis=1))
+        target_spread = np.sqrt(target.var(axis=0).reshape(-1, size).sum(axis=1))
+        gains = target_spread / np.where(source_spread > 1e-9, source_spread, np.inf)
+        return {"operator": np.diag(np.repeat(gains, size))}
 
 
-class GPOT(Rival):
-    """The optimal map between Gaussian processes (Mallasto and Feragen, 2017).
+class GPOT(Baseline):
+    """The optimal transport map between Gaussian processes (Mallasto and Feragen, 2017).
 
-    It equals POT's Bures-Wasserstein map at full rank, and needs no ridge where curves are fewer than
-    coefficients.
+    It equals POT's Bures-Wasserstein map at full rank, and needs no ridge with fewer curves than coefficients.
     """
 
     method = "gpot"
     bytes_per_pair = 0
 
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
-        have, want = (Cloud.of(side, _uniform(side)) for side in (source, target))
-        return {"operator": gaussian_map(have, want, np.eye(source.shape[1]))}
+        gaussians = Gaussian.of(source, _uniform(source)), Gaussian.of(target, _uniform(target))
+        return {"operator": gaussian_map(*gaussians, np.eye(source.shape[1]))}
 
 
-class LinearDSOT(Rival):
-    """A linear map learnt with the coupling (Perrot, Courty, Flamary and Habrard, 2016), by POT."""
+class LinearDSOT(Baseline):
+    """A linear map learnt jointly with the coupling (Perrot, Courty, Flamary and Habrard, 2016), by POT."""
 
     method = "dsot"
     default_regularisation = 1e-3
@@ -158,8 +192,8 @@ class LinearDSOT(Rival):
         return super()._apply(points) + self._state["bias"]
 
 
-class KernelDSOT(Rival):
-    """The same authors' Gaussian-kernel map, as wide as the source's spread, by POT."""
+class KernelDSOT(Baseline):
+    """The Gaussian-kernel map of Perrot and others (2016), by POT. Its bandwidth is the source's spread."""
 
     method = "dsot-kernel"
     default_regularisation = 1e-3
@@ -167,8 +201,8 @@ class KernelDSOT(Rival):
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
         from ot.mapping import joint_OT_mapping_kernel
 
-        check_memory(len(source), len(source), 48, self.memory_gb)
-        # Both sides are centred, which takes the place of a bias.
+        check_memory(len(source), len(source), _KERNEL_BYTES_PER_PAIR, self.memory_gb)
+        # Both sides are centred, so no bias is needed.
         _, mapping = joint_OT_mapping_kernel(source, target, eta=penalty, sigma=1, numItermax=self.max_iter)
         return {"anchors": source, "weights": mapping}
 
@@ -176,8 +210,8 @@ class KernelDSOT(Rival):
         return np.exp(-cost_matrix(points, self._state["anchors"]) / 2) @ self._state["weights"]
 
 
-class LSOT(Rival):
-    """A stochastic dual coupling (by POT), then a network on its barycentres (Seguy and others, 2018)."""
+class LSOT(Baseline):
+    """A stochastic dual coupling (by POT), then a network fitted to its barycentres (Seguy and others, 2018)."""
 
     method = "lsot"
     default_regularisation = 0.03
@@ -187,19 +221,19 @@ class LSOT(Rival):
         from sklearn.neural_network import MLPRegressor
 
         cost = cost_matrix(source, target)
-        cost -= cost.min(axis=1, keepdims=True)
-        # POT draws from NumPy's global generator, which is lent a seed and handed back as it was.
+        cost = np.minimum(cost - cost.min(axis=1, keepdims=True), _LSOT_MAX_COST * penalty)
+        # POT draws from NumPy's global generator, so seed that and restore it afterwards.
         state = np.random.get_state()
         np.random.seed(self.seed)
         try:
-            coupling = solve_semi_dual_entropic(
-                _uniform(source), _uniform(target), np.minimum(cost, 500 * penalty), penalty, "SAG", 20_000
-            )
+            a, b = _uniform(source), _uniform(target)
+            coupling = solve_semi_dual_entropic(a, b, cost, penalty, "SAG", _LSOT_DUAL_STEPS)
         finally:
             np.random.set_state(state)
         barycentres = coupling @ target / coupling.sum(axis=1, keepdims=True)
+        epochs = _LSOT_EPOCHS_PER_ITERATION * self.max_iter
         network = MLPRegressor(
-            hidden_layer_sizes=(128, 128), max_iter=20 * self.max_iter, tol=1e-7, random_state=self.seed
+            hidden_layer_sizes=_LSOT_HIDDEN_LAYERS, max_iter=epochs, tol=1e-7, random_state=self.seed
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -208,13 +242,15 @@ class LSOT(Rival):
         return {f"layer{index}": np.vstack(layer) for index, layer in enumerate(layers)}
 
     def _apply(self, points: Array) -> Array:
-        for index in range(3):
-            layer = self._state[f"layer{index}"]
-            points = (np.maximum(points, 0) if index else points) @ layer[:-1] + layer[-1]
+        for index in range(len(_LSOT_HIDDEN_LAYERS) + 1):
+            if index:
+                points = np.maximum(points, 0)
+            layer = self._state[f"layer{index}"]  # the weights, with the bias as the last row
+            points = points @ layer[:-1] + layer[-1]
         return points
 
 
-class Procrustes(Rival):
+class Procrustes(Baseline):
     """Wasserstein-Procrustes: an orthogonal map alternating with exact couplings (Grave and others, 2019)."""
 
     method = "procrustes"
@@ -222,34 +258,42 @@ class Procrustes(Rival):
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
         coupler = ExactCoupler(target, _uniform(source), _uniform(target))
         operator: Array = np.eye(source.shape[1])
-        previous = np.inf
+        previous_cost = np.inf
         for _ in range(self.max_iter):
             coupling, cost = coupler(source @ operator.T)
-            if abs(previous - cost) < 1e-9:
+            if abs(previous_cost - cost) < 1e-9:
                 break
             cross = target.T @ coupling.T @ source
-            operator, previous = nearest_rotation(cross + 1e-9 * np.eye(len(cross))), cost  # unseen directions stay put
+            operator = nearest_orthogonal(cross + 1e-9 * np.eye(len(cross)))  # the identity on unseen directions
+            previous_cost = cost
         return {"operator": operator}
 
 
-class InvariantOT(Rival):
-    """Invariance to a Frobenius ball of linear maps (Alvarez-Melis, Jegelka and Jaakkola, 2019).
+class InvariantOT(Baseline):
+    """Transport that is invariant to a Frobenius ball of linear maps (Alvarez-Melis, Jegelka and Jaakkola, 2019).
 
-    Their closed form for the map holds only for a whitened source, and their coupling's entropy is annealed, here
-    down to `regularisation`. The ball's radius is the one that gives the pushed curves the target's spread.
+    Their closed form for the map holds only for a whitened source. The entropy weight is annealed down to
+    `regularisation`. The ball's radius is the one that gives the mapped curves the target's spread.
     """
 
     method = "invariant"
     default_regularisation = 0.01
 
     def _learn(self, source: Array, target: Array, penalty: float) -> dict[str, Array]:
-        weights = _uniform(source), _uniform(target)
-        cloud = Cloud.of(source, weights[0])
-        # Without a floor, directions that the source hardly has would be blown up in unseen curves.
-        whitening = cloud.axes / np.hypot(cloud.deviations, _WHITENING_FLOOR)
-        white, pushed, operator = source @ whitening, source, np.zeros((target.shape[1], whitening.shape[1]))
-        for epsilon in np.geomspace(max(_FIRST_ENTROPY, penalty), penalty, self.max_iter):
-            cross = target.T @ EntropicCoupler(target, *weights, epsilon)(pushed)[0].T @ white
-            operator = cross / (scatter(white @ cross.T) or 1.0)
-            pushed = white @ operator.T
+        a, b = _uniform(source), _uniform(target)
+        gaussian = Gaussian.of(source, a)
+        whitening = gaussian.axes / np.hypot(gaussian.deviations, _INVARIANT_WHITENING_FLOOR)
+        whitened, mapped = source @ whitening, source
+        for epsilon in np.geomspace(max(_INVARIANT_FIRST_EPSILON, penalty), penalty, self.max_iter):
+            coupling, _ = EntropicCoupler(target, a, b, epsilon)(mapped)
+            cross = target.T @ coupling.T @ whitened
+            operator = cross / (rms_spread(whitened @ cross.T) or 1.0)
+            mapped = whitened @ operator.T
         return {"operator": operator @ whitening.T}
+
+
+def _uniform(points: Array) -> Array:
+    return np.full(len(points), 1 / len(points))
+
+
+BASELINES = (NoMap, MeanScale, GPOT, LinearDSOT, KernelDSOT, LSOT, Procrustes, InvariantOT)

@@ -1,9 +1,7 @@
-"""The coupling step without entropy: exact, or with the power penalty.
+"""FOT's coupling π for a fixed operator: exact, entropic, with the power penalty, or with both penalties.
 
-The entropic coupling step, balanced or not.
-
-POT's solvers give the same couplings (the tests hold us to them), but this step is most of a fit, and at a
-small ε theirs need many times longer. benchmarks/transport.py times both.
+Exact couplings are POT's. The entropic solver is our own, and the tests compare it with POT's: this step is most of a
+fit, and at a small ε POT's solvers take many times longer. benchmarks/transport.py times both.
 """
 
 from abc import ABC, abstractmethod
@@ -11,91 +9,110 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, minimize, minimize_scalar
+from scipy.special import rel_entr
 
 from robofot.data.trajectory import Array
 from robofot.fot.operator import squared_norms
 
-_SIMPLEX_PIVOTS = 10**9
+SINGLE_PRECISION_ENTRIES = 4_000_000  # beyond this, even the final entropic coupling is in single precision
+_LARGE_ENTRIES = 250_000  # beyond this, intermediate entropic couplings are approximate and in single precision
+_SINGLE_PRECISION_TOLERANCE = 1e-3  # a tighter tolerance turns that approximation off
+_MAX_NEWTON_TARGETS = 150  # Newton's method solves an (m, m) system; larger problems use L-BFGS
+_LBFGS_MEMORY = 6  # past steps
+_ANNEALING_FACTOR, _ANNEALING_TOLERANCE = 8, 0.02  # a cold start divides ε by this factor at each stage
+_MAX_EXPONENT = 30  # keeps exp from overflowing while the potentials are far from the solution
+_SIMPLEX_PIVOTS = 10**9  # in effect, no limit
+_MAX_LINEARISATIONS = 50  # of the power penalty, for one coupling
+_MAX_MULTIPLIER_UPDATES, _MARGINAL_TOLERANCE = 30, 1e-4  # when the augmented Lagrangian stops
+_BLOCK_ROWS = 64  # rows that are updated at once, to avoid a temporary of the coupling's size
 
 
-def cost_matrix(pushed: Array, target: Array, dtype: type = float, less: Array | float = 0, factor: float = 1) -> Array:
-    """Squared distances (n, m), less a value for each column and times a factor, with no temporary of that size."""
-    left = np.column_stack([-2 * pushed, squared_norms(pushed), np.ones(len(pushed))])
-    right = np.column_stack([target, np.ones(len(target)), squared_norms(target) - less])
+def cost_matrix(
+    mapped: Array, target: Array, dtype: type = float, column_shift: Array | float = 0, factor: float = 1
+) -> Array:
+    """factor · (‖mapped_l − target_k‖² − column_shift_k), (n, m), with no temporary of that size."""
+    left = np.column_stack([-2 * mapped, squared_norms(mapped), np.ones(len(mapped))])
+    right = np.column_stack([target, np.ones(len(target)), squared_norms(target) - column_shift])
     return (factor * left).astype(dtype) @ right.astype(dtype).T
 
 
-def round_to_marginals(coupling: Array, source_weights: Array, target_weights: Array) -> Array:
-    """Move a nearly feasible coupling onto its marginals, in place (Altschuler, Weed and Rigollet, 2017)."""
-
-    def sums(axis: int) -> Array:
-        single = coupling.dtype == np.float32
-        return (
-            coupling.sum(axis, float) if single else np.ones(coupling.shape[axis]) @ (coupling.T if axis else coupling)
-        )
-
-    coupling *= np.minimum(source_weights / np.maximum(sums(1), 1e-300), 1)[:, None]
-    coupling *= np.minimum(target_weights / np.maximum(sums(0), 1e-300), 1)
-    rows, columns = np.maximum(source_weights - sums(1), 0), np.maximum(target_weights - sums(0), 0)
-    if columns.sum() > 0:
-        for start in range(0, len(rows), 64):
-            coupling[start : start + 64] += np.outer(rows[start : start + 64], columns / columns.sum())
-    return coupling
-
-
 class Coupler(ABC):
-    """Minimises Σ π_lk ‖pushed_l − target_k‖² + Ω(π), and remembers enough to start the next call warm."""
+    """Minimises Σ π_lk ‖mapped_l − target_k‖² + Ω(π) over π with marginals a and b. Each call warm-starts the next."""
 
     def __init__(self, target: Array, source_weights: Array, target_weights: Array) -> None:
         self.target, self.source_weights, self.target_weights = target, source_weights, target_weights
 
     @abstractmethod
-    def __call__(self, pushed: Array, last: bool = False) -> tuple[Array, float]:
-        """The coupling (n, m) and the minimum. The `last` one is what users get, so it is worth more work."""
+    def __call__(self, mapped: Array, final: bool = False) -> tuple[Array, float]:
+        """The coupling (n, m) and the minimum. The `final` coupling goes to the user, and may be more accurate."""
 
-    def follow(self, other: "Coupler") -> None:  # noqa: B027
-        """Start warm from where another start's coupler stands, if that helps."""
+    def warm_start_from(self, other: "Coupler") -> None:  # noqa: B027
+        """Take over the state of another initial guess's coupler, if that helps."""
 
-    def finish(self, coupling: Array) -> Array:
-        """Make the last coupling's marginals exact."""
-        return round_to_marginals(coupling, self.source_weights, self.target_weights)
+    def round_to_marginals(self, coupling: Array) -> Array:
+        """Make a nearly feasible coupling feasible, in place (Altschuler, Weed and Rigollet, 2017)."""
+
+        def sums(axis: int) -> Array:
+            if coupling.dtype == np.float32:
+                return coupling.sum(axis, float)
+            return np.ones(coupling.shape[axis]) @ (coupling.T if axis else coupling)
+
+        coupling *= np.minimum(self.source_weights / np.maximum(sums(1), 1e-300), 1)[:, None]
+        coupling *= np.minimum(self.target_weights / np.maximum(sums(0), 1e-300), 1)
+        row_deficit = np.maximum(self.source_weights - sums(1), 0)
+        column_deficit = np.maximum(self.target_weights - sums(0), 0)
+        if column_deficit.sum() > 0:
+            for start in range(0, len(coupling), _BLOCK_ROWS):
+                block = slice(start, start + _BLOCK_ROWS)
+                coupling[block] += np.outer(row_deficit[block], column_deficit / column_deficit.sum())
+        return coupling
 
 
 class ExactCoupler(Coupler):
     """Ω = 0, by POT's network simplex."""
 
-    def _solve(self, cost: Array) -> Array:
+    def __call__(self, mapped: Array, final: bool = False) -> tuple[Array, float]:
+        cost = cost_matrix(mapped, self.target)
+        coupling = self._simplex(cost)
+        return coupling, float(np.vdot(coupling, cost))
+
+    def _simplex(self, cost: Array) -> Array:
         import ot
 
-        # The simplex wants costs that are not negative; a constant changes no coupling.
+        # The simplex needs non-negative costs, and a constant changes no coupling.
         return ot.emd(self.source_weights, self.target_weights, cost - cost.min(), numItermax=_SIMPLEX_PIVOTS)
-
-    def __call__(self, pushed: Array, last: bool = False) -> tuple[Array, float]:
-        cost = cost_matrix(pushed, self.target)
-        coupling = self._solve(cost)
-        return coupling, float(np.vdot(coupling, cost))
 
 
 class PowerCoupler(ExactCoupler):
-    """Ω = γ Σ π_lk^p. A positive γ spreads π; a negative one, as in the paper's experiments, sharpens it."""
+    """Ω = γ Σ π_lk^p. A positive γ spreads π; a negative one, as in the paper's experiments, concentrates it."""
 
     def __init__(
         self, target: Array, source_weights: Array, target_weights: Array, gamma: float, power: float = 3.0
     ) -> None:
         super().__init__(target, source_weights, target_weights)
         self.gamma, self.power = gamma, power
-        self._last: Array | None = None
+        self._previous: Array | None = None
 
-    def _value(self, coupling: Array, cost: Array) -> float:
+    def __call__(self, mapped: Array, final: bool = False) -> tuple[Array, float]:
+        cost = cost_matrix(mapped, self.target)
+        self._previous = self._minimise(mapped, cost)
+        return self._previous, self._objective(self._previous, cost)
+
+    def _objective(self, coupling: Array, cost: Array) -> float:
         return float(np.vdot(coupling, cost) + self.gamma * np.sum(coupling**self.power))
 
-    def _slope(self, coupling: Array, cost: Array) -> Array:
-        return cost + self.gamma * self.power * coupling ** (self.power - 1)
+    def _penalty_gradient(self, coupling: Array) -> Array:
+        return self.gamma * self.power * coupling ** (self.power - 1)
 
-    def _minimise(self, cost: Array) -> Array:
-        starts = [self._solve(cost)] + ([] if self._last is None else [self._last])
-        coupling = min(starts, key=lambda start: self._value(start, cost))
+    def _best_start(self, candidate: Array, cost: Array) -> Array:
+        """`candidate`, or the previous coupling if that is better."""
+        if self._previous is None:
+            return candidate
+        return min(candidate, self._previous, key=lambda start: self._objective(start, cost))
+
+    def _minimise(self, mapped: Array, cost: Array) -> Array:
+        coupling = self._best_start(self._simplex(cost), cost)
         if self.gamma > 0:
             import ot
 
@@ -107,117 +124,156 @@ class PowerCoupler(ExactCoupler):
                 lambda plan: np.sum(plan**self.power),
                 lambda plan: self.power * plan ** (self.power - 1),
                 G0=coupling,
-                numItermax=50,
+                numItermax=_MAX_LINEARISATIONS,
             )
-        # A concave penalty lies under its tangent, so each linear problem can only lower it.
-        for _ in range(50):
-            better = self._solve(self._slope(coupling, cost))
-            if self._value(better, cost) >= self._value(coupling, cost) - 1e-12:
+        # A concave penalty lies under its tangent, so solving the linearised problem can only lower the objective.
+        for _ in range(_MAX_LINEARISATIONS):
+            candidate = self._simplex(cost + self._penalty_gradient(coupling))
+            if self._objective(candidate, cost) >= self._objective(coupling, cost) - 1e-12:
                 break
-            coupling = better
+            coupling = candidate
         return coupling
-
-    def __call__(self, pushed: Array, last: bool = False) -> tuple[Array, float]:
-        cost = cost_matrix(pushed, self.target)
-        self._last = self._minimise(cost)
-        return self._last, self._value(self._last, cost)
 
 
 class LagrangianCoupler(PowerCoupler):
-    """The paper's route to the power penalty: an augmented Lagrangian on the two marginals.
+    """The paper's algorithm for the power penalty: an augmented Lagrangian on the two marginals.
 
-    Bounds on π take the place of the paper's slack variables.
+    Bounds on π replace the paper's slack variables.
     """
 
     _multipliers: tuple[Array, Array] | None = None
 
-    def _minimise(self, cost: Array) -> Array:
-        rows, columns = self.source_weights, self.target_weights
+    def _minimise(self, mapped: Array, cost: Array) -> Array:
+        a, b = self.source_weights, self.target_weights
         unit = 1 / max(cost.shape)  # the size of a large entry, which keeps the variables near 1
         scale = float(cost.mean()) or 1.0
         rho = 2 * scale / unit
-        row_price, column_price = self._multipliers or (np.zeros(len(rows)), np.zeros(len(columns)))
-        coupling = np.outer(rows, columns) if self._last is None else self._last
+        row_price, column_price = self._multipliers or (np.zeros(len(a)), np.zeros(len(b)))
+        coupling = np.outer(a, b) if self._previous is None else self._previous
 
         def lagrangian(variables: Array) -> tuple[float, Array]:
             plan = variables.reshape(cost.shape) * unit
-            row_gap, column_gap = plan.sum(axis=1) - rows, plan.sum(axis=0) - columns
-            value = self._value(plan, cost) + (row_price + rho / 2 * row_gap) @ row_gap
+            row_gap, column_gap = plan.sum(axis=1) - a, plan.sum(axis=0) - b
+            value = self._objective(plan, cost) + (row_price + rho / 2 * row_gap) @ row_gap
             value += (column_price + rho / 2 * column_gap) @ column_gap
-            slope = self._slope(plan, cost) + (row_price + rho * row_gap)[:, None] + column_price
-            return value / unit / scale, (slope + rho * column_gap).ravel() / scale
+            gradient = cost + self._penalty_gradient(plan) + (row_price + rho * row_gap)[:, None] + column_price
+            return value / unit / scale, (gradient + rho * column_gap).ravel() / scale
 
-        bounds = Bounds(0, np.minimum.outer(rows, columns).ravel() / unit)
-        for _ in range(30):
-            found = minimize(lagrangian, coupling.ravel() / unit, jac=True, method="L-BFGS-B", bounds=bounds)
-            coupling = found.x.reshape(cost.shape) * unit
-            row_gap, column_gap = coupling.sum(axis=1) - rows, coupling.sum(axis=0) - columns
+        bounds = Bounds(0, np.minimum.outer(a, b).ravel() / unit)
+        for _ in range(_MAX_MULTIPLIER_UPDATES):
+            result = minimize(lagrangian, coupling.ravel() / unit, jac=True, method="L-BFGS-B", bounds=bounds)
+            coupling = result.x.reshape(cost.shape) * unit
+            row_gap, column_gap = coupling.sum(axis=1) - a, coupling.sum(axis=0) - b
             row_price, column_price = row_price + rho * row_gap, column_price + rho * column_gap
-            if np.abs(row_gap).sum() + np.abs(column_gap).sum() < 1e-4:
+            if np.abs(row_gap).sum() + np.abs(column_gap).sum() < _MARGINAL_TOLERANCE:
                 break
         self._multipliers = row_price, column_price
-        return self.finish(coupling)
+        return self.round_to_marginals(coupling)
 
 
-SINGLE_PRECISION_ENTRIES = 4_000_000  # beyond which even the last coupling stays in single precision
-_LARGE_ENTRIES = 250_000  # beyond which the steps are only as exact as they need be
-_SINGLE_TOLERANCE = 1e-3
-_NEWTON_TARGETS = 150
+class EntropicPowerCoupler(PowerCoupler):
+    """Ω = ε KL(π ‖ a⊗b) + γ Σ π_lk^p, by the generalised conditional gradient method.
+
+    Each iteration linearises the power penalty and solves the entropic problem that remains. For γ < 0 the problem
+    need not be convex, and the result is a stationary point.
+    """
+
+    def __init__(self, entropic: "EntropicCoupler", gamma: float, power: float = 3.0) -> None:
+        super().__init__(entropic.target, entropic.source_weights, entropic.target_weights, gamma, power)
+        self._entropic = entropic
+
+    def _objective(self, coupling: Array, cost: Array) -> float:
+        divergence = rel_entr(coupling, np.outer(self.source_weights, self.target_weights)).sum()
+        return super()._objective(coupling, cost) + self._entropic.epsilon * float(divergence)
+
+    def _solve_entropic(self, mapped: Array, extra_cost: Array | None) -> Array:
+        # Objectives can be compared only between feasible couplings.
+        coupling, _ = self._entropic(mapped, final=True, extra_cost=extra_cost)
+        return self.round_to_marginals(coupling.astype(float, copy=False))
+
+    def _line_search(self, start: Array, end: Array, cost: Array) -> Array:
+        def objective(step: float) -> float:
+            return self._objective((1 - step) * start + step * end, cost)
+
+        step = minimize_scalar(objective, bounds=(0, 1), method="bounded").x
+        return (1 - step) * start + step * end
+
+    def _minimise(self, mapped: Array, cost: Array) -> Array:
+        coupling = self._best_start(self._solve_entropic(mapped, None), cost)
+        value = self._objective(coupling, cost)
+        for _ in range(_MAX_LINEARISATIONS):
+            candidate = self._solve_entropic(mapped, self._penalty_gradient(coupling))
+            if self.gamma > 0:  # a convex penalty lies above its tangent, so the full step may overshoot
+                candidate = self._line_search(coupling, candidate, cost)
+            decrease = value - self._objective(candidate, cost)
+            if decrease > 0:
+                coupling, value = candidate, value - decrease
+            if decrease <= self._entropic.tolerance * abs(value):
+                break
+        return coupling
 
 
 class _Kernel:
-    """exp((f ⊕ g − C) / ε) around potentials that put a 1 in every row and column, so no sum can underflow.
+    """The stabilised Gibbs kernel exp((f ⊕ g − C) / ε), where C is the squared distance plus any `extra_cost`.
 
-    It serves for any g between the one that it was built for and its own, and is built again once g is far from those.
+    Its own potentials f and g put a 1 in every row and column, so no sum can underflow. It is valid for any potential
+    between the one that it was built for and its own, and is rebuilt once the potential moves far from those.
     """
 
-    def __init__(self, pushed: Array, target: Array, epsilon: float, g: Array, single: bool) -> None:
-        self.pushed, self.target, self.epsilon, self.single = pushed, target, epsilon, single
-        self.reach = 36 if self.single else 150
+    def __init__(
+        self, mapped: Array, target: Array, extra_cost: Array | None, epsilon: float, g: Array, single: bool
+    ) -> None:
+        self.mapped, self.target, self.extra_cost, self.epsilon = mapped, target, extra_cost, epsilon
+        self.dtype: type = np.float32 if single else float
+        self.log_range = 36 if single else 150  # how far, in units of ε, g may move before a rebuild
         self._build(g)
+
+    def best_f(self, g: Array, b: Array) -> Array:
+        """Sinkhorn's update of f, which gives every row its mass."""
+        if np.ptp(g - g.clip(self.built_for, self.g)) > self.log_range * self.epsilon:
+            self._build(g)
+        scaling, offset = self._scaling(b, g - self.g)
+        return self.f - offset - self.epsilon * np.log(self.matrix @ scaling, dtype=float)
+
+    def best_g(self, f: Array, a: Array) -> Array:
+        """Sinkhorn's update of g, which gives every column its mass."""
+        scaling, offset = self._scaling(a, f - self.f)
+        return self.g - offset - self.epsilon * np.log(scaling @ self.matrix, dtype=float)
+
+    def coupling(self, g: Array, b: Array, row_mass: Array, in_place: bool) -> Array:
+        column_scaling, _ = self._scaling(b, g - self.g)
+        row_scaling = row_mass / (self.matrix @ column_scaling)
+        plan = np.multiply(self.matrix, column_scaling, out=self.matrix if in_place else None)
+        plan *= row_scaling.astype(plan.dtype)[:, None]
+        return plan
 
     def _build(self, g: Array) -> None:
         self.matrix: Array = np.zeros(0)  # frees the old one first
-        matrix = cost_matrix(self.pushed, self.target, np.float32 if self.single else float, g, -1 / self.epsilon)
-        rows = matrix.max(axis=1)
-        matrix -= rows[:, None]
-        columns = matrix.max(axis=0)
-        matrix -= columns
-        # Smaller entries would turn into denormal numbers, which are slow.
-        np.maximum(matrix, np.full_like(columns, -1.4 * self.reach), out=matrix)
-        self.matrix, self.anchor = np.exp(matrix, out=matrix), g
-        self.f, self.g = -self.epsilon * rows.astype(float), g - self.epsilon * columns.astype(float)
+        logs = cost_matrix(self.mapped, self.target, self.dtype, g, -1 / self.epsilon)
+        if self.extra_cost is not None:
+            logs -= self.extra_cost / self.epsilon
+        row_max = logs.max(axis=1)
+        logs -= row_max[:, None]
+        column_max = logs.max(axis=0)
+        logs -= column_max
+        # Smaller entries would become denormal numbers, which are slow.
+        np.maximum(logs, np.full_like(column_max, -1.4 * self.log_range), out=logs)
+        self.matrix, self.built_for = np.exp(logs, out=logs), g
+        self.f = -self.epsilon * row_max.astype(float)
+        self.g = g - self.epsilon * column_max.astype(float)
 
-    def _scaled(self, weights: Array, shift: Array) -> tuple[Array, float]:
-        """The largest is far above 1, so that no product with the matrix is denormal."""
+    def _scaling(self, weights: Array, shift: Array) -> tuple[Array, float]:
+        """weights · exp((shift − offset) / ε), and the offset. It is chosen so that no product is denormal."""
         logs = np.log(weights) + shift / self.epsilon
-        top = logs.max() - self.reach
-        return np.exp(np.maximum(logs - top, -0.4 * self.reach)).astype(self.matrix.dtype), self.epsilon * top
-
-    def best_f(self, g: Array, b: Array) -> Array:
-        """The f that gives every row its mass."""
-        if np.ptp(g - g.clip(self.anchor, self.g)) > self.reach * self.epsilon:
-            self._build(g)
-        scaled, top = self._scaled(b, g - self.g)
-        return self.f - top - self.epsilon * np.log(self.matrix @ scaled, dtype=float)
-
-    def best_g(self, f: Array, a: Array) -> Array:
-        scaled, top = self._scaled(a, f - self.f)
-        return self.g - top - self.epsilon * np.log(scaled @ self.matrix, dtype=float)
-
-    def coupling(self, g: Array, b: Array, mass: Array, in_place: bool) -> Array:
-        scaled = self._scaled(b, g - self.g)[0]
-        rows = mass / (self.matrix @ scaled)
-        plan = np.multiply(self.matrix, scaled, out=self.matrix if in_place else None)
-        plan *= rows.astype(plan.dtype)[:, None]
-        return plan
+        top = logs.max() - self.log_range
+        return np.exp(np.maximum(logs - top, -0.4 * self.log_range)).astype(self.dtype), self.epsilon * top
 
 
 class EntropicCoupler(Coupler):
-    """Ω = ε KL(π ‖ a⊗b), plus ρ KL(π1 ‖ a) + ρ KL(πᵀ1 ‖ b) in place of the constraints if ρ is given.
+    """Ω = ε KL(π ‖ a⊗b). If ρ is given, ρ KL(π1 ‖ a) + ρ KL(πᵀ1 ‖ b) replaces the marginal constraints.
 
     The solution is π = a⊗b · exp((f ⊕ g − C) / ε). Sinkhorn's iteration moves mass between clusters only by
-    about ε a step, so with constraints g is first brought near by Newton's method or L-BFGS.
+    about ε a step, so in the balanced case Newton's method or L-BFGS first brings g near the solution.
     """
 
     def __init__(
@@ -234,111 +290,129 @@ class EntropicCoupler(Coupler):
         self.epsilon, self.rho, self.tolerance, self.iterations = epsilon, rho, tolerance, iterations
         self._potential: Array | None = None
         self._entries = len(source_weights) * len(target_weights)
-        self._rough = self._entries > _LARGE_ENTRIES and tolerance >= _SINGLE_TOLERANCE
+        self._approximate = self._entries > _LARGE_ENTRIES and tolerance >= _SINGLE_PRECISION_TOLERANCE
 
-    def _dual(self, kernel: _Kernel, g: Array) -> tuple[float, Array]:
-        """The dual value at g, and the mass that each target curve lacks."""
+    def __call__(self, mapped: Array, final: bool = False, extra_cost: Array | None = None) -> tuple[Array, float]:
+        """As `Coupler`, with `extra_cost` (n, m) added to the squared distances."""
         a, b = self.source_weights, self.target_weights
-        f = kernel.best_f(g, b)
-        return float(a @ f + b @ g), -b * np.expm1(np.minimum((g - kernel.best_g(f, a)) / kernel.epsilon, 30))
+        if self._potential is None:
+            # A cold start at a small ε is slow, so anneal down to it.
+            self._potential = np.zeros(len(self.target))
+            epsilon = float(self.target.var(axis=0).sum()) / _ANNEALING_FACTOR
+            while epsilon > _ANNEALING_FACTOR / 2 * self.epsilon:
+                _, _, self._potential = self._solve(mapped, extra_cost, self._potential, epsilon, _ANNEALING_TOLERANCE)
+                epsilon /= _ANNEALING_FACTOR
+        kernel, f, g = self._solve(mapped, extra_cost, self._potential, self.epsilon, self._step_tolerance(final))
+        self._potential = g
+        if self.rho is None:
+            return kernel.coupling(g, b, a, in_place=True), float(a @ f + b @ g)
+        coupling = kernel.coupling(g, b, a * np.exp(-f / self.rho), in_place=True)
+        marginal_terms = -self.rho * (a @ np.expm1(-f / self.rho) + b @ np.expm1(-g / self.rho))
+        return coupling, float(marginal_terms - self.epsilon * (coupling.sum(dtype=float) - 1))
 
-    def _newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
-        a, b, damping = self.source_weights, self.target_weights, 1.0
-        value, lack = self._dual(kernel, g)
-        for _ in range(self.iterations):
-            if (error := np.abs(lack).sum()) < tolerance or damping > 1e4:
-                break
-            rooted = kernel.coupling(g, b, np.sqrt(a), in_place=False)
-            rooted[rooted < 1e-12] = 0
-            hessian = np.diag(b - lack + damping * error * b + 1e-14) - rooted.T @ rooted
-            trial = g + kernel.epsilon * np.linalg.solve(hessian, lack)
-            if (found := self._dual(kernel, trial))[0] > value:
-                g, (value, lack), damping = trial, found, damping / 2
-            else:
-                damping *= 8
-                kernel.best_f(g, b)  # in case the trial moved the kernel
-        return g
+    def warm_start_from(self, other: Coupler) -> None:
+        if self._approximate and isinstance(other, EntropicCoupler):
+            self._potential = other._potential
 
-    def _quasi_newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
-        # SciPy's L-BFGS brings a second BLAS, whose threads fight NumPy's and triple the time.
-        history: deque[tuple[Array, Array, float]] = deque(maxlen=6)
-        scale, length = kernel.epsilon / self.target_weights, 1.0
-        value, lack = self._dual(kernel, g)
-        for _ in range(self.iterations):
-            if np.abs(lack).sum() < tolerance or length < 1e-3:
-                break
-            step = length * np.clip(_ascent(lack, history, scale), -10 * kernel.epsilon, 10 * kernel.epsilon)
-            if (found := self._dual(kernel, g + step))[0] <= value:
-                length /= 4
-                continue
-            if (curvature := step @ (change := lack - found[1])) > 0:
-                history.append((step, change, float(curvature)))
-            g, (value, lack), length = g + step, found, 1.0
-        return g
+    def round_to_marginals(self, coupling: Array) -> Array:
+        if self._entries <= SINGLE_PRECISION_ENTRIES:
+            coupling = coupling.astype(float, copy=False)
+        return super().round_to_marginals(coupling) if self.rho is None else coupling
 
-    def _solve(self, pushed: Array, g: Array, epsilon: float, tolerance: float) -> tuple[_Kernel, Array, Array]:
+    def _step_tolerance(self, final: bool) -> float:
+        # The dual value's error is the square of the marginals', so intermediate couplings can be loose.
+        if self._approximate and self.rho is None:
+            return self.tolerance * (1 / 3 if final else 12)
+        return self.tolerance * (1 / 10 if final else 1)
+
+    def _solve(
+        self, mapped: Array, extra_cost: Array | None, g: Array, epsilon: float, tolerance: float
+    ) -> tuple[_Kernel, Array, Array]:
+        """The kernel and the optimal potentials f and g, starting from `g`."""
         a, b, rho = self.source_weights, self.target_weights, self.rho
-        kernel = _Kernel(pushed, self.target, epsilon, g, self._rough or self._entries > SINGLE_PRECISION_ENTRIES)
-        damping = 1.0 if rho is None else rho / (rho + epsilon)
+        single = self._approximate or self._entries > SINGLE_PRECISION_ENTRIES
+        kernel = _Kernel(mapped, self.target, extra_cost, epsilon, g, single)
         if rho is None:
+            ascend = self._newton if len(b) <= _MAX_NEWTON_TARGETS else self._lbfgs
             g = kernel.best_g(kernel.best_f(g, b), a)
-            g = (self._newton if len(b) <= _NEWTON_TARGETS else self._quasi_newton)(kernel, g, tolerance)
+            g = ascend(kernel, g, tolerance)
+        damping = 1.0 if rho is None else rho / (rho + epsilon)
         f = damping * kernel.best_f(g, b)
         for _ in range(self.iterations):
-            new = damping * kernel.best_g(f, a)
-            if b @ np.abs(np.expm1(np.minimum((g - new) / epsilon, 30))) < tolerance:
+            updated = damping * kernel.best_g(f, a)
+            if b @ np.abs(np.expm1(np.minimum((g - updated) / epsilon, _MAX_EXPONENT))) < tolerance:
                 break
-            g, f = new, damping * kernel.best_f(new, b)
+            g, f = updated, damping * kernel.best_f(updated, b)
             if rho is not None:
-                # The best common shift of the potentials; without it the mass converges slowly.
-                g = g - rho / 2 * (_log_mean(a, -f / rho) - _log_mean(b, -g / rho))
+                # The best common shift of the potentials; without it the total mass converges slowly.
+                g = g - rho / 2 * (_log_mean_exp(a, -f / rho) - _log_mean_exp(b, -g / rho))
                 f = damping * kernel.best_f(g, b)
         return kernel, f, g
 
-    def __call__(self, pushed: Array, last: bool = False) -> tuple[Array, float]:
+    def _dual(self, kernel: _Kernel, g: Array) -> tuple[float, Array]:
+        """The dual value at g, and its gradient: the mass that each column lacks."""
         a, b = self.source_weights, self.target_weights
-        if self._potential is None:
-            # A cold start at a small ε is slow, so come down to it.
-            self._potential = np.zeros(len(self.target))
-            epsilon = float(self.target.var(axis=0).sum()) / 8
-            while epsilon > 4 * self.epsilon:
-                self._potential = self._solve(pushed, self._potential, epsilon, 0.02)[2]
-                epsilon /= 8
-        # The dual value's error is the square of the marginals', so a step on the way can afford rough ones.
-        on_the_way, at_last = (12, 1 / 3) if self._rough and self.rho is None else (1, 1 / 10)
-        tolerance = self.tolerance * (at_last if last else on_the_way)
-        kernel, f, g = self._solve(pushed, self._potential, self.epsilon, tolerance)
-        self._potential = g
-        coupling = kernel.coupling(g, b, a if self.rho is None else a * np.exp(-f / self.rho), in_place=True)
-        if self.rho is None:
-            return coupling, float(a @ f + b @ g)
-        marginals = -self.rho * (a @ np.expm1(-f / self.rho) + b @ np.expm1(-g / self.rho))
-        return coupling, float(marginals - self.epsilon * (coupling.sum(dtype=float) - 1))
+        f = kernel.best_f(g, b)
+        gradient = -b * np.expm1(np.minimum((g - kernel.best_g(f, a)) / kernel.epsilon, _MAX_EXPONENT))
+        return float(a @ f + b @ g), gradient
 
-    def follow(self, other: Coupler) -> None:
-        if self._rough and isinstance(other, EntropicCoupler):
-            self._potential = other._potential
+    def _newton(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
+        """Maximise the dual by Newton's method with Levenberg-Marquardt damping."""
+        a, b, damping = self.source_weights, self.target_weights, 1.0
+        value, gradient = self._dual(kernel, g)
+        for _ in range(self.iterations):
+            error = np.abs(gradient).sum()
+            if error < tolerance or damping > 1e4:
+                break
+            factor = kernel.coupling(g, b, np.sqrt(a), in_place=False)
+            factor[factor < 1e-12] = 0
+            hessian = np.diag(b - gradient + damping * error * b + 1e-14) - factor.T @ factor
+            trial = g + kernel.epsilon * np.linalg.solve(hessian, gradient)
+            trial_value, trial_gradient = self._dual(kernel, trial)
+            if trial_value > value:
+                g, value, gradient = trial, trial_value, trial_gradient
+                damping /= 2
+            else:
+                damping *= 8
+                kernel.best_f(g, b)  # rebuilds the kernel if the trial moved it
+        return g
 
-    def finish(self, coupling: Array) -> Array:
-        coupling = coupling if self._entries > SINGLE_PRECISION_ENTRIES else coupling.astype(float, copy=False)
-        return super().finish(coupling) if self.rho is None else coupling
+    def _lbfgs(self, kernel: _Kernel, g: Array, tolerance: float) -> Array:
+        """Maximise the dual by L-BFGS. SciPy's loads a second BLAS, whose threads triple the time."""
+        history: deque[tuple[Array, Array, float]] = deque(maxlen=_LBFGS_MEMORY)
+        preconditioner, max_step, step_size = kernel.epsilon / self.target_weights, 10 * kernel.epsilon, 1.0
+        value, gradient = self._dual(kernel, g)
+        for _ in range(self.iterations):
+            if np.abs(gradient).sum() < tolerance or step_size < 1e-3:
+                break
+            step = step_size * np.clip(_lbfgs_direction(gradient, history, preconditioner), -max_step, max_step)
+            trial_value, trial_gradient = self._dual(kernel, g + step)
+            if trial_value <= value:
+                step_size /= 4
+                continue
+            change = gradient - trial_gradient
+            curvature = float(step @ change)
+            if curvature > 0:
+                history.append((step, change, curvature))
+            g, value, gradient, step_size = g + step, trial_value, trial_gradient, 1.0
+        return g
 
 
-def _ascent(gradient: Array, history: Sequence[tuple[Array, Array, float]], scale: Array) -> Array:
-    """L-BFGS's two loops, over past steps, the changes of gradient that they made, and the products of the two."""
-    direction, shares = gradient, []
+def _lbfgs_direction(gradient: Array, history: Sequence[tuple[Array, Array, float]], preconditioner: Array) -> Array:
+    """The two-loop recursion. `history` holds each past step, its change of gradient, and their inner product."""
+    direction, alphas = gradient, []
     for step, change, curvature in reversed(history):
-        shares.append(step @ direction / curvature)
-        direction = direction - shares[-1] * change
-    direction = direction * scale
+        alphas.append(step @ direction / curvature)
+        direction = direction - alphas[-1] * change
+    direction = direction * preconditioner
     if history:
         _, change, curvature = history[-1]
-        direction *= curvature / (change @ (scale * change))
-    for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
-        direction += (share - change @ direction / curvature) * step
+        direction *= curvature / (change @ (preconditioner * change))
+    for (step, change, curvature), alpha in zip(history, reversed(alphas), strict=True):
+        direction += (alpha - change @ direction / curvature) * step
     return direction
 
 
-def _log_mean(weights: Array, exponents: Array) -> float:
+def _log_mean_exp(weights: Array, exponents: Array) -> float:
     top = exponents.max()
     return float(top + np.log(weights @ np.exp(exponents - top)))

@@ -1,8 +1,6 @@
-"""The operator step: the best affine map for a fixed coupling.
+"""FOT's operator Λ: its update for a fixed coupling, its prior Λ₀, and its initial guesses.
 
-First guesses at the operator. The problem is not convex, so the start decides which map is found.
-
-Λ₀, the operator that FOT is pulled toward. Coefficients run joint by joint.
+Coefficient vectors are ordered joint by joint: K₁ numbers for a source curve, and K₂ for a target curve.
 """
 
 from collections.abc import Iterator
@@ -15,7 +13,11 @@ from robofot.data.bases import CurveSpace
 from robofot.data.trajectory import Array
 from robofot.errors import SettingError
 
-_GRADIENT_STEPS = 100
+PRIORS = ("zero", "identity", "moments")
+INITS = ("auto", "moments", "axes", "identity", "random")
+_GRADIENT_STEPS = 100  # for each coupling
+_MAX_RELATIVE_RATE = 1.9  # gradient descent diverges from 2 over the Lipschitz constant
+_QUADRATURE_POINTS = 2000  # for the inner products between two bases
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +33,25 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """All that the operator step needs of a coupling π: π1, πᵀ1 and πB."""
+    """The sufficient statistics of a coupling π for the operator step, with target coefficients B."""
 
-    source_mass: Array
-    target_mass: Array
-    carried: Array
-    precision: float = 1e-12
+    source_mass: Array  # π1, (n,)
+    target_mass: Array  # πᵀ1, (m,)
+    weighted_targets: Array  # πB, (n, K₂)
+    precision: float = 1e-12  # the relative rounding error of the masses
 
     @classmethod
     def of(cls, coupling: Array, target: Array) -> "Moments":
-        carried = (coupling @ np.column_stack([target, np.ones(len(target))]).astype(coupling.dtype)).astype(float)
+        # A column of ones gives π1 in the same pass over the coupling as πB.
+        extended = np.column_stack([target, np.ones(len(target))]).astype(coupling.dtype)
+        product = (coupling @ extended).astype(float)
         target_mass = (np.ones(len(coupling), coupling.dtype) @ coupling).astype(float)
-        return cls(carried[:, -1], target_mass, carried[:, :-1], 1e-5 if coupling.dtype == np.float32 else 1e-12)
+        return cls(product[:, -1], target_mass, product[:, :-1], 1e-5 if coupling.dtype == np.float32 else 1e-12)
 
-    def cost(self, pushed: Array, target: Array) -> float:
-        """Σ π_lk ‖pushed_l − target_k‖²."""
-        norms = self.source_mass @ squared_norms(pushed) + self.target_mass @ squared_norms(target)
-        return float(norms - 2 * np.vdot(pushed, self.carried))
+    def cost(self, mapped: Array, target: Array) -> float:
+        """Σ π_lk ‖mapped_l − target_k‖²."""
+        norms = self.source_mass @ squared_norms(mapped) + self.target_mass @ squared_norms(target)
+        return float(norms - 2 * np.vdot(mapped, self.weighted_targets))
 
 
 def squared_norms(points: Array) -> Array:
@@ -58,7 +62,7 @@ class OperatorStep:
     """Minimises Σ π_lk ‖Λ a_l + c − b_k‖² + η ‖Λ − Λ₀‖² over Λ and c, in closed form.
 
     With A (n, K₁) and B (m, K₂) centred under π's marginals (or as they are, without an intercept),
-    Λ = Λ₀ + (BᵀπᵀA − Λ₀G)(G + ηI)⁻¹ with G = Aᵀ diag(π1) A. The inverse is kept for as long as π1 stays
+    Λ = Λ₀ + (BᵀπᵀA − Λ₀G)(G + ηI)⁻¹ with G = Aᵀ diag(π1) A. The inverse is cached for as long as π1 stays
     the same. `support` restricts Λ to at most one entry in each row and column: the diagonal operator.
     """
 
@@ -74,36 +78,8 @@ class OperatorStep:
         self.intercept, self.support = intercept, support
         self._mass: Array | None = None
 
-    def restricted(self, operator: Array) -> Array:
-        if self.support is None:
-            return operator
-        kept = np.zeros_like(operator)
-        kept[self.support] = operator[self.support]
-        return kept
-
-    def penalty(self, affine: Affine) -> float:
-        return self.eta * float(np.sum((affine.operator - self.prior) ** 2))
-
-    def _prepare(self, mass: Array, precision: float) -> None:
-        if self._mass is not None and np.allclose(mass, self._mass, rtol=precision, atol=0):
-            return
-        self._mass = mass
-        self._centre = mass @ self.source / mass.sum() * self.intercept
-        centred = self.source - self._centre
-        self._gram = (centred.T * mass) @ centred
-        # The pseudo-inverse leaves unseen directions at the prior when η is 0.
-        self._inverse = np.linalg.pinv(self._gram + self.eta * np.eye(len(self._gram)), 1e-12, hermitian=True)
-
-    def _cross(self, moments: Moments) -> tuple[Array, Array]:
-        self._prepare(moments.source_mass, moments.precision)
-        total = moments.carried.sum(axis=0)
-        return moments.carried.T @ self.source - np.outer(total, self._centre), total / moments.source_mass.sum()
-
-    def _with_intercept(self, operator: Array, target_centre: Array) -> Affine:
-        return Affine(operator, (target_centre - operator @ self._centre) * self.intercept)
-
     def __call__(self, moments: Moments, current: Affine | None = None) -> Affine:
-        cross, target_centre = self._cross(moments)
+        cross, target_centre = self._cross_moment(moments)
         if self.support is None:
             operator = self.prior + (cross - self.prior @ self._gram) @ self._inverse
         else:
@@ -114,20 +90,53 @@ class OperatorStep:
             operator[self.support] = prior + change
         return self._with_intercept(operator, target_centre)
 
+    def restricted(self, operator: Array) -> Array:
+        """`operator` with zeros outside the support."""
+        if self.support is None:
+            return operator
+        kept = np.zeros_like(operator)
+        kept[self.support] = operator[self.support]
+        return kept
+
+    def penalty(self, affine: Affine) -> float:
+        return self.eta * float(np.sum((affine.operator - self.prior) ** 2))
+
+    def _update_gram(self, mass: Array, precision: float) -> None:
+        if self._mass is not None and np.allclose(mass, self._mass, rtol=precision, atol=0):
+            return
+        self._mass = mass
+        self._centre = mass @ self.source / mass.sum() if self.intercept else np.zeros(self.source.shape[1])
+        centred = self.source - self._centre
+        self._gram = (centred.T * mass) @ centred
+        # The pseudo-inverse leaves unseen directions at the prior when η is 0.
+        self._inverse = np.linalg.pinv(self._gram + self.eta * np.eye(len(self._gram)), 1e-12, hermitian=True)
+
+    def _cross_moment(self, moments: Moments) -> tuple[Array, Array]:
+        """BᵀπᵀA, and the target's mean under π."""
+        self._update_gram(moments.source_mass, moments.precision)
+        total = moments.weighted_targets.sum(axis=0)
+        cross = moments.weighted_targets.T @ self.source - np.outer(total, self._centre)
+        return cross, total / moments.source_mass.sum()
+
+    def _with_intercept(self, operator: Array, target_centre: Array) -> Affine:
+        intercept = target_centre - operator @ self._centre if self.intercept else np.zeros(len(operator))
+        return Affine(operator, intercept)
+
 
 class GradientStep(OperatorStep):
-    """The paper's step: gradient descent on the same objective, from the current operator."""
+    """The paper's update: gradient descent on the same objective, from the current operator.
+
+    The default `learning_rate` is the inverse of the gradient's Lipschitz constant.
+    """
 
     def __init__(self, *arguments: Any, learning_rate: float | None = None) -> None:
-        """Without a `learning_rate`, the inverse of the gradient's Lipschitz constant is used."""
         super().__init__(*arguments)
         self.learning_rate = learning_rate
 
     def __call__(self, moments: Moments, current: Affine | None = None) -> Affine:
-        cross, target_centre = self._cross(moments)
-        curvature = 2 * (np.linalg.eigvalsh(self._gram)[-1] + self.eta) + 1e-300
-        # Any larger rate diverges.
-        rate = min(self.learning_rate or 1 / curvature, 1.9 / curvature)
+        cross, target_centre = self._cross_moment(moments)
+        lipschitz = 2 * (np.linalg.eigvalsh(self._gram)[-1] + self.eta) + 1e-300
+        rate = min(self.learning_rate or 1 / lipschitz, _MAX_RELATIVE_RATE / lipschitz)
         operator = self.restricted(self.prior if current is None else current.operator)
         for _ in range(_GRADIENT_STEPS):
             gradient = 2 * (operator @ self._gram - cross + self.eta * (operator - self.prior))
@@ -135,19 +144,16 @@ class GradientStep(OperatorStep):
         return self._with_intercept(operator, target_centre)
 
 
-STARTS = ("auto", "moments", "axes", "identity", "random")
-
-
 @dataclass(frozen=True, eq=False)
-class Cloud:
-    """The mean and principal axes of weighted points; each axis points the way that the points are skewed."""
+class Gaussian:
+    """The mean and principal axes of weighted points. Each axis is signed so that the skewness along it is positive."""
 
     mean: Array
     axes: Array  # (K, rank)
     deviations: Array  # (rank,)
 
     @classmethod
-    def of(cls, points: Array, weights: Array) -> "Cloud":
+    def of(cls, points: Array, weights: Array) -> "Gaussian":
         mean = weights @ points
         centred = points - mean
         variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
@@ -157,71 +163,77 @@ class Cloud:
         return cls(mean, axes[:, kept] * signs, np.sqrt(variances[kept]))
 
 
-def _rotated(source: Cloud, target: Cloud, rotation: Array) -> Array:
-    """Whiten the source, turn it by `rotation` (target rank, source rank), and colour it as the target."""
-    return (target.axes * target.deviations) @ rotation @ (source.axes / source.deviations).T
-
-
-def nearest_rotation(matrix: Array) -> Array:
+def nearest_orthogonal(matrix: Array) -> Array:
+    """The nearest matrix with orthonormal rows or columns (the orthogonal Procrustes solution)."""
     if not matrix.size:
         return matrix
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return left @ right
 
 
-def gaussian_map(source: Cloud, target: Cloud, identity: Array) -> Array:
-    """The optimal transport between Gaussians with these moments, of any ranks."""
+def _match_covariance(source: Gaussian, target: Gaussian, rotation: Array) -> Array:
+    """Whiten the source, apply `rotation` (target rank, source rank), and give it the target's covariance."""
+    return (target.axes * target.deviations) @ rotation @ (source.axes / source.deviations).T
+
+
+def gaussian_map(source: Gaussian, target: Gaussian, identity: Array) -> Array:
+    """The optimal transport map between two Gaussians of any ranks, whose coordinates correspond by `identity`."""
     overlap = (target.axes * target.deviations).T @ identity @ (source.axes * source.deviations)
-    return _rotated(source, target, nearest_rotation(overlap))
+    return _match_covariance(source, target, nearest_orthogonal(overlap))
 
 
-def starts(
-    kind: str, source: Cloud, target: Cloud, identity: Array, restarts: int, seed: int
+def initial_operators(
+    init: str, source: Gaussian, target: Gaussian, identity: Array, restarts: int, seed: int
 ) -> Iterator[tuple[str, Array]]:
-    """Named operators: those that `kind` asks for, then `restarts` more."""
+    """Named initial guesses: those that `init` asks for, then `restarts` random ones.
+
+    The problem is not convex, so the initial guess decides which map is found.
+    """
     shape = len(target.deviations), len(source.deviations)
     rng = np.random.default_rng(seed)
-    if kind in ("auto", "moments"):
+    if init in ("auto", "moments"):
         yield "moments", gaussian_map(source, target, identity)
-    if kind in ("auto", "axes"):
-        yield "axes", _rotated(source, target, np.eye(*shape))
-    if kind == "identity":
+    if init in ("auto", "axes"):
+        yield "axes", _match_covariance(source, target, np.eye(*shape))
+    if init == "identity":
         yield "identity", identity
-    for index in range(restarts + (kind == "random")):
-        if index % 2 or kind == "random":
-            yield "random", _rotated(source, target, nearest_rotation(rng.standard_normal(shape)))
+    for index in range(restarts + 1 if init == "random" else restarts):
+        if index % 2 or init == "random":
+            yield "random", _match_covariance(source, target, nearest_orthogonal(rng.standard_normal(shape)))
         else:
-            yield "flipped axes", _rotated(source, target, np.eye(*shape) * rng.choice([-1, 1], shape[1]))
+            yield "flipped axes", _match_covariance(source, target, np.eye(*shape) * rng.choice([-1, 1], shape[1]))
 
 
-PRIORS = ("zero", "identity", "moments")
-
-
-def _on_each_joint(block: Array, source: CurveSpace, target: CurveSpace) -> Array:
-    return np.kron(np.eye(len(target.joints), len(source.joints)), block)
-
-
-def identity(source: CurveSpace, target: CurveSpace) -> Array:
-    """Joint to joint and function to function, as far as both sides have them."""
+def identity_operator(source: CurveSpace, target: CurveSpace) -> Array:
+    """Joint to joint and basis function to basis function, as far as both sides have them."""
     return _on_each_joint(np.eye(target.basis.size, source.basis.size), source, target)
+
+
+def prior_operator(
+    prior: str | Array, source: CurveSpace, target: CurveSpace, gaussians: tuple[Gaussian, Gaussian], unit_ratio: float
+) -> Array:
+    """Λ₀ for scaled coefficients, from a name or the user's matrix.
+
+    `gaussians` are fitted to the scaled coefficients, and `unit_ratio` is the source's scale over the target's.
+    """
+    identity = identity_operator(source, target)
+    if isinstance(prior, str):
+        if prior == "zero":
+            return np.zeros_like(identity)
+        if prior == "moments":
+            return gaussian_map(*gaussians, identity)
+        return _change_of_basis(source, target) * unit_ratio
+    matrix = np.asarray(prior, dtype=float)
+    if matrix.shape != identity.shape or not np.isfinite(matrix).all():
+        raise SettingError(f"The prior must be a finite matrix of shape {identity.shape}, not {matrix.shape}.")
+    return matrix * unit_ratio
 
 
 def _change_of_basis(source: CurveSpace, target: CurveSpace) -> Array:
     """The operator that leaves a curve as it is, whatever the two bases."""
-    phase = (np.arange(2000) + 0.5) / 2000
+    phase = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
     return _on_each_joint(target.basis(phase).T @ source.basis(phase) / len(phase), source, target)
 
 
-def operator(
-    prior: str | Array, source: CurveSpace, target: CurveSpace, clouds: tuple[Cloud, Cloud], units: float
-) -> Array:
-    """A named prior or the user's matrix, for the scaled `clouds`; `units` is their source scale over the target's."""
-    plain = identity(source, target)
-    if isinstance(prior, str):
-        if prior == "moments":
-            return gaussian_map(*clouds, plain)
-        return _change_of_basis(source, target) * units * (prior == "identity")
-    matrix = np.asarray(prior, dtype=float)
-    if matrix.shape != plain.shape or not np.isfinite(matrix).all():
-        raise SettingError(f"The prior must be a finite matrix of shape {plain.shape}, not {matrix.shape}.")
-    return matrix * units
+def _on_each_joint(block: Array, source: CurveSpace, target: CurveSpace) -> Array:
+    return np.kron(np.eye(len(target.joints), len(source.joints)), block)

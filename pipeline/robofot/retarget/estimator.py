@@ -1,19 +1,19 @@
-"""`robofot.MotionFOT`: FOT with the structure of motions."""
+"""`robofot.MotionFOT`: motion retargeting from a few demonstrations, as a scikit-learn estimator."""
 
 import numbers
+import os
 from collections.abc import Sequence
 from functools import partial
-from os import PathLike as OsPath
 from typing import Any
 
 import numpy as np
 
 from robofot._parallel import in_parallel
-from robofot.data.batch import Batch, Curves, as_batch
+from robofot.data.batch import Batch, Curves
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, listing, notify
-from robofot.fot.base import CurveMap, checked_phase, scatter
+from robofot.fot.base import CurveMap, checked_phase, rms_spread
 from robofot.io.archive import from_parts, to_parts
 from robofot.kinematics.matching import RobotLike
 from robofot.kinematics.robots import get_robot
@@ -21,32 +21,43 @@ from robofot.retarget.coupling import UNPAIRED
 from robofot.retarget.end_effector import EndEffectors, out_of_reach
 from robofot.retarget.explanation import Explanation
 from robofot.retarget.fitting import Options, Side, fit_motions
-from robofot.retarget.mapping import MotionMap, Push
+from robofot.retarget.mapping import MappedArm, MotionMap
 
-_MOST_CURVES = 200  # of each set, that a fit looks at
-_CHUNK = 64  # motions that are pushed together
-_LONGEST = 3 * KNOTS
+_MAX_FITTED = 200  # motions of each side that a fit uses, apart from known pairs
+_MAX_SAMPLES = 3 * KNOTS  # of each motion in a fit
+_CHUNK = 64  # motions that one worker maps together
+_MAX_NAMED = 5  # motions that a warning names
 
 
 class MotionFOT(CurveMap):
-    """Carries what each source motion did into the target's domain, as far as the demonstrations bear it out.
+    """Maps one robot's motions to another robot, given a few demonstrations on the target.
+
+    It aligns both sets in time, and fits one operator for all phases, between joints or between end-effector poses.
+    Held-out demonstrations then give the trust, from 0 to 1, at each phase and in each coordinate:
+
+        mapped = trust · operator(source) + (1 − trust) · a blend of the demonstrations
+
+    It does not minimise `FOT`'s objective. docs/method.md says which of its steps are optimal transport.
 
     Args:
-        source_robot, target_robot: A known name or a URDF's path; by default, whatever the joints' names tell.
-            With both known, a push follows the source's hand.
-        base_offset: The source's base as the target's sees it: x, y, z in metres, and optionally roll, pitch and
+        source_robot: A known robot's name or a URDF's path. By default, it is identified from the recordings.
+        target_robot: The same for the target. With both robots known, the target's end effector can follow the
+            source's.
+        seed: Seeds the permutation tests that compare the two sets.
+        base_offset: The source's base in the target's base frame: x, y, z in metres, and optionally roll, pitch and
             yaw in radians, as in a URDF. What is not given is estimated.
-        tool_offset: The target's tool as the source's sees it, likewise.
-        trust: A fixed trust from 0 to 1, in place of the earned one. 1 is the prior's push as it is.
-        n_basis: In how many cosines for each joint the motions are compared while joints are matched.
-        max_iter: The most steps between the coupling and the operator.
+        tool_offset: The target's tool in the source's tool frame, in the same form.
+        trust: A fixed trust from 0 to 1, instead of the estimated one. With 1, the operator is applied as it is.
+        n_basis: The number of cosine coefficients per joint on which joints are matched, from 2 to 50.
+        max_iter: The maximum number of iterations when fitting the joints' gains and offsets.
 
     Attributes:
-        trust_: From 0, where pushes are mere mixes of the demonstrations, to 1.
-        prior_: What the pushes follow; `explain` says it in words.
-        base_offset_, tool_offset_: Six numbers each as above, or None where no hand is followed.
-        coupling_: (source motions looked at, demonstrations). Each column sums to 1/demonstrations.
-        spread_ratio_: The pushes' spread over the demonstrations'.
+        trust_: The overall trust, from 0 to 1.
+        prior_: The kind of operator that was chosen.
+        base_offset_: The base offset, (6,), or None if no end effector is followed.
+        tool_offset_: The tool offset, likewise.
+        coupling_: The weight of each source motion for each demonstration, (n, m).
+        spread_ratio_: The spread of the mapped source divided by that of the demonstrations, after time alignment.
     """
 
     method = "motion-fot"
@@ -68,199 +79,233 @@ class MotionFOT(CurveMap):
         self.n_basis, self.max_iter = n_basis, max_iter
 
     def check_settings(self) -> None:
+        """Validate the settings without fitting.
+
+        Raises:
+            RobofotError: If `fit` would refuse a setting, or a robot cannot be loaded.
+        """
         for name, least in (("seed", 0), ("n_basis", 2), ("max_iter", 1)):
             check_number(name, getattr(self, name), least, whole=True)
         if self.n_basis > KNOTS // 2:
             raise SettingError(f"n_basis={self.n_basis} is past motion-fot's limit of {KNOTS // 2}. Lower it.")
         if self.trust is not None and not (isinstance(self.trust, numbers.Real) and 0 <= float(self.trust) <= 1):
-            raise SettingError(f"trust must lie between 0 and 1, or be None to earn it, not {self.trust!r}.")
-        for name in ("base_offset", "tool_offset"):
-            _check_offset(name, getattr(self, name))
-        for name in ("source_robot", "target_robot"):
-            if (robot := getattr(self, name)) is not None:
-                if not isinstance(robot, str | OsPath) and not hasattr(robot, "urdf"):
-                    raise SettingError(f"{name} must be a robot's name or a URDF's path, not {robot!r}.")
-                get_robot(robot)
+            raise SettingError(f"trust must lie between 0 and 1, or be None to estimate it, not {self.trust!r}.")
+        _check_offset("base_offset", self.base_offset)
+        _check_offset("tool_offset", self.tool_offset)
+        _check_robot("source_robot", self.source_robot)
+        _check_robot("target_robot", self.target_robot)
 
     def fit(
         self, source: Curves | Batch, target: Curves | Batch, pairs: Sequence[tuple[int, int]] | None = None
     ) -> "MotionFOT":
-        """`pairs` are (source index, target index) of recordings that are known to be one motion."""
+        """Fit the map. It warns if the source looks unrelated to the target.
+
+        Args:
+            source: n trajectories, or an array (n, T, d). With a robot, joints are in radians or metres.
+            target: m demonstrations, or an array (m, T′, d′). Joints and lengths may differ from the source's.
+            pairs: (source index, target index) of recordings that are known to show the same motion.
+
+        Returns:
+            This map, fitted.
+
+        Raises:
+            DataError: If the trajectories are invalid.
+            SettingError: If a setting or a pair is invalid, or an offset is given while a robot is unknown.
+        """
         self.check_settings()
-        whole_source, whole_target = self._begin_fit(source, target)
-        rows, demos, partners = _looked_at(len(whole_source), len(whole_target), pairs)
-        length = int(np.clip(whole_target.length, KNOTS, _LONGEST))
-        ours, theirs = (
-            Side(side, length, EndEffectors.of_curves(side, robot))
-            for side, robot in (
-                (whole_source.take(rows), self.source_robot),
-                (whole_target.take(demos), self.target_robot),
-            )
-        )
-        self._check_robots(ours, theirs)
+        source, target = self._begin_fit(source, target)
+        source_rows, target_rows, partners = _subsample(len(source), len(target), pairs)
+        length = int(np.clip(target.length, KNOTS, _MAX_SAMPLES))
+        motions, demos = source.take(source_rows), target.take(target_rows)
+        source_side = Side(motions, length, EndEffectors.of_curves(motions, self.source_robot))
+        target_side = Side(demos, length, EndEffectors.of_curves(demos, self.target_robot))
+
         urdfs = tuple(get_robot(it).urdf.read_bytes() for it in (self.source_robot, self.target_robot) if it)
         options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, urdfs)
-        fit = fit_motions(ours, theirs, partners, options)
-        self._motion_map, self._explanation = (
-            MotionMap.of(fit, ours, theirs),
-            Explanation.of(fit, ours, theirs, self.trust is None),
-        )
-        made, shown = (scatter(side.reshape(len(side), -1)) for side in (fit.pushes, fit.target.shapes))
-        self.spread_ratio_ = made / shown if shown else 1.0
-        if not self._explanation.related and self.trust is None:
+        sides = {"source_robot": source_side, "target_robot": target_side}
+        unknown = [name for name, side in sides.items() if not side.end_effectors]
+        if unknown and options.has_offset:
+            raise SettingError(f"An offset needs both robots. Give {' and '.join(unknown)}.")
+
+        fit = fit_motions(source_side, target_side, partners, options)
+        self._motion_map = MotionMap.of(fit, source_side, target_side)
+        self._explanation = Explanation.of(fit, source_side, target_side, trust_estimated=self.trust is None)
+        mapped_spread = rms_spread(fit.mapped_shapes.reshape(len(motions), -1))
+        demo_spread = rms_spread(fit.target.shapes.reshape(len(demos), -1))
+        self.spread_ratio_ = mapped_spread / demo_spread if demo_spread else 1.0
+        if self._explanation.unrelated:
             notify(self._explanation.verdict)
         return self
 
-    def _check_robots(self, source: Side, target: Side) -> None:
-        unknown = [
-            name for name, side in (("source_robot", source), ("target_robot", target)) if not side.end_effectors
-        ]
-        if unknown and (self.base_offset is not None or self.tool_offset is not None):
-            raise SettingError(f"An offset needs both robots. Give {' and '.join(unknown)}.")
+    def out_of_reach(self, source: Curves | Batch) -> list[int]:
+        """Find the motions whose end-effector path the target robot cannot follow.
+
+        Args:
+            source: Source trajectories, or an array (n, T, d).
+
+        Returns:
+            The indices of the motions that it misses by over 1 cm or 10°, or can follow only with a jump of a joint.
+            The list is empty if the map follows no end effector.
+        """
+        _, tracking_errors = self._outlines(source)
+        return np.flatnonzero(out_of_reach(tracking_errors)).tolist()
+
+    def explain(self, source: Curves | Batch | None = None) -> str:
+        """Describe the fitted map.
+
+        Args:
+            source: Source trajectories, or an array (n, T, d), to map and report on.
+
+        Returns:
+            Lines of text: whether the source is related, the trust, and what each target joint or end effector follows.
+            With `source`, also whether its mapped trajectories add coverage, and how many are out of reach.
+        """
+        lines = self._fitted_explanation().lines()
+        if source is not None:
+            outlines, tracking_errors = self._outlines(source)
+            lines += self._explanation.about(Batch(array=outlines), tracking_errors)
+        return "\n".join(lines)
 
     @property
     def trust_(self) -> float:
+        """The overall trust: from 0, where mapped trajectories only blend the demonstrations, to 1."""
         return self._fitted_explanation().trust
 
     @property
     def prior_(self) -> str:
+        """The kind of operator that was chosen.
+
+        One of "unchanged", "hands" (the end effector is followed), "known pairs", "same joints", "shifted joints",
+        "scaled joints", "matched joints" and "mixed joints".
+        """
         return self._fitted_explanation().prior
 
     @property
     def coupling_(self) -> Array:
+        """Nearest-neighbour weights (n, m) between the mapped source and the demonstrations. Columns sum to 1/m.
+
+        A side with over 200 motions is represented by 200 evenly spaced ones, and those in known pairs.
+        """
         return self._fitted_explanation().coupling
 
     @property
     def base_offset_(self) -> Array | None:
-        return None if (offsets := self._fitted_explanation().offsets) is None else offsets[0, 0]
+        """The source's base in the target's base frame, or None if no end effector is followed.
+
+        It is x, y, z in metres and roll, pitch, yaw in radians, (6,), for the first pair of end effectors.
+        """
+        offsets = self._fitted_explanation().offsets
+        return None if offsets is None else offsets[0, 0]
 
     @property
     def tool_offset_(self) -> Array | None:
-        return None if (offsets := self._fitted_explanation().offsets) is None else offsets[0, 1]
+        """The target's tool in the source's tool frame, in the form of `base_offset_`."""
+        offsets = self._fitted_explanation().offsets
+        return None if offsets is None else offsets[0, 1]
 
     def _fitted_explanation(self) -> Explanation:
         self._require_fit()
         return self._explanation
 
-    def _chunks(self, source: Curves | Batch) -> list[Batch]:
-        self._require_fit()
-        whole = as_batch(source, "input").with_joints(self._source_gripping.joints, "input")
-        return [whole.take(rows) for rows in np.split(np.arange(len(whole)), range(_CHUNK, len(whole), _CHUNK))]
-
-    def _pushes(self, whole: Batch, times: Any) -> list[Push]:
-        pace = self._motion_map.pace
-        if times is not None:
-            phases = [checked_phase(times)] * len(whole)
-        elif whole.timed:
-            phases = [np.linspace(0, 1, pace.samples(pace.duration(it))) for it in whole.durations]
-        else:
-            phases = [np.linspace(0, 1, whole.length if pace.rate else pace.length)] * len(whole)
-        return list(self._motion_map(whole, whole.columns(self._source_gripping.arm), phases))
-
-    def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
-        """Each push's arm at even times, and its misses."""
-        pushes = ((push.whole, push.misses) for chunk in self._chunks(source) for push in self._pushes(chunk, [0, 1]))
-        arms, misses = map(np.array, zip(*pushes, strict=True))
-        return arms, misses
-
-    def _channels(self, whole: Batch, pushes: Sequence[Push]) -> list[Array]:
-        wanted, carrier, found = self._target_gripping, self._motion_map.grip, {}
-        for row, curve in enumerate(whole.trajectories if carrier else ()):
-            if carrier and carrier.source.reads(curve):
-                found[row] = carrier.channels(curve, pushes[row].course, pushes[row].times, wanted)
-        if rest := [row for row in range(len(pushes)) if row not in found]:
-            arms = np.array([pushes[row].whole for row in rest])
-            found |= dict(zip(rest, wanted.channels_for(arms, [pushes[row].times for row in rest]), strict=True))
-        return [found[row] for row in range(len(pushes))]
+    def _transform(self, source: Curves | Batch, times: Any) -> Any:
+        mapped, _ = self._transform_with_errors(source, times, report=True)
+        return mapped
 
     def _transform_with_errors(
         self, source: Curves | Batch, times: Any = None, report: bool = False
     ) -> tuple[Any, Array]:
-        """The pushes in the form that `transform` gives, and their misses, as in `EndEffectors.reach`."""
+        """The result of `transform`, and the tracking errors (n, 3). `report` warns of motions out of reach."""
         chunks = self._chunks(source)
-        parts = list(in_parallel(partial(self._carried_chunk, times), chunks, "Pushing motions"))
-        curves, misses = [curve for part, _ in parts for curve in part], np.concatenate([it for _, it in parts])
+        mapped, errors = [], []
+        for chunk_mapped, chunk_errors in in_parallel(partial(self._map_chunk, times), chunks, "Mapping motions"):
+            mapped += chunk_mapped
+            errors += chunk_errors
+        timed, tracking_errors = chunks[0].timed, np.array(errors)
         if report:
-            _report_reach([it.name for it in curves] if chunks[0].timed else range(len(curves)), misses)
-        return (curves if chunks[0].timed else np.stack(curves)), misses
+            _warn_out_of_reach([curve.name for curve in mapped] if timed else range(len(mapped)), tracking_errors)
+        return (mapped if timed else np.stack(mapped)), tracking_errors
 
-    def _carried_chunk(self, times: Any, whole: Batch) -> tuple[list[Any], Array]:
-        pushes, wanted = self._pushes(whole, times), self._target_gripping
-        channels, misses = self._channels(whole, pushes), np.array([push.misses for push in pushes])
-        if not whole.timed:
-            return list(map(wanted.positions, (push.arm for push in pushes), channels)), misses
-        joints, pace = [wanted.joints[column] for column in wanted.arm], self._motion_map.pace
-        arms = [
-            Trajectory(
-                it.name,
-                push.times * pace.duration(it.duration),
-                push.arm,
-                joints,
-                it.simulated or self._explanation.simulated,
-            )
-            for it, push in zip(whole.trajectories, pushes, strict=True)
-        ]
-        return list(map(wanted.attach, arms, channels)), misses
+    def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
+        """The mapped arm joints (n, KNOTS, dt) at even times, and the tracking errors (n, 3)."""
+        outlines, errors = [], []
+        for chunk in self._chunks(source):
+            for arm in self._map_arms(chunk, [0, 1]):
+                outlines.append(arm.outline)
+                errors.append(arm.tracking_errors)
+        return np.array(outlines), np.array(errors)
 
-    def _transformed(self, source: Curves | Batch, times: Any) -> Any:
-        return self._transform_with_errors(source, times, report=True)[0]
+    def _chunks(self, source: Curves | Batch) -> list[Batch]:
+        self._require_fit()
+        batch = self._source_batch(source)
+        return [batch.take(rows) for rows in np.split(np.arange(len(batch)), range(_CHUNK, len(batch), _CHUNK))]
 
-    def out_of_reach(self, source: Curves | Batch) -> list[int]:
-        """The indices of the motions whose hand the target cannot follow to 1 cm and 10° without a jump."""
-        return np.flatnonzero(out_of_reach(self._outlines(source)[1])).tolist()
+    def _map_arms(self, motions: Batch, times: Any) -> list[MappedArm]:
+        duration_map = self._motion_map.duration_map
+        if times is not None:
+            phases = [checked_phase(times)] * len(motions)
+        elif motions.timed:
+            phases = [np.linspace(0, 1, duration_map.samples(duration)) for duration in motions.durations]
+        else:
+            phases = [np.linspace(0, 1, motions.length if duration_map.rate else duration_map.length)] * len(motions)
+        return self._motion_map.map_arms(motions, self._source_grippers.arm, phases)
 
-    def explain(self, source: Curves | Batch | None = None) -> str:
-        """What drives what, and how far that is trusted. With `source`, also how much its pushes cover."""
-        lines = self._fitted_explanation().lines()
-        if source is not None:
-            arms, misses = self._outlines(source)
-            lines += self._explanation.about(Batch(array=arms), misses)
-        return "\n".join(lines)
+    def _map_chunk(self, times: Any, motions: Batch) -> tuple[list[Any], list[Array]]:
+        arms, grippers = self._map_arms(motions, times), self._target_grippers
+        channels = self._motion_map.map_grippers(motions, arms, grippers)
+        errors = [arm.tracking_errors for arm in arms]
+        if not motions.timed:
+            return [grippers.positions(arm.joints, own) for arm, own in zip(arms, channels, strict=True)], errors
+        names, mapped = [grippers.joints[column] for column in grippers.arm], []
+        for original, arm, own in zip(motions.trajectories, arms, channels, strict=True):
+            seconds = arm.times * self._motion_map.duration_map(original.duration)
+            simulated = original.simulated or self._explanation.simulated
+            mapped.append(grippers.attach(Trajectory(original.name, seconds, arm.joints, names, simulated), own))
+        return mapped, errors
 
     def _stored_params(self) -> dict[str, Any]:
         params = self.get_params()
         for name in ("source_robot", "target_robot"):
-            if (robot := params[name]) is not None and not isinstance(robot, str):
-                params[name] = str(robot if isinstance(robot, OsPath) else robot.name if robot.model else robot.urdf)
+            robot = params[name]
+            if isinstance(robot, os.PathLike):
+                params[name] = str(robot)
+            elif robot is not None and not isinstance(robot, str):
+                params[name] = str(robot.name if robot.model else robot.urdf)
         return params
 
     def _to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays: dict[str, Array] = {}
-        stored = {"pusher": self._motion_map, "account": self._explanation}
-        return {name: to_parts(part, name, arrays) for name, part in stored.items()}, arrays
+        stored = {"pusher": self._motion_map, "account": self._explanation}  # the file format fixes these keys
+        return {key: to_parts(part, key, arrays) for key, part in stored.items()}, arrays
 
     def _from_parts(self, facts: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._motion_map = from_parts(MotionMap, facts["pusher"], arrays)
         self._explanation = from_parts(Explanation, facts["account"], arrays)
 
 
-def _report_reach(names: Sequence[object], misses: Array) -> None:
-    if len(rows := np.flatnonzero(out_of_reach(misses))):
-        metres, radians, _ = misses.max(axis=0)
-        notify(
-            f"{len(rows)} of {len(misses)} motions are out of the target's reach "
-            f"({listing((names[row] for row in rows.tolist()), 5)}): its hand misses their paths by up to "
-            f"{100 * metres:.1f} cm and {np.degrees(radians):.0f}°, or a joint jumps. Their pushes come as "
-            "near as it can."
-        )
-
-
 def _check_offset(name: str, offset: Any) -> None:
     try:
-        fine = offset is None or (np.shape(offset) in ((3,), (6,)) and np.isfinite(np.array(offset)).all())
+        valid = offset is None or (np.shape(offset) in ((3,), (6,)) and np.isfinite(np.array(offset)).all())
     except (TypeError, ValueError):
-        fine = False
-    if not fine:
+        valid = False
+    if not valid:
         raise SettingError(
             f"{name} takes x, y, z in metres, and optionally roll, pitch, yaw in radians, not {offset!r}."
         )
 
 
-def _looked_at(sources: int, targets: int, pairs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The source's and the target's rows for the fit, paired ones among them, and each demonstration's partner."""
-    partner: dict[int, int] = {}
+def _check_robot(name: str, robot: Any) -> None:
+    if robot is None:
+        return
+    if not isinstance(robot, str | os.PathLike) and not hasattr(robot, "urdf"):
+        raise SettingError(f"{name} must be a robot's name or a URDF's path, not {robot!r}.")
+    get_robot(robot)
+
+
+def _checked_pairs(sources: int, targets: int, pairs: Any) -> dict[int, int]:
+    """The source index for each paired target index."""
+    source_of: dict[int, int] = {}
     for pair in () if pairs is None else pairs:
-        if np.shape(pair) != (2,) or not all(isinstance(it, numbers.Integral) for it in pair):
+        if np.shape(pair) != (2,) or not all(isinstance(index, numbers.Integral) for index in pair):
             raise SettingError(f"pairs must be (source index, target index), like [(0, 0), (7, 1)]; one is {pair!r}.")
         row, demo = map(int, pair)
         if not (0 <= row < sources and 0 <= demo < targets):
@@ -268,13 +313,31 @@ def _looked_at(sources: int, targets: int, pairs: Any) -> tuple[np.ndarray, np.n
                 f"The pair ({row}, {demo}) is outside the {sources} source and {targets} target motions. "
                 "Give the source's index first, and count from 0."
             )
-        if partner.setdefault(demo, row) != row:
-            raise SettingError(f"Target {demo} is paired with the sources {partner[demo]} and {row}. Keep one.")
+        if source_of.setdefault(demo, row) != row:
+            raise SettingError(f"Target {demo} is paired with the sources {source_of[demo]} and {row}. Keep one.")
+    return source_of
 
-    def some(count: int, needed: Sequence[int]) -> np.ndarray:
-        spread = np.linspace(0, count - 1, min(count, _MOST_CURVES)).astype(int)
-        return np.union1d(spread, np.array(needed, dtype=int))
 
-    demos = some(targets, sorted(partner)[:_MOST_CURVES])
-    rows = some(sources, [partner[demo] for demo in demos if demo in partner])
-    return rows, demos, np.array([np.searchsorted(rows, partner[it]) if it in partner else UNPAIRED for it in demos])
+def _subsample(sources: int, targets: int, pairs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The source's and the target's rows for the fit, and each demonstration's partner among those source rows."""
+
+    def evenly_spaced(count: int, required: Sequence[int]) -> np.ndarray:
+        rows = np.linspace(0, count - 1, min(count, _MAX_FITTED)).astype(int)
+        return np.union1d(rows, np.array(required, dtype=int))
+
+    source_of = _checked_pairs(sources, targets, pairs)
+    target_rows = evenly_spaced(targets, sorted(source_of)[:_MAX_FITTED])
+    source_rows = evenly_spaced(sources, [source_of[demo] for demo in target_rows if demo in source_of])
+    partners = [np.searchsorted(source_rows, source_of[it]) if it in source_of else UNPAIRED for it in target_rows]
+    return source_rows, target_rows, np.array(partners)
+
+
+def _warn_out_of_reach(names: Sequence[object], tracking_errors: Array) -> None:
+    unreachable = [names[row] for row in np.flatnonzero(out_of_reach(tracking_errors)).tolist()]
+    if unreachable:
+        metres, radians, _ = tracking_errors.max(axis=0)
+        notify(
+            f"{len(unreachable)} of {len(names)} motions are out of the target's reach "
+            f"({listing(unreachable, _MAX_NAMED)}): its end effector misses their paths by up to {100 * metres:.1f} cm "
+            f"and {np.degrees(radians):.0f}°, or a joint jumps. Their mapped trajectories come as close as it can."
+        )

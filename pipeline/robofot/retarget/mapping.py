@@ -1,146 +1,198 @@
-"""A push's gripper: the target's own channels, acting when the source's did.
+"""Applying a fitted MotionFOT: the state that it stores, and how it maps a motion's arm and gripper."""
 
-A fitted MotionFOT at work: all that it stores, and how it pushes a motion.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
 from robofot.data.grippers import GripperExamples, GripperScale, all_channels, events
 from robofot.data.layout import retimed
+from robofot.data.statistics import most_typical
 from robofot.data.trajectory import Array, Trajectory
-from robofot.data.warps import KNOTS, Template, shapes_of
-from robofot.retarget.alignment import Course, Pace, Rhythm, shared_events
+from robofot.data.warps import KNOTS, Template, sample_smoothly, shapes_of
+from robofot.retarget.alignment import DurationMap, SpeedMap, TimeWarp, shared_events
 from robofot.retarget.coupling import RELATED
-from robofot.retarget.end_effector import EndEffectors, posture_at, typical_posture
-from robofot.retarget.fitting import END_EFFECTOR, KEPT, Fit, Side
+from robofot.retarget.end_effector import EndEffectors
+from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Side
 from robofot.retarget.operator import ShapeOperator
 
+_IK_RATE = 15  # Hz: inverse kinematics is solved at least this often, and a spline joins the solutions
+_MAX_IK_BLOCKS = 10  # of KNOTS poses each, for one motion
+_CLOSED = 0.5  # the gripper state, from 0 to 1, above which it counts as closed
+
 
 @dataclass(frozen=True, eq=False)
-class GripCarrier:
+class MappedArm:
+    """One mapped arm motion. Times are fractions of its duration."""
+
+    joints: Array  # (L, dt), at `times`
+    times: Array
+    warp: TimeWarp
+    outline: Array  # (KNOTS, dt): the whole motion at even times, whichever were asked for
+    tracking_errors: Array  # (3,), as from `EndEffectors.track`; 0 if no end effector is followed
+
+
+@dataclass(frozen=True, eq=False)
+class _GripperMap:
+    """Opens and closes the target's gripper when the source's did."""
+
     source: GripperScale
     target: GripperScale
-    same: bool  # whether the two are one gripper, in the same units
+    same: bool  # whether both sides have the same gripper, in the same units
 
-    def channels(self, curve: Trajectory, course: Course, times: Array, target: GripperExamples) -> Array:
-        """The push's channels at `times`, (L, k)."""
+    def channels(self, curve: Trajectory, arm: MappedArm, examples: GripperExamples) -> Array:
+        """The target's gripper channels (L, k) for the source motion `curve`, at the times of its mapped `arm`."""
         if self.same:
-            return retimed(all_channels(curve), curve.phase, course.source_time(times))
+            return retimed(all_channels(curve), curve.phase, arm.warp.source_time(arm.times))
         state = self.source.state(all_channels(curve))
-        wanted, even = course.pushed_time(events(state, curve.phase)), np.linspace(0, 1, target.channels.shape[1])
-        shown = [
-            (np.abs(moments - wanted).sum(), demo, moments)
-            for demo, own in enumerate(self.target.state(target.channels))
-            if len(moments := events(own, even)) == len(wanted) and (own[0] > 0.5) == (state[0] > 0.5)
-        ]
-        if not shown:  # a second try at a grasp, say, which no demonstration has
-            return self.target.channels(np.interp(course.source_time(times), curve.phase, state), target.channels)
-        _, demo, moments = min(shown, key=lambda item: item[:2])
-        return retimed(target.channels[demo], even, np.interp(times, np.r_[0, wanted, 1], np.r_[0, moments, 1]))
-
-
-_SOLVED_RATE = 15  # poses a second for which joints are solved; a spline joins them
+        wanted = arm.warp.mapped_time(events(state, curve.phase))
+        phase = np.linspace(0, 1, examples.channels.shape[1])
+        matching = {}  # the event times of each demonstration with the same sequence of opening and closing
+        for demo, demo_state in enumerate(self.target.state(examples.channels)):
+            demo_events = events(demo_state, phase)
+            if len(demo_events) == len(wanted) and (demo_state[0] > _CLOSED) == (state[0] > _CLOSED):
+                matching[demo] = demo_events
+        if not matching:  # for example a second attempt at a grasp, which no demonstration has
+            mapped_state = np.interp(arm.warp.source_time(arm.times), curve.phase, state)
+            return self.target.channels(mapped_state, examples.channels)
+        nearest = min(matching, key=lambda demo: np.abs(matching[demo] - wanted).sum())
+        demo_times = np.interp(arm.times, np.r_[0, wanted, 1], np.r_[0, matching[nearest], 1])
+        return retimed(examples.channels[nearest], phase, demo_times)
 
 
 @dataclass(frozen=True, eq=False)
-class Following:
-    """The two robots, and the demonstrations' joints at each phase."""
+class _Following:
+    """What following an end effector needs: both robots, and the target's preferred joints at each phase."""
 
     source: EndEffectors
     target: EndEffectors
-    posture: Array
+    posture: Array  # (T, dt)
 
-
-@dataclass(frozen=True, eq=False)
-class Push:
-    """One pushed arm motion. `misses` are as in `EndEffectors.reach`, and 0 where no hand is followed."""
-
-    arm: Array
-    times: Array
-    course: Course
-    whole: Array  # at even times, whichever were asked for
-    misses: Array
+    def track(self, poses: Array, phases: Array) -> tuple[Array, Array]:
+        """`EndEffectors.track` for (n, L) poses at these (n, L) phases."""
+        postures = np.broadcast_to(self.posture, (len(phases), *self.posture.shape))
+        return self.target.track(poses, sample_smoothly(postures, phases))
 
 
 @dataclass(frozen=True, eq=False)
 class MotionMap:
-    template: Template | None  # None where time is left as it was recorded
-    rhythm: Rhythm
-    pace: Pace
+    """All that a fitted MotionFOT needs to map a motion."""
+
+    template: Template | None  # None if time is not warped
+    speed_map: SpeedMap
+    duration_map: DurationMap
     operator: ShapeOperator
-    following: Following | None
-    grip_scale: GripperScale | None
-    grip: GripCarrier | None  # None where the source's gripper says nothing of the target's
+    following: _Following | None
+    gripper_scale: GripperScale | None  # the source's
+    gripper_map: _GripperMap | None  # None if the source's gripper does not predict the target's
+    STORED_AS: ClassVar = {
+        "speed_map": "rhythm",
+        "duration_map": "pace",
+        "gripper_scale": "grip_scale",
+        "gripper_map": "grip",
+    }
 
     @classmethod
     def of(cls, fit: Fit, source: Side, target: Side) -> "MotionMap":
-        following, grip, trust = None, None, fit.trust.overall
+        following, gripper_map = None, None
         if fit.prior == END_EFFECTOR and source.end_effectors and target.end_effectors:
-            following = Following(
-                source.end_effectors,
-                target.end_effectors,
-                typical_posture(shapes_of(target.grid, fit.target.log_speeds)),
-            )
-        if source.scale and target.scale and trust >= RELATED:
-            same = fit.prior == KEPT and source.scale.is_like(target.scale)
+            posture = _typical_posture(shapes_of(target.grid, fit.target.log_speeds))
+            following = _Following(source.end_effectors, target.end_effectors, posture)
+        if source.gripper_scale and target.gripper_scale and fit.trust.overall >= RELATED:
+            same = fit.prior == UNCHANGED and source.gripper_scale.is_like(target.gripper_scale)
             if same or len(shared_events(fit.source, fit.target)):
-                grip = GripCarrier(source.scale, target.scale, same)
-        pace = Pace.between(source.whole, target.whole, trust)
-        return cls(fit.source.template, fit.rhythm, pace, fit.operator, following, source.scale, grip)
+                gripper_map = _GripperMap(source.gripper_scale, target.gripper_scale, same)
+        duration_map = DurationMap.between(source.batch, target.batch, fit.trust.overall)
+        return cls(
+            fit.source.template, fit.speed_map, duration_map, fit.operator, following, source.gripper_scale, gripper_map
+        )
+
+    def map_arms(self, motions: Batch, arm_columns: Sequence[int], times: Sequence[Array]) -> list[MappedArm]:
+        """Map the arm of each motion, and sample it at its own `times`, from 0 to 1."""
+        arm = motions.columns(arm_columns)
+        curves = self._coordinates(arm.grid(len(self.operator.origin)))
+        log_speeds = self._log_speeds(curves, motions)
+        scores = self.operator.scores(shapes_of(curves, log_speeds) if self.template else curves)
+        warps = list(map(TimeWarp.of, log_speeds, self.speed_map(log_speeds, scores)))
+        if arm.array is None:
+            splines = [PchipInterpolator(curve.phase, curve.positions) for curve in arm.trajectories]
+        else:
+            splines = [PchipInterpolator(np.linspace(0, 1, arm.length), curve) for curve in arm.array]
+
+        def sample(rows: Sequence[int], at: Array) -> Array:
+            """The mapped coordinates (rows, L, dt) at the mapped trajectories' times `at`."""
+            source = self._coordinates(np.array([splines[row](warps[row].source_time(at)) for row in rows]))
+            samples = zip(rows, source, strict=True)
+            return np.array([self.operator.at(warps[row].phase(at), values, scores[row]) for row, values in samples])
+
+        if self.following:
+            return self._solve_joints(self.following, sample, warps, arm.durations, times)
+        outlines = sample(range(len(arm)), np.linspace(0, 1, KNOTS))
+        return [
+            MappedArm(sample([row], at)[0], at, warps[row], outlines[row], np.zeros(3)) for row, at in enumerate(times)
+        ]
+
+    def map_grippers(self, motions: Batch, arms: Sequence[MappedArm], examples: GripperExamples) -> list[Array]:
+        """Each mapped motion's gripper channels: from the source's gripper, or else from the nearest demonstration."""
+        channels = {}
+        for row, curve in enumerate(motions.trajectories):
+            if self.gripper_map and self.gripper_map.source.reads(curve):
+                channels[row] = self.gripper_map.channels(curve, arms[row], examples)
+        rest = [row for row in range(len(arms)) if row not in channels]
+        if rest:
+            outlines, times = np.array([arms[row].outline for row in rest]), [arms[row].times for row in rest]
+            channels.update(zip(rest, examples.channels_for(outlines, times), strict=True))
+        return [channels[row] for row in range(len(arms))]
 
     def _coordinates(self, joints: Array) -> Array:
+        """The source's coordinates that the operator acts on."""
         return self.following.source.poses(joints) if self.following else joints
 
-    def _log_speeds(self, curves: Array, whole: Batch) -> Array:
+    def _log_speeds(self, curves: Array, motions: Batch) -> Array:
+        """Each motion's warp onto the template. Its gripper guides the warp, if it has the fitted source's."""
         log_speeds = np.zeros((len(curves), KNOTS - 1))
-        if self.template:
-            grips = [
-                self.grip_scale and self.grip_scale.states([curve], curves.shape[1]) for curve in whole.trajectories
-            ]
-            known = np.array([grip is not None for grip in grips] or [False] * len(curves))
-            if known.any():
-                states = np.concatenate([grip for grip in grips if grip is not None])
-                log_speeds[known] = self.template.log_speeds(curves[known], states)
-            if not known.all():
-                log_speeds[~known] = self.template.log_speeds(curves[~known], None)
+        if not self.template:
+            return log_speeds
+        has_gripper, gripper_states = np.zeros(len(curves), dtype=bool), []
+        for row, curve in enumerate(motions.trajectories):
+            states = self.gripper_scale.states([curve], curves.shape[1]) if self.gripper_scale else None
+            if states is not None:
+                has_gripper[row] = True
+                gripper_states.append(states)
+        if has_gripper.any():
+            log_speeds[has_gripper] = self.template.log_speeds(curves[has_gripper], np.concatenate(gripper_states))
+        if not has_gripper.all():
+            log_speeds[~has_gripper] = self.template.log_speeds(curves[~has_gripper], None)
         return log_speeds
 
-    def __call__(self, whole: Batch, arm: Batch, times: Sequence[Array]) -> Iterator[Push]:
-        """Push the `arm` of each motion in `whole`, and sample it at its own `times`, from 0 to 1."""
-        curves = self._coordinates(arm.grid(len(self.operator.origin)))
-        log_speeds = self._log_speeds(curves, whole)
-        amounts = self.operator.amounts(shapes_of(curves, log_speeds) if self.template else curves)
-        courses = list(map(Course.of, log_speeds, self.rhythm(log_speeds, amounts)))
-        if arm.array is None:
-            paths = [PchipInterpolator(curve.phase, curve.positions) for curve in arm.trajectories]
-        else:
-            paths = [PchipInterpolator(np.linspace(0, 1, arm.length), curve) for curve in arm.array]
-
-        def pushed(rows: Sequence[int], at: Array) -> Array:
-            values = self._coordinates(np.array([paths[row](courses[row].source_time(at)) for row in rows]))
-            each = zip(rows, values, strict=True)
-            return np.array([self.operator.at(courses[row].phase(at), own, amounts[row]) for row, own in each])
-
-        if not self.following:
-            for row, (at, even) in enumerate(
-                zip(times, pushed(range(len(arm)), np.linspace(0, 1, KNOTS)), strict=True)
-            ):
-                yield Push(pushed([row], at)[0], at, courses[row], even, np.zeros(3))
-            return
-        seconds = np.array([self.pace.duration(duration) for duration in arm.durations])
-        counts, made = KNOTS * np.ceil(seconds * _SOLVED_RATE / KNOTS).clip(1, 10).astype(int), {}
+    def _solve_joints(
+        self,
+        following: _Following,
+        sample_poses: Callable[[Sequence[int], Array], Array],
+        warps: Sequence[TimeWarp],
+        source_durations: Array,
+        times: Sequence[Array],
+    ) -> list[MappedArm]:
+        """Inverse kinematics, with motions that need as many poses solved together."""
+        seconds = np.array([self.duration_map(duration) for duration in source_durations])
+        counts = KNOTS * np.ceil(seconds * _IK_RATE / KNOTS).clip(1, _MAX_IK_BLOCKS).astype(int)
+        arms = {}
         for count in np.unique(counts):
             rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
-            postures = posture_at(self.following.posture, np.array([courses[row].phase(knots) for row in rows]))
-            solved = self.following.target.reach(pushed(rows, knots), postures)
-            for row, joints, misses in zip(rows, *solved, strict=True):
-                path = CubicSpline(knots, joints)
-                # A spline overshoots beside a joint's limit.
-                at_times = path(times[row]).clip(joints.min(axis=0), joints.max(axis=0))
-                made[row] = Push(at_times, times[row], courses[row], path(np.linspace(0, 1, KNOTS)), misses)
-        yield from (made[row] for row in range(len(arm)))
+            phases = np.array([warps[row].phase(knots) for row in rows])
+            solutions, tracking_errors = following.track(sample_poses(rows, knots), phases)
+            for row, solution, errors in zip(rows, solutions, tracking_errors, strict=True):
+                spline = CubicSpline(knots, solution)
+                # A spline can overshoot a joint limit.
+                joints = spline(times[row]).clip(solution.min(axis=0), solution.max(axis=0))
+                arms[row] = MappedArm(joints, times[row], warps[row], spline(np.linspace(0, 1, KNOTS)), errors)
+        return [arms[row] for row in range(len(warps))]
+
+
+def _typical_posture(shapes: Array) -> Array:
+    """The most typical of (n, T, d) shapes, smoothed over 1% of its duration to remove sensor noise."""
+    return gaussian_filter1d(shapes[most_typical(shapes)], shapes.shape[1] / 100, axis=0, mode="nearest")

@@ -1,49 +1,63 @@
-"""Every map by name."""
+"""`robofot.make_map` and `robofot.load_map`: every map by name."""
 
 from typing import Any
 
 from robofot.errors import PathLike, check_choice
-from robofot.fot import baselines as rivals
 from robofot.fot.base import CurveMap
+from robofot.fot.baselines import BASELINES
 from robofot.fot.estimator import FOT
 from robofot.io.archive import read_archive
 from robofot.retarget.estimator import MotionFOT
 
-_CLASSES: dict[str, Any] = {
-    kind.method: kind
-    for kind in (
-        FOT,
-        MotionFOT,
-        rivals.NoMap,
-        rivals.MeanScale,
-        rivals.GPOT,
-        rivals.LinearDSOT,
-        rivals.KernelDSOT,
-        rivals.LSOT,
-        rivals.Procrustes,
-        rivals.InvariantOT,
-    )
-}
+_CLASSES: dict[str, Any] = {kind.method: kind for kind in (FOT, MotionFOT, *BASELINES)}
 METHODS = (*_CLASSES, "fot-paper")
 
 
 def make_map(method: str = "fot", **settings: Any) -> CurveMap:
-    """An unfitted map: MotionFOT, FOT, FOT with the paper's settings, or a rival with the same interface."""
+    """Create an unfitted map by name.
+
+    Every map has `fit`, `transform`, `fit_transform`, `interpolate`, `score` and `save`.
+
+    Args:
+        method: "motion-fot" for `MotionFOT`, "fot" for `FOT`, "fot-paper" for `FOT.paper()`, or a baseline: "none",
+            "mean-scale", "gpot", "dsot", "dsot-kernel", "lsot", "procrustes" or "invariant".
+        **settings: The map's constructor arguments. The baselines take `n_basis`, `basis`, `detail`, `max_iter`,
+            `memory_gb` and `seed` as `FOT` does, and `regularisation`, the weight of their main penalty.
+
+    Returns:
+        The unfitted map.
+
+    Raises:
+        SettingError: If the method or a setting is unknown, or a value is invalid.
+    """
     check_choice("map", method, METHODS)
-    made: CurveMap = FOT.paper() if method == "fot-paper" else _CLASSES[method]()
+    estimator: CurveMap = FOT.paper() if method == "fot-paper" else _CLASSES[method]()
     for name in settings:
-        check_choice(f"setting of the {method} map", name, made.get_params())
-    made.set_params(**settings).check_settings()
-    return made
-
-
-def with_robots(unfitted: CurveMap, source_robot: Any, target_robot: Any) -> CurveMap:
-    """Tell a map that takes robots of those that its settings do not name."""
-    params, robots = unfitted.get_params(), {"source_robot": source_robot, "target_robot": target_robot}
-    return unfitted.set_params(**{key: it for key, it in robots.items() if key in params and params[key] is None})
+        check_choice(f"setting of the {method} map", name, estimator.get_params())
+    estimator.set_params(**settings).check_settings()
+    return estimator
 
 
 def load_map(path: PathLike) -> CurveMap:
-    """Read a saved map of any method."""
+    """Load a saved map of any method.
+
+    Args:
+        path: An HDF5 file written by a map's `save`, or by `robofot map`.
+
+    Returns:
+        The fitted map, of the class that saved it.
+
+    Raises:
+        DataError: If the file is missing or damaged, holds no map, or is from a newer robofot.
+    """
     with read_archive(path, "map") as (facts, _):
         return _CLASSES[facts["method"]].load(path)
+
+
+def with_robots(unfitted: CurveMap, source_robot: Any, target_robot: Any) -> CurveMap:
+    """Set the robots of a map that takes robots, unless its settings already name them."""
+    params = unfitted.get_params()
+    for name, robot in (("source_robot", source_robot), ("target_robot", target_robot)):
+        if name in params and params[name] is None:
+            unfitted.set_params(**{name: robot})
+    return unfitted

@@ -1,5 +1,6 @@
 """MotionFOT between two known robots. The motions are simulated, so the true offsets are known."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -13,9 +14,11 @@ from scipy.spatial.transform import Rotation
 
 import robofot
 from robofot import MotionFOT, RobofotWarning
+from robofot.data.batch import as_batch
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.robots import get_robot
-from robofot.retarget.end_effector import nearest_turns
+from robofot.retarget.end_effector import nearest_rotations
+from robofot.retarget.explanation import Workspace
 from robofot.retarget.offsets import Offsets
 
 BASE = np.array([-0.05, 0.04, 0.1])
@@ -36,10 +39,10 @@ def fitted(source, five):
     return MotionFOT("sawyer", "panda").fit(source[:20], five)
 
 
-def test_unseen_pushes_act_where_the_source_did(source, five, fitted):
-    pushed = fitted.transform(source[20:])
-    assert np.abs(acting_places(pushed) - acting_places(source[20:]) - BASE).max() < 0.01
-    assert [(it.name, it.joints) for it in pushed] == [(it.name, five[0].joints) for it in source[20:]]
+def test_unseen_motions_are_mapped_to_act_where_the_source_did(source, five, fitted):
+    mapped = fitted.transform(source[20:])
+    assert np.abs(acting_places(mapped) - acting_places(source[20:]) - BASE).max() < 0.01
+    assert [(it.name, it.joints) for it in mapped] == [(it.name, five[0].joints) for it in source[20:]]
     assert not fitted.out_of_reach(source[20:])
 
 
@@ -50,8 +53,8 @@ def test_the_offset_comes_from_the_drop_and_not_from_five_picks(source, five, fi
 
 
 def test_the_posture_is_the_demonstrations(source, five, fitted):
-    pushed, shown = stretched(fitted.transform(source[:4])), stretched(five)
-    assert np.abs(pushed.mean(axis=(0, 1)) - shown.mean(axis=(0, 1))).max() < 0.2
+    mapped, demos = stretched(fitted.transform(source[:4])), stretched(five)
+    assert np.abs(mapped.mean(axis=(0, 1)) - demos.mean(axis=(0, 1))).max() < 0.2
 
 
 def test_a_base_at_a_right_angle_is_found(source):
@@ -59,11 +62,11 @@ def test_a_base_at_a_right_angle_is_found(source):
     np.testing.assert_allclose(fitted.base_offset_, np.r_[BASE, 0, 0, np.pi / 2], atol=0.006)
 
 
-def test_a_base_at_an_odd_angle_is_told_from_a_tool_at_one(source, five):
-    turned = MotionFOT().fit(source, picks("panda", 5, 1, BASE, yaw=0.25))
+def test_a_base_at_an_odd_angle_is_distinguished_from_a_tool_at_one(source, five):
+    rotated = MotionFOT().fit(source, picks("panda", 5, 1, BASE, yaw=0.25))
     twisted = MotionFOT().fit(source, [replace(it, positions=it.positions + np.eye(7)[6] * 0.7) for it in five])
-    assert (turned.base_offset_[5], twisted.base_offset_[5]) == pytest.approx((0.25, 0), abs=0.02)
-    assert abs(twisted.tool_offset_[5] - turned.tool_offset_[5]) == pytest.approx(0.7, abs=0.03)
+    assert (rotated.base_offset_[5], twisted.base_offset_[5]) == pytest.approx((0.25, 0), abs=0.02)
+    assert abs(twisted.tool_offset_[5] - rotated.tool_offset_[5]) == pytest.approx(0.7, abs=0.03)
 
 
 def test_known_pairs_and_given_offsets_settle_any_angle(source):
@@ -76,12 +79,14 @@ def test_known_pairs_and_given_offsets_settle_any_angle(source):
 
 
 def test_offsets_act_on_a_pose_as_rigid_transforms_do(source):
-    turns, (base, tool) = Rotation.random(2, 0).as_matrix(), np.random.default_rng(0).normal(size=(2, 3))
-    hands = MotionFOT().fit(source[:3], picks("panda", 2))._motion_map.following.source
-    place, turn = rig_for(source[0].joints, None).chains[0].forward(source[0].positions[7])
-    pushed = Offsets(base, turns[0], tool, turns[1]).affine(hands.poses(source[0].positions[7]))
-    np.testing.assert_allclose(pushed[:3], turns[0] @ (place + turn @ tool) + base)
-    np.testing.assert_allclose(pushed[3:].reshape(3, 3) / np.linalg.norm(pushed[3:6]), turns[0] @ turn @ turns[1])
+    rotations, (base, tool) = Rotation.random(2, 0).as_matrix(), np.random.default_rng(0).normal(size=(2, 3))
+    end_effectors = MotionFOT().fit(source[:3], picks("panda", 2))._motion_map.following.source
+    position, rotation = rig_for(source[0].joints, None).chains[0].forward(source[0].positions[7])
+    mapped = Offsets(base, rotations[0], tool, rotations[1]).affine(end_effectors.poses(source[0].positions[7]))
+    np.testing.assert_allclose(mapped[:3], rotations[0] @ (position + rotation @ tool) + base)
+    np.testing.assert_allclose(
+        mapped[3:].reshape(3, 3) / np.linalg.norm(mapped[3:6]), rotations[0] @ rotation @ rotations[1]
+    )
 
 
 def test_a_motion_out_of_reach_is_reported_by_name(source, fitted):
@@ -92,10 +97,17 @@ def test_a_motion_out_of_reach_is_reported_by_name(source, fitted):
     assert "1 of 2 motions are out" in fitted.explain(motions)
 
 
-def test_pushes_cover_more_than_mixes_of_the_demonstrations(source, fitted):
-    words = fitted.explain(source).split()
-    pushes, mixes = (float(words[index - 1]) for index, word in enumerate(words) if word.startswith("times"))
-    assert pushes > 1.2 * mixes
+def test_mapped_trajectories_cover_more_than_blends_of_the_demonstrations(source, fitted):
+    text = fitted.explain(source)
+    mapped, blends = map(int, re.search(r"(\d+) by the 24 new motions, (\d+) by as many blends", text).groups())
+    assert mapped > 1.2 * blends
+    assert f"The source increased workspace coverage by {mapped / blends - 1:.0%}" in text
+
+
+def test_repeating_one_motion_adds_no_coverage(source, five, fitted):
+    assert "The source added no workspace coverage" in fitted.explain([source[0]] * 20)
+    repeated = as_batch([five[0]] * 20, "repeats")
+    assert Workspace(stretched(five), None).describe(repeated).startswith("Augmentation added no joint-space coverage")
 
 
 def test_two_urdfs_with_one_file_name_are_two_robots(source, tmp_path):
@@ -128,8 +140,8 @@ def test_a_saved_map_needs_no_urdf_and_joints_with_no_range_may_turn(source, tmp
 
 
 @given(st.integers(0, 1000), st.sampled_from([0, 0.01, 0.3, 30]))
-def test_nearest_turns_equal_scipys(seed, noise):
+def test_nearest_rotations_equal_scipys(seed, noise):
     rng = np.random.default_rng(seed)
     matrices = 0.07 * (Rotation.from_rotvec(rng.normal(size=(9, 3))).as_matrix() + noise * rng.normal(size=(9, 3, 3)))
     wanted = [Rotation.align_vectors(matrix.T, np.eye(3))[0].as_matrix() for matrix in matrices]
-    np.testing.assert_allclose(nearest_turns(matrices), wanted, atol=1e-9)
+    np.testing.assert_allclose(nearest_rotations(matrices), wanted, atol=1e-9)
