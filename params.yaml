@@ -41,7 +41,7 @@ train:
   output: null      # absolute or offsets overrides every card; the paper predicts absolute angles
   past: 10
   future: 10
-  clock: stretched  # each recording to `length` samples, as in the paper; or seconds, sampled at `rate`
+  clock: stretched  # each recording to `length` samples; or seconds, sampled at `rate`
   length: 100
   rate: 10
 

@@ -21,8 +21,8 @@ from robofot.retarget import coupling, fitting, joints, operator
 from robofot.retarget.alignment import SpeedMap
 from robofot.retarget.operator import DemoBlend, ShapeOperator
 
-OURS, RETARGETING = "MotionFOT", "plain hand retargeting"
-RIVALS = ("plain FOT", "POT's Gaussian map")
+OURS, RETARGETING = "MotionFOT", "plain end-effector retargeting"
+BASELINES = ("plain FOT", "POT's Gaussian map")
 # The originals, which their replacements below call.
 _FROM_AFFINE, _WITH_PARTNERS, _REGRESSIONS = ShapeOperator.from_affine, coupling.with_partners, operator._regressions
 
@@ -109,9 +109,9 @@ def pushes(
 ) -> list[Trajectory]:
     """Fit the named contender, and map `wanted`. `given` are robots or known pairs, for those that can use them."""
     with changed(name):
-        if name == RIVALS[0]:
+        if name == BASELINES[0]:
             return robofot.FOT(seed=seed).fit(source, five).transform(wanted)
-        if name == RIVALS[1]:
+        if name == BASELINES[1]:
             return _gaussian(source, five, wanted)
         known = given.pop("pairs", None)
         return robofot.MotionFOT(seed=seed, **given).fit(source, five, known).transform(wanted)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from robofot.data.batch import resample_grid
+from robofot.data.trajectory import resample_grid
 from robofot.sim.synthetic import simulate
 
 _COUNT = 36

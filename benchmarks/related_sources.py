@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from contenders import ABLATIONS, OURS, RIVALS, changed, pushes
+from contenders import ABLATIONS, BASELINES, OURS, changed, pushes
 from kept import results
 from recordings import require_data, stretched
 from scipy.stats import gmean
@@ -91,7 +91,7 @@ def truth(job: Job) -> float:
 def realism(job: Job) -> float:
     source, five, more, test = split(job)
     with threadpool_limits(1), changed(job.contender):
-        if job.contender in RIVALS:
+        if job.contender in BASELINES:
             more = grid(pushes(job.contender, source, five, source, job.seed))
         elif job.contender != REAL:
             more = grid(robofot.augment(None if job.contender == NO_SOURCE else source, five, 300, job.seed))
@@ -105,7 +105,7 @@ def error(job: Job) -> float:
     source, five, _, test = split(job)
     model = robofot.Forecaster("auto", seed=job.seed)
     with threadpool_limits(1), changed(job.contender):
-        if job.contender in RIVALS:  # their pushes are varied too, and join the five
+        if job.contender in BASELINES:  # their pushes are varied too, and join the five
             source = pushes(job.contender, source, five, source, job.seed)
             model.fit(five, pushed=robofot.augment(None, [*five, *source], 300, job.seed))
         else:
@@ -146,10 +146,14 @@ if __name__ == "__main__":
     require_data()
     show_progress()
     if part == "truth":
-        table("Truth", truth, [OURS, *RIVALS, *ABLATIONS], [twins, disguised, paired])
+        table("Truth", truth, [OURS, *BASELINES, *ABLATIONS], [twins, disguised, paired])
     elif part == "realism":
-        table("Realism in 10⁻³ rad", realism, [OURS, NO_SOURCE, *RIVALS, REAL, *ABLATIONS], [twins, disguised, studies])
+        table(
+            "Realism in 10⁻³ rad", realism, [OURS, NO_SOURCE, *BASELINES, REAL, *ABLATIONS], [twins, disguised, studies]
+        )
     elif part == "error":
-        table("Error of auto in 10⁻³ rad²", error, [OURS, NO_SOURCE, *RIVALS, *ABLATIONS], [twins, disguised, studies])
+        table(
+            "Error of auto in 10⁻³ rad²", error, [OURS, NO_SOURCE, *BASELINES, *ABLATIONS], [twins, disguised, studies]
+        )
     else:
         cost()

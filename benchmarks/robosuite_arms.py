@@ -102,7 +102,7 @@ class Arm:
             path = np.vstack(legs)
             turns = Rotation.from_euler("xz", np.column_stack([np.full(len(path), np.pi), self.square + path[:, 3]]))
             angles = self.chain.inverse(
-                path[:, :3] - self.base, turns.as_matrix(), self.home, iterations=80, caution=0.3
+                path[:, :3] - self.base, turns.as_matrix(), self.home, iterations=80, error_damping=0.3
             )
             made.append(Trajectory(f"demo_{index}", np.arange(len(path)) / RATE, angles, self.joints, True, path[:, 4]))
         return made

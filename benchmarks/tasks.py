@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from contenders import ABLATIONS, OURS, RETARGETING, RIVALS, changed, pushes
+from contenders import ABLATIONS, BASELINES, OURS, RETARGETING, changed, pushes
 from kept import results
 from threadpoolctl import threadpool_limits
 
@@ -75,7 +75,7 @@ def attempt(trial: Trial) -> list[Any]:
             made = five
         elif trial.contender in (AUGMENT, NO_SOURCE):
             made = robofot.augment(source if trial.contender == AUGMENT else None, five, JUDGED, trial.seed, **robots)
-        elif trial.contender == RIVALS[1] and len(source[0].joints) != len(five[0].joints):
+        elif trial.contender == BASELINES[1] and len(source[0].joints) != len(five[0].joints):
             return [None, None]
         else:
             made = pushes(trial.contender, source, five, source[:JUDGED], trial.seed, **robots)
@@ -99,7 +99,7 @@ def table(world: str, pairs: list[tuple[str, str]], contenders: list[str], seeds
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("world", choices=("pybullet", "robosuite"))
-    chosen, everyone = parser.parse_args().world, [SHOWN, OURS, RETARGETING, *RIVALS, AUGMENT, NO_SOURCE]
+    chosen, everyone = parser.parse_args().world, [SHOWN, OURS, RETARGETING, *BASELINES, AUGMENT, NO_SOURCE]
     show_progress()
     if chosen == "pybullet":
         table(chosen, [("sawyer", "baxter")], [*everyone, *ABLATIONS], range(3))

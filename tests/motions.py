@@ -48,7 +48,7 @@ def picks(robot, count, seed=0, base=(0, 0, 0), yaw=0.0, far=0.0):
     return [Trajectory(f"pick{i}", 4 * time, q, joints, True, gripper) for i, (q, gripper) in enumerate(motions)]
 
 
-def acting_places(motions):
+def grasp_and_release_positions(motions):
     """(n, 2, 3): the end effector's position where the gripper closes, and where it opens again."""
     rig = rig_for(motions[0].joints, None)
     switches = [np.flatnonzero(np.diff(motion.gripper[:, 0] > 50)) for motion in motions]

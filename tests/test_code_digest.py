@@ -18,7 +18,8 @@ def names(module):
 def test_a_stage_depends_on_all_that_import_linters_graph_says_it_imports(module):
     grimp = pytest.importorskip("grimp", reason="it is in the dev extra")
     graph = grimp.build_graph("robofot", cache_dir=None)
-    graph.remove_module("robofot")
+    for importer in graph.find_modules_that_directly_import("robofot"):  # for its version
+        graph.remove_import(importer=importer, imported="robofot")
     assert graph.find_upstream_modules(f"robofot.{module}") <= names(module)
 
 

@@ -53,7 +53,7 @@ def test_motion_fot_says_what_it_learnt_and_exports_only_what_is_in_reach(cli, t
     options = "--pairs", "names", "--set", "tool_offset=[0, 0, 0]", "--robot", "panda", "-o", (out := tmp_path / "out")
     code, printed = cli("map", tmp_path / "source.h5", tmp_path / "target.h5", *options)
     assert code == 0 and "Used 3 known pair(s)" in printed and "out of the target's reach (far)" in printed
-    assert all("hand follows the source" in text for text in (printed, (out / "report.html").read_text()))
+    assert all("end effector follows the source" in text for text in (printed, (out / "report.html").read_text()))
     assert robofot.load_map(out / "map.h5").target_robot == "panda" and Image.open(out / "hands.png").width > 500
     assert (len(robofot.load(out / "pushed.h5")), len(robofot.load(out / "csv"))) == (6, 5)
 
@@ -94,16 +94,14 @@ def test_compare_judges_each_source_and_keeps_names_as_text(cli, folders, tmp_pa
     assert code == 0 and "the raw source is not tried" in printed and "Did the source help?" in printed, printed
     assert re.search(r"\| other → target .*\| (helped|hurt|unclear): [-+][\d.]+% \([-+][\d.]+% to", printed)
     early, late = printed.split("The other predictors and the report follow.")
-    assert early.index("A first answer") < early.index("other → target: The source") < early.index("Did generated")
-    first, second = early[early.index("Did generated") :].strip().splitlines()
-    assert first in late and second in late
+    assert early.index("A first answer") < early.index("other → target: The source") < early.index("Did augmentation")
+    answers = early[early.index("Did augmentation") :].strip().splitlines()
+    assert all(line in (tmp_path / "out/results/table.md").read_text() for line in answers)
+    assert "Answer: judged by small over 3 splits, the source" in late and "robofot ui" not in late
     page = (tmp_path / "out/results/report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page and not re.search(r'(src|href)="(?!data:)', page)
     assert (
-        page.index("Did generated curves help?")
-        < page.index("Did the source")
-        < page.index("<table")
-        < page.index("<img")
+        page.index("Did augmentation help?") < page.index("Did the source") < page.index("<table") < page.index("<img")
     )
     splits = json.loads((tmp_path / "out/datasets/splits/target.json").read_text())
     assert [(len(part["train"]), len(part["test"])) for part in splits] == [(3, 1)] * 3

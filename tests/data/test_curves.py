@@ -10,7 +10,7 @@ from robofot import RobofotError, Trajectory
 from robofot.data.bases import BASES, make_basis
 from robofot.data.batch import as_batch
 from robofot.data.statistics import energy_distance, wasserstein_distance
-from robofot.data.warps import Template, shapes_of, unregister, warps_of
+from robofot.data.warps import Template, apply_warps, shapes_of, warps_of
 from robofot.io.archive import StoredTrajectories
 
 FINE = (np.arange(20_000) + 0.5) / 20_000
@@ -49,7 +49,7 @@ def test_registration_moves_timing_out_of_the_shapes_and_loses_nothing():
     log_speeds = Template.fit(curves, None).log_speeds(curves, None)
     shapes = shapes_of(curves, log_speeds)
     assert shapes.std(axis=0).max() < 0.25 * curves.std(axis=0).max()
-    np.testing.assert_allclose(unregister(shapes, log_speeds, 100), curves, atol=0.02)
+    np.testing.assert_allclose(apply_warps(shapes, log_speeds, 100), curves, atol=0.02)
 
 
 @given(st.integers(0, 1000))

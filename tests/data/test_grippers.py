@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import robofot
 from robofot import Trajectory
-from robofot.data.grippers import is_gripper, retimed
-from robofot.retarget.registry import _CLASSES as MAPS
+from robofot.data.grippers import is_gripper, resample_channels
+from robofot.retarget.registry import MAP_CLASSES as MAPS
 
 SOURCE, TARGET = arm_motions("sawyer", 10), closing(arm_motions("baxter", 5, seed=1))
 INLINE = [
@@ -32,7 +32,7 @@ def test_grippers_are_detected_by_name(name, wanted):
 @given(st.lists(st.booleans(), min_size=2, max_size=20), st.integers(20, 90))
 def test_retiming_keeps_every_switch_and_adds_no_value(states, count):
     channel = 100.0 * np.repeat(states, 7)[:, None]
-    found = retimed(channel, np.linspace(0, 1, len(channel)), np.linspace(0, 1, count) ** 2)
+    found = resample_channels(channel, np.linspace(0, 1, len(channel)), np.linspace(0, 1, count) ** 2)
     assert (set(found.ravel()), switches(found)) == (set(channel.ravel()), switches(channel))
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from helpers import arm_motions, protocol_split, smooth_curves, stretched
-from motions import acting_places, picks, tasks
+from motions import grasp_and_release_positions, picks, tasks
 from scipy.spatial import ConvexHull
 
 import robofot
@@ -82,9 +82,11 @@ def test_a_related_source_brings_the_new_curves_nearer_and_an_unrelated_one_chan
 
 def test_the_task_is_kept_where_the_gripper_acts_and_the_source_widens_it():
     five, source = picks("panda", 5, 1), picks("sawyer", 20)
-    shown, spans = acting_places(five), []
+    shown, spans = grasp_and_release_positions(five), []
     for given in (None, source):
-        places = acting_places(robofot.augment(given, five, n=30, source_robot="sawyer", target_robot="panda"))
+        places = grasp_and_release_positions(
+            robofot.augment(given, five, n=30, source_robot="sawyer", target_robot="panda")
+        )
         assert np.abs(places[..., 2] - [0.1, 0.15]).max() < 0.01
         assert np.abs(places[:, 1] - shown[:, 1].mean(axis=0)).max() < 0.02
         spans.append(ConvexHull(places[:, 0, :2]).volume / ConvexHull(shown[:, 0, :2]).volume)

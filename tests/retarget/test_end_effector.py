@@ -9,7 +9,7 @@ import pytest
 from helpers import stretched
 from hypothesis import given
 from hypothesis import strategies as st
-from motions import acting_places, picks
+from motions import grasp_and_release_positions, picks
 from scipy.spatial.transform import Rotation
 
 import robofot
@@ -41,13 +41,15 @@ def fitted(source, five):
 
 def test_unseen_motions_are_mapped_to_act_where_the_source_did(source, five, fitted):
     mapped = fitted.transform(source[20:])
-    assert np.abs(acting_places(mapped) - acting_places(source[20:]) - BASE).max() < 0.01
+    assert np.abs(grasp_and_release_positions(mapped) - grasp_and_release_positions(source[20:]) - BASE).max() < 0.01
     assert [(it.name, it.joints) for it in mapped] == [(it.name, five[0].joints) for it in source[20:]]
     assert not fitted.out_of_reach(source[20:])
 
 
 def test_the_offset_comes_from_the_drop_and_not_from_five_picks(source, five, fitted):
-    by_picks = acting_places(five)[:, 0].mean(axis=0) - acting_places(source[:20])[:, 0].mean(axis=0)
+    by_picks = grasp_and_release_positions(five)[:, 0].mean(axis=0) - grasp_and_release_positions(source[:20])[
+        :, 0
+    ].mean(axis=0)
     assert np.abs(fitted.base_offset_ - np.r_[BASE, 0, 0, 0]).max() < 0.006 < np.abs(by_picks - BASE).max()
     assert "base_offset: [-0.0" in fitted.explain() and "panda_hand_tcp x ← +1 × right_hand x" in fitted.explain()
 

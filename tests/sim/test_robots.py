@@ -87,7 +87,7 @@ def test_repairs_keep_every_limit_without_adding_corners(seed):
     assert np.abs(bent).max() <= 1
     assert np.abs(np.diff(bent, 2, axis=0)).max() < 0.3 * np.abs(np.diff(positions, axis=0)).max()
     limits = np.full(3, 2)
-    played = Trajectory("slowed", repair.slowed(time, bent, limits), bent)._evenly(30)
+    played = Trajectory("slowed", repair.slowed(time, bent, limits), bent)._resampled_evenly(30)
     assert repair.velocity_ratio(played.time, played.positions, limits).max() <= 1
 
 

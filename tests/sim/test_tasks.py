@@ -35,7 +35,7 @@ def faults(setup, *motions):
 
 def shifted(setup, curve, by, carrying=False):
     """With the end effector moved on the table: throughout, or more and more while it carries the object."""
-    curve = curve._evenly(20)
+    curve = curve._resampled_evenly(20)
     closed = curve.time[setup.commands(curve)[1] < 0.5]
     weight = np.interp(curve.time, [closed[0] + 1, closed[-1] - 1.5], [not carrying, 1])
     positions, rotations = setup.gripper_poses(curve.positions)
@@ -137,7 +137,7 @@ def test_what_cannot_be_played_is_refused_with_the_reason(tmp_path):
 
 def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(tmp_path):
     source, target = (as_batch(demonstrations(setup), "set") for setup in (SAWYER, BAXTER))
-    mapped = [shifted(BAXTER, demonstrations(BAXTER)[1], (0, 0, 0.06)), demonstrations(BAXTER)[0]._evenly(20)]
+    mapped = [shifted(BAXTER, demonstrations(BAXTER)[1], (0, 0, 0.06)), demonstrations(BAXTER)[0]._resampled_evenly(20)]
     export_motions(mapped, None, None, ExportParams(), tmp_path)
     trial = judge_exports(tmp_path, target, BAXTER, source, SAWYER)
     assert [attempt.cm_from_source for attempt in trial.exported] == pytest.approx([6, 0], abs=1.2)

@@ -16,7 +16,7 @@ from robofot.workflow.stages import STAGES
 
 
 def test_the_shipped_cards_are_valid_and_state_the_defaults():
-    assert len(Plan.of_project(ROOT).pairs) == 5
+    assert len(Plan.of_project(ROOT).pairs) == 2
     assert all(read_dataset_card(path).credit for path in (ROOT / "datasets").glob("*.yaml"))
     for name, kind in PREDICTORS.items():
         assert read_predictor_card(ROOT / "models" / f"{name}.yaml").settings == kind().model_dump()
@@ -29,9 +29,11 @@ def test_dvc_yaml_follows_the_one_list_of_stages():
     ]
 
 
-def test_the_default_study_can_reach_verdicts_and_holds_every_released_row():
+def test_the_default_study_can_reach_verdicts_and_the_full_grid_holds_every_released_row(monkeypatch):
     plan = Plan.of_project(ROOT)
-    assert plan.judge == "auto" and len(plan.seeds_of("auto", "noise")) >= 3
+    assert plan.judge == "auto" and ("auto", "noise", 2) in plan.rows
+    monkeypatch.setenv("ROBOFOT_GRID", "full")
+    plan = Plan.of_project(ROOT)
     rows = {f"{name}/{transfer}" for name, card in plan.predictors.items() for transfer in card.transfers}
     assert rows >= set(json.loads((ROOT / "tests/released/0.1/keys.json").read_text())["mse"])
 
@@ -43,7 +45,7 @@ def test_the_default_study_can_reach_verdicts_and_holds_every_released_row():
         ("params.yaml", "n_basis", "nbasis", "Did you mean 'n_basis'?"),
         ("params.yaml", "clock: stretched", "clock: second", "Did you mean 'seconds'?"),
         ("params.yaml", "profile: quick", "profile: lng", "Did you mean 'long'?"),
-        ("params.yaml", "[pour-left,", "[pour-lft,", "Did you mean 'pour-left'?"),
+        ("params.yaml", "target: pour-left", "target: pour-lft", "Did you mean 'pour-left'?"),
         ("params.yaml", "train: 5", "train: five", "split.train"),
         ("params.yaml", "  past: 10", "  past: 10\n  past: 20", "the key 'past' stands twice"),
         ("params.yaml", "pairs:\n", "pairs: [\n", "line"),

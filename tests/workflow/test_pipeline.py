@@ -63,9 +63,9 @@ def test_a_real_pair_runs_survives_a_kill_and_reruns_only_what_changed(project, 
     assert re.findall(r"Running stage '(\w+)'", printed) == ["check", "track"] and run_names(project) == names
     screen = cli("stage", "show")[1]
     assert screen in printed and screen.count("\n") <= 24 and max(map(len, screen.splitlines())) <= 100
-    edit(project / "models/lstm.yaml", transfers=["fot"])
+    edit(project / "models/lstm.yaml", transfers=["target", "fot", "noise", "augment"])
     assert cli("stage", "check")[0] == 0
-    assert set(json.loads(shell("dvc", "status", "--json"))) == {"check", "vary", "train", "track"}
+    assert set(json.loads(shell("dvc", "status", "--json"))) == {"check", "train", "track"}
 
     before = (project / "datasets/prepared/dressing.h5").read_bytes()
     edit(project / "datasets/dressing.yaml", joints=["right_s9"])

@@ -43,7 +43,7 @@ def test_the_replay_shows_a_source_motion_and_its_own_exported_image(study, fold
     shown = []
     monkeypatch.setattr(rendering, "replay", lambda panels, *_: shown.extend(panels))
     run(study, *stages_between("load", "push"), "export", "replay")
-    source, pushed, target = (panel.curve for panel in shown)
+    source, pushed, target = (panel.trajectory for panel in shown)
     np.testing.assert_array_equal(source.positions, robofot.load(folders[0] / f"{pushed.name}.csv")[0].positions)
     exported = robofot.load(study / f"results/exports/a--b/csv/{pushed.name}.csv")[0]
     np.testing.assert_array_equal(pushed.positions, exported.positions)

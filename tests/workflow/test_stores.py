@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT
 
 from robofot.errors import SettingError
-from robofot.workflow.mlflow_store import repair_store, open_store, tracking_uri
+from robofot.workflow.mlflow_store import open_store, repair_store, tracking_uri
 from robofot.workflow.tracking import Entry, publish
 
 pytestmark = pytest.mark.xdist_group("stores")

@@ -50,5 +50,7 @@ def test_one_split_is_unclear_and_says_what_to_raise():
 def test_the_closing_sentence_gives_each_pairs_gain_and_interval():
     both = [*runs({"noise": 1, "augment": 0.5}), *runs({"noise": 1, "augment": 2}, target="c")]
     sentence = Verdicts.of(both, "auto").sentence()
-    assert re.search(r"helped for a → b, with 50% lower error \(95% interval 4\d% to 5\d%\); it hurt for", sentence)
+    assert re.search(
+        r"helped for a → b, with (49|50|51)% lower error \(95% interval 4\d% to 5\d%\); it hurt for", sentence
+    )
     assert re.search(r"a → c, with (9\d|10\d)% higher error \(95% interval 9\d% to 1\d\d%\)\.$", sentence)

@@ -111,8 +111,9 @@ def _print_verdicts(plan: Plan) -> None:
         return
     finished, failures = run_jobs(plan, jobs, "Training for the verdicts")
     if not failures:  # which the train stage meets again, and reports
-        answers = Verdicts.of([run for _, run in runs_of(finished)], plan.judge).answers()
-        print(printable("\n".join(["", *map(str, answers), "The other predictors and the report follow."])), flush=True)
+        verdicts = Verdicts.of([run for _, run in runs_of(finished)], plan.judge)
+        lines = ["", verdicts.table().markdown(), *map(str, verdicts.answers())]
+        print(printable("\n".join([*lines, "The other predictors and the report follow."])), flush=True)
 
 
 def run_compare(arguments: Namespace) -> None:

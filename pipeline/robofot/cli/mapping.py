@@ -15,7 +15,7 @@ from robofot.io.archive import StoredTrajectories
 from robofot.io.export import EXPORTS
 from robofot.io.pairs import equal_names, read_pairs
 from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
-from robofot.kinematics.matching import fitting_rig, rig_for
+from robofot.kinematics.matching import rig_for, rig_within_limits
 from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.tasks import scene_of
 from robofot.workflow.config import ExportParams, parse_yaml
@@ -96,7 +96,7 @@ def _side(path: Path, arguments: Namespace, role: str) -> Side:
     """Its robot is settled here, before any long work."""
     card = card_for(path, arguments, role)
     curves = as_batch(read_apart(card, [arguments.output]), role)
-    rig = None if arguments.no_export else fitting_rig(curves.trajectories, card.robot)[0]
+    rig = None if arguments.no_export else rig_within_limits(curves.trajectories, card.robot)[0]
     if rig and card.robot and role == "target":
         rig_for(curves.joints, card.robot, whole=True)
     return Side(name_of(path), curves, rig, scene_of(Path(card.path or "")))

@@ -74,7 +74,7 @@ def run_ui(arguments: Namespace) -> None:
 
 
 def run_studies(arguments: Namespace) -> None:
-    from robofot.workflow.studies.running import run
+    from robofot.workflow.studies import run
 
     for table in run(arguments.names, arguments.output, arguments.seeds, None if arguments.no_track else Path()):
         print(table.markdown())

@@ -9,7 +9,7 @@ from robofot.cli.inputs import card_for, check_apart, read_apart
 from robofot.data.batch import as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import SettingError, printable, suggestion
-from robofot.kinematics.matching import drawable, rig_for_watching
+from robofot.kinematics.matching import in_radians, rig_for_replay
 from robofot.sim.render import Panel
 from robofot.sim.replay import check_display, check_outputs, replay, watch
 from robofot.sim.tasks import scene_of
@@ -25,15 +25,15 @@ def _panel(path: Path, arguments: Namespace, outputs: list[Path]) -> Panel:
         which = list(curves)[int(which)]
     if which not in curves:
         raise SettingError(f"{path}: has no recording {which!r} among its {len(curves)}. {suggestion(which, curves)}")
-    rig = rig_for_watching(curves[which], card.robot)
-    return Panel(which, drawable(curves[which], rig), rig, setup=scene_of(Path(card.path or path)))
+    rig = rig_for_replay(curves[which], card.robot)
+    return Panel(which, in_radians(curves[which], rig), rig, setup=scene_of(Path(card.path or path)))
 
 
 def _with_forecast(panel: Panel, weights: Path) -> list[Panel]:
     """The truth with each moment's forecast drawn on, and the robot where it was predicted to be by then."""
     from robofot.forecast.forecaster import Forecaster
 
-    model, curve = Forecaster.load(weights), panel.curve
+    model, curve = Forecaster.load(weights), panel.trajectory
     joints = as_batch([curve], "recording").with_joints(model.joints_, "recording").joints
     past = model.windows([curve])[0]
     forecasts = model.predict(past)[..., [joints.index(joint) for joint in curve.joints]]
@@ -46,7 +46,7 @@ def _with_forecast(panel: Panel, weights: Path) -> list[Panel]:
     predicted = Trajectory(curve.name, times, poses, curve.joints, curve.simulated)
     return [
         Panel("truth; forecast in orange", curve, panel.rig, (times[model.past - 1 :][: len(past)], forecasts)),
-        Panel(f"predicted {model.future} samples before", predicted, panel.rig, against=curve),
+        Panel(f"predicted {model.future} samples before", predicted, panel.rig, reference=curve),
     ]
 
 
@@ -69,4 +69,8 @@ def run_replay(arguments: Namespace) -> None:
         watch(panels[0], arguments.speed, arguments.seconds)
         return
     replay(panels, outputs, arguments.frames, arguments.speed)
-    print(printable(f"Replay of {panels[0].curve.name} on {panels[0].rig.robot.name}: {', '.join(map(str, outputs))}"))
+    print(
+        printable(
+            f"Replay of {panels[0].trajectory.name} on {panels[0].rig.robot.name}: {', '.join(map(str, outputs))}"
+        )
+    )

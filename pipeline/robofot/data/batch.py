@@ -219,7 +219,7 @@ class Resampler:
             return None
         return float(np.median(curves.durations)) / (self.length - 1) if self.length else 1 / curves.rate
 
-    def following(self, target: Batch) -> "Resampler":
+    def matching(self, target: Batch) -> "Resampler":
         """A resampler that gives other trajectories the sampling that this one gives `target`."""
         if self.length or (self.rate and target.timed):
             return self

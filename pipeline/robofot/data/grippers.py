@@ -112,14 +112,14 @@ def is_stepped(values: Array) -> bool:
     return len(np.unique(values)) <= _MAX_LEVELS
 
 
-def retimed(values: Array, time: Array, at: Array) -> Array:
+def resample_channels(values: Array, time: Array, at: Array) -> Array:
     """Resample channels (T, k) from the timestamps `time` to `at`.
 
     A stepped channel keeps its values and every switch, however short. Others are interpolated linearly.
     """
     if (np.diff(at) < 0).any():
         order = np.argsort(at)
-        return retimed(values, time, at[order])[np.argsort(order)]
+        return resample_channels(values, time, at[order])[np.argsort(order)]
     channels = [
         _resample_steps(channel, time, at) if is_stepped(channel) else np.interp(at, time, channel)
         for channel in values.T
@@ -164,7 +164,9 @@ class GripperExamples:
         examples = replace(batch, trajectories=matching).thinned(_MAX_EXAMPLES)
         longest = max(len(item.time) for item in examples.trajectories)
         phase = np.linspace(0, 1, min(longest, _MAX_SAMPLES))
-        channels = np.stack([retimed(all_channels(item), item.phase, phase) for item in examples.trajectories])
+        channels = np.stack(
+            [resample_channels(all_channels(item), item.phase, phase) for item in examples.trajectories]
+        )
         arms = examples.columns(arm_columns(batch.joints)).grid(KNOTS)
         return cls(batch.joints, inline, names, batch.layout, arms, channels)
 
@@ -191,7 +193,9 @@ class GripperExamples:
             members = np.flatnonzero(nearest == example)
             for rows in np.array_split(members, math.ceil(len(members) / _ALIGNMENT_CHUNK)):
                 for row, warp in zip(rows, phases_in(self.arms[example], arms[rows]), strict=True):
-                    channels[row] = retimed(self.channels[example], example_phase, np.interp(phases[row], knots, warp))
+                    channels[row] = resample_channels(
+                        self.channels[example], example_phase, np.interp(phases[row], knots, warp)
+                    )
         return [channels[row] for row in range(len(arms))]
 
     def positions(self, arm: Array, channels: Array) -> Array:
@@ -268,13 +272,13 @@ class GripperScale:
 
     def states(self, trajectories: Sequence[Trajectory], length: int) -> Array | None:
         """Evenly sampled states (n, length, 1), or None unless every trajectory has k channels."""
-        if not trajectories or not all(map(self.reads, trajectories)):
+        if not trajectories or not all(map(self.matches, trajectories)):
             return None
         phase = np.linspace(0, 1, length)
         states = [np.interp(phase, item.phase, self.state(all_channels(item))) for item in trajectories]
         return np.array(states)[..., None]
 
-    def reads(self, trajectory: Trajectory) -> bool:
+    def matches(self, trajectory: Trajectory) -> bool:
         """Whether the trajectory has k channels."""
         return all_channels(trajectory).shape[1] == len(self.start)
 
@@ -295,7 +299,7 @@ def events(state: Array, phase: Array) -> Array:
     return phase[before] + fraction * (phase[after] - phase[before])
 
 
-def usual_events(states: Array) -> Array:
+def mean_events(states: Array) -> Array:
     """The events of the mean of (n, T, 1) time-aligned states."""
     return events(states.mean(axis=0)[:, 0], np.linspace(0, 1, states.shape[1]))
 

@@ -53,12 +53,3 @@ class Layout:
             return None
         columns = tuple(Column(**column) for column in values["columns"])
         return cls(**{**values, "columns": columns})
-
-
-def __getattr__(name: str) -> Any:
-    """Forward the names that are defined in `grippers`."""
-    if name not in ("arm_columns", "gripper_columns", "is_gripper", "is_stepped", "retimed", "side_of", "words_of"):
-        raise AttributeError(name)
-    from robofot.data import grippers
-
-    return getattr(grippers, name)

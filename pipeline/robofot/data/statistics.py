@@ -66,7 +66,7 @@ def posture_centres(shapes: Array) -> Array:
     return centres
 
 
-def most_typical(shapes: Array) -> int:
+def medoid(shapes: Array) -> int:
     """The index of the medoid of the first `_MEDOID_CANDIDATES` trajectories."""
     candidates = shapes[:_MEDOID_CANDIDATES]
     distances = squareform(pdist(candidates.reshape(len(candidates), -1)))
@@ -76,4 +76,4 @@ def most_typical(shapes: Array) -> int:
 def in_one_posture(shapes: Array) -> Array:
     """The trajectories, all shifted into the posture of the most typical one."""
     centres = posture_centres(shapes)
-    return shapes - centres + centres[most_typical(shapes)]
+    return shapes - centres + centres[medoid(shapes)]

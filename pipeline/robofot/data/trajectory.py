@@ -157,20 +157,20 @@ class Trajectory:
         """
         return self.at(self.time[0] + np.arange(int(self.duration * rate + 1e-9) + 1) / rate)
 
-    def _sampled(self, at: Array, time: Array | None = None) -> "Trajectory":
+    def _resampled(self, at: Array, time: Array | None = None) -> "Trajectory":
         """Resample the arm and the grippers `at` increasing times. `time` relabels the new samples."""
-        from robofot.data.grippers import gripper_columns, retimed  # that module imports this one
+        from robofot.data.grippers import gripper_columns, resample_channels  # that module imports this one
 
         positions = self.at(at)
         if inline := gripper_columns(self.joints):
-            positions[:, inline] = retimed(self.positions[:, inline], self.time, at)
-        gripper = None if self.gripper is None else retimed(self.gripper, self.time, at)
+            positions[:, inline] = resample_channels(self.positions[:, inline], self.time, at)
+        gripper = None if self.gripper is None else resample_channels(self.gripper, self.time, at)
         return replace(self, time=at if time is None else time, positions=positions, gripper=gripper)
 
-    def _evenly(self, rate: float) -> "Trajectory":
+    def _resampled_evenly(self, rate: float) -> "Trajectory":
         """The whole trajectory at `rate` Hz, starting at time 0."""
         times = even_times(self.time, rate)
-        return self._sampled(times, np.arange(len(times)) / rate)
+        return self._resampled(times, np.arange(len(times)) / rate)
 
     def __repr__(self) -> str:
         parts = [repr(self.name), f"{len(self.time)} samples", f"{self.duration:.3g} s", f"{len(self.joints)} joints"]

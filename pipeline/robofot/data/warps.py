@@ -59,7 +59,7 @@ def shapes_of(curves: Array, log_speeds: Array) -> Array:
     return sample_smoothly(curves, warps_of(log_speeds, curves.shape[1]))
 
 
-def unregister(shapes: Array, log_speeds: Array, length: int) -> Array:
+def apply_warps(shapes: Array, log_speeds: Array, length: int) -> Array:
     """The inverse of `shapes_of`: trajectories (n, length, d) that follow `shapes` with the given time warps."""
     fine = np.linspace(0, 1, 8 * KNOTS)  # coarse knots would put steps into the velocity
     times = np.linspace(0, 1, length)
@@ -133,9 +133,9 @@ def time_scale(curves: Array) -> float:
 class Template:
     """The mean shape of a set, with which any trajectory of the same task can be aligned."""
 
-    STORED_AS: ClassVar = {"gripper_state": "grip"}
+    STORED_AS: ClassVar = {"mean_shape": "course", "gripper_state": "grip"}
 
-    course: Array  # (KNOTS, d), the mean shape, centred
+    mean_shape: Array  # (KNOTS, d), the mean shape, centred
     weights: Array  # (d,), of each joint in the alignment
     gripper_state: Array | None  # (KNOTS,), the mean
     smoothing: float  # knots
@@ -173,7 +173,7 @@ class Template:
     def log_speeds(self, curves: Array, gripper_states: Array | None) -> Array:
         """The time warps (n, KNOTS − 1) of (n, T, d) trajectories. Each is aligned independently of the others."""
         features = _centred(curves) * self.weights
-        template = self.course * self.weights
+        template = self.mean_shape * self.weights
         if gripper_states is not None and self.gripper_state is not None:
             features = np.concatenate([features, _GRIPPER_WEIGHT * resample_grid(gripper_states, KNOTS)], axis=2)
             template = np.column_stack([template, _GRIPPER_WEIGHT * self.gripper_state])

@@ -9,7 +9,7 @@ import numpy as np
 
 from robofot._schema import Record
 from robofot.data.batch import Batch, Curves
-from robofot.data.layout import arm_columns
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.kinematics.rigs import Rig
 

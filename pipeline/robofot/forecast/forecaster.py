@@ -11,7 +11,7 @@ from torch import nn
 
 from robofot.data.batch import Batch, Curves, Resampler, as_batch, checked_array
 from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Folds, Series
-from robofot.data.layout import arm_columns
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, PathLike, SettingError, check_choice, check_number
 from robofot.forecast.auto.choice import Choice
@@ -53,7 +53,7 @@ class Forecaster:
         transfer: What to train on beside the target's demonstrations. "augment": augmentation with the source.
             "noise": augmentation without it. "fot": the source as plain FOT maps it. "pooled": the raw source.
             "target": nothing. "source" is the raw source alone, after which maml and tl adapt to the target.
-        length: Stretch each recording to this many samples, as the paper does.
+        length: Stretch each recording to this many samples.
         rate: Or sample it this many times a second. With neither, the samples are used as recorded.
         **settings: The predictor's own, such as `steps` and `hidden`, as in its card in models/.
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, vmap
 
-from robofot.data.batch import resample_grid
 from robofot.data.folds import Series
+from robofot.data.trajectory import resample_grid
 from robofot.errors import import_extra
 from robofot.forecast.networks import MLPNetwork, Network
 from robofot.forecast.optimisation import Loss, WindowPool, clipped_gradients, loss_curve

@@ -144,7 +144,7 @@ class NoMap(Baseline):
         arms = list(batch.trajectories)
         phases = [arm.phase if phase is None else phase for arm in arms]
         if phase is not None:
-            arms = [arm._sampled(arm.time[0] + phase * arm.duration) for arm in arms]
+            arms = [arm._resampled(arm.time[0] + phase * arm.duration) for arm in arms]
         return list(map(grippers.attach, arms, grippers.channels_for(batch.grid(KNOTS), phases)))
 
 

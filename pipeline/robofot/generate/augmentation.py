@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from robofot.data.batch import Batch, Curves, as_batch, resample_grid
+from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.statistics import energy_distance
-from robofot.data.trajectory import Array, Trajectory
+from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, notify
 from robofot.fot.base import CurveMap

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from robofot.data.batch import Batch, Resampler, as_batch
 from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Fold, Folds, FoldSettings, Series
-from robofot.data.layout import arm_columns
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, RobofotWarning, SettingError, notify
 from robofot.generate.augmentation import MappedSource, sample_mixture
@@ -166,7 +166,7 @@ def make_folds(
     series = settings.resampler.series(target.arm)
     usable = long_enough(series, settings.window, "source" if demonstrations is None else "target")
     target, series = target.take(usable), [series[index] for index in usable]
-    resampler = settings.resampler.following(target)
+    resampler = settings.resampler.matching(target)
     transfer, sets = _applied(transfer, sources, settings)
 
     def generated(generator: _Generator, position: int, source: Source | None) -> Series:

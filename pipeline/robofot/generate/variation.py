@@ -8,11 +8,17 @@ from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples, GripperScale, all_channels, event_proximity, usual_events
-from robofot.data.layout import retimed
+from robofot.data.grippers import (
+    GripperExamples,
+    GripperScale,
+    all_channels,
+    event_proximity,
+    mean_events,
+    resample_channels,
+)
 from robofot.data.statistics import MAX_DURATION_SIGMAS, SINGLE_DEMONSTRATION_SPREAD, posture_centres
 from robofot.data.trajectory import Array
-from robofot.data.warps import KNOTS, sample_smoothly, shapes_of, shared_template, time_scale, unregister, warps_of
+from robofot.data.warps import KNOTS, apply_warps, sample_smoothly, shapes_of, shared_template, time_scale, warps_of
 
 # Limits on time and memory.
 _MAX_SAMPLES = 600
@@ -112,7 +118,7 @@ class Variation:
             durations=log_durations - log_durations.mean(),
             mean_log_duration=float(log_durations.mean()),
             time_scale=scale,
-            events=np.zeros(0) if grips is None else usual_events(shapes_of(grips, log_speeds)),
+            events=np.zeros(0) if grips is None else mean_events(shapes_of(grips, log_speeds)),
             shape_spread=shape_spread,
             timing_spread=timing_spread,
             duration_spread=duration_spread,
@@ -151,7 +157,7 @@ class Sample:
             return examples.channels_for(self.positions[None], [times])[0]
         timings = np.stack([self.timing, self.sampler.variation.timings[self.anchor]])
         own_warp, anchor_warp = warps_of(timings, _WARP_SAMPLES)
-        return retimed(all_channels(anchor), anchor.phase, np.interp(times, own_warp, anchor_warp))
+        return resample_channels(all_channels(anchor), anchor.phase, np.interp(times, own_warp, anchor_warp))
 
 
 class Sampler:
@@ -212,7 +218,7 @@ class Sampler:
         for start in range(0, count, _CHUNK):
             anchors = np.arange(start, min(start + _CHUNK, count)) % len(self.given)
             shapes, timings, durations = self._shapes_timings_and_durations(anchors)
-            warped = unregister(shapes, timings, len(self._examples[0]))
+            warped = apply_warps(shapes, timings, len(self._examples[0]))
             smoothed = _limit_roughness(warped, self._examples, self.strength.max_power)
             for positions, duration, anchor, timing in zip(smoothed, durations, anchors, timings, strict=True):
                 steps = self.like.length - 1 if rate is None else max(round(duration * rate), 1)

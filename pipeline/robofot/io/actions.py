@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from robofot.data.layout import is_gripper, is_stepped, words_of
+from robofot.data.grippers import is_gripper, is_stepped, words_of
 from robofot.data.trajectory import Array
 
 _LEADS = (1, 0, *range(2, 11), -1)  # frames; of two that fit equally well, the first listed wins

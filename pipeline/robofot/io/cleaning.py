@@ -11,8 +11,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from robofot.data.grippers import all_channels
-from robofot.data.layout import ANGLES, Column, Layout, arm_columns, is_gripper, side_of
+from robofot.data.grippers import all_channels, arm_columns, is_gripper, side_of
+from robofot.data.layout import ANGLES, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing
 from robofot.io.columns.raw import SKIP_ADVICE, Raw

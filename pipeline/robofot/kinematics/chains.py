@@ -101,10 +101,10 @@ class Chain:
         start: Array,
         *,
         posture: Array | None = None,
-        turn_length: float = ROTATION_LENGTH,
+        rotation_length: float = ROTATION_LENGTH,
         iterations: int = 40,
         tolerance: float = 1e-5,
-        caution: float = 0.0,
+        error_damping: float = 0.0,
     ) -> Array:
         """Solve the inverse kinematics by damped least squares, within the joint limits.
 
@@ -113,10 +113,10 @@ class Chain:
             rotations: (n, 3, 3) goal rotations, or None to leave the rotation free.
             start: (d,) or (n, d) initial configurations.
             posture: (d,) or (n, d) configurations to stay near in the null space.
-            turn_length: The metres of position error that count as much as one radian of rotation error.
+            rotation_length: The metres of position error that count as much as one radian of rotation error.
             iterations: The most steps to take.
             tolerance: A row has converged when no joint's step is longer than this.
-            caution: A length like the arm's, in metres. It adds damping in proportion to the error, which slows
+            error_damping: A length like the arm's, in metres. It adds damping in proportion to the error, which slows
                 convergence but keeps a stretched arm from oscillating.
 
         Returns:
@@ -129,7 +129,7 @@ class Chain:
         goals = np.zeros((4, 3, len(positions)))
         goals[0] = positions.T
         if rotations is None:
-            turn_length = 0.0
+            rotation_length = 0.0
         else:
             goals[1:] = rotations.T
         active = np.arange(len(positions))
@@ -143,7 +143,7 @@ class Chain:
                     to_posture = postures[:, rows] - current
                 else:
                     to_posture = np.zeros_like(current)
-                step, error = self._step(current, goals.take(rows, axis=2), to_posture, turn_length, caution)
+                step, error = self._step(current, goals.take(rows, axis=2), to_posture, rotation_length, error_damping)
                 step_size = np.abs(step).max(axis=0)
                 solution[:, rows] = (current + step / np.maximum(step_size / _MAX_STEP, 1)).clip(*limits)
                 held_back = to_posture.any(axis=0) & (np.abs(error).max(axis=0) > tolerance)
@@ -202,7 +202,7 @@ class Chain:
         return position, frame, jacobian
 
     def _step(
-        self, current: Array, goal: Array, to_posture: Array, rotation_length: float, caution: float
+        self, current: Array, goal: Array, to_posture: Array, rotation_length: float, error_damping: float
     ) -> tuple[Array, Array]:
         """One step (d, n) toward `goal`, which is a position and a frame as (4, 3, n), and the error (6, n)."""
         position, frame, jacobian = self._linearised(current)
@@ -215,7 +215,7 @@ class Chain:
         if not free.all():
             jacobian *= free[:, None]
         squared_error = (error * error).sum(axis=0)
-        damping = _DAMPING + _ERROR_DAMPING * squared_error + caution * np.sqrt(squared_error)
+        damping = _DAMPING + _ERROR_DAMPING * squared_error + error_damping * np.sqrt(squared_error)
         return _damped_solve(jacobian, damping, (descent + _POSTURE_GAIN * damping * to_posture) * free), error
 
 

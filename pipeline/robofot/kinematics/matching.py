@@ -173,7 +173,7 @@ def refuse_mismatch(trajectories: Sequence[Trajectory], rig: Rig) -> None:
         raise DataError(f"{problem}. Check `robot` and `joints`, or state the columns' `units`.")
 
 
-def fitting_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> tuple[Rig | None, str]:
+def rig_within_limits(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> tuple[Rig | None, str]:
     """The rig whose limits the values fit, or None and the reason. A named robot that does not fit is an error."""
     joints, layout = trajectories[0].joints, trajectories[0].layout
     if robot:
@@ -188,13 +188,13 @@ def fitting_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> 
     return rig_for(joints, None, layout=layout), ""
 
 
-def following_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> Rig | None:
-    """As `fitting_rig`, for end-effector retargeting.
+def rig_for_retargeting(trajectories: Sequence[Trajectory], robot: RobotLike | None) -> Rig | None:
+    """As `rig_within_limits`, for end-effector retargeting.
 
     URDF exporters write an unlimited joint's range as 0 to 0, so such a joint is unlimited if the recordings move it.
     """
     if robot is None:
-        return fitting_rig(trajectories, None)[0]
+        return rig_within_limits(trajectories, None)[0]
     rig = rig_for(trajectories[0].joints, robot, layout=trajectories[0].layout)
     largest = np.max([np.abs(rig.driven(item.positions)).max(axis=0) for item in trajectories], axis=0)
     locked = (rig.limits("lower") == 0) & (rig.limits("upper") == 0) & rig.revolute
@@ -206,7 +206,7 @@ def following_rig(trajectories: Sequence[Trajectory], robot: RobotLike | None) -
     return rig
 
 
-def rig_for_watching(trajectory: Trajectory, robot: RobotLike | None) -> Rig:
+def rig_for_replay(trajectory: Trajectory, robot: RobotLike | None) -> Rig:
     """As `rig_for`, for a replay: seven unnamed joints are shown on the first robot whose limits they fit."""
     joints, layout = trajectory.joints, trajectory.layout
     if robot is None and joints == numbered_joints(7) and not recognise(joints, layout):
@@ -223,7 +223,7 @@ def rig_for_watching(trajectory: Trajectory, robot: RobotLike | None) -> Rig:
     return rig
 
 
-def drawable(trajectory: Trajectory, rig: Rig) -> Trajectory:
+def in_radians(trajectory: Trajectory, rig: Rig) -> Trajectory:
     """The trajectory in radians for a replay: unchanged, or converted with a notice from a unit that fits."""
     if not mismatch([trajectory], rig):
         return trajectory

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import usual_events
+from robofot.data.grippers import mean_events
 from robofot.data.statistics import MAX_DURATION_SIGMAS
 from robofot.data.trajectory import Array
 from robofot.data.warps import KNOTS, Template, shapes_of, shared_template, warps_of
@@ -55,7 +55,7 @@ class WarpedSet:
     @property
     def events(self) -> Array:
         """The phases at which the gripper usually opens or closes."""
-        return np.zeros(0) if self.gripper_shapes is None else usual_events(self.gripper_shapes)
+        return np.zeros(0) if self.gripper_shapes is None else mean_events(self.gripper_shapes)
 
     @property
     def smoothing(self) -> float:
@@ -86,7 +86,7 @@ def align_target(source: WarpedSet, target: WarpedSet, affine: Affine) -> Warped
 
     def mismatch(warped: WarpedSet) -> float:
         knots = np.linspace(0, warped.shapes.shape[1] - 1, KNOTS).round().astype(int)
-        return float(np.mean((centred(warped).mean(axis=0)[knots] - template.course * template.weights) ** 2))
+        return float(np.mean((centred(warped).mean(axis=0)[knots] - template.mean_shape * template.weights) ** 2))
 
     own_variance, allowed_mismatch = variance(target), _MAX_MISMATCH_LEFT * mismatch(target)
     separately = replace(target, log_speeds=template.log_speeds(target.curves, target.gripper_states))

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from robofot.data.batch import Batch, resample_grid
-from robofot.data.trajectory import Array, Trajectory
+from robofot.data.batch import Batch
+from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.kinematics.chains import ROTATION_LENGTH, Chain, rotation_between
-from robofot.kinematics.matching import RobotLike, following_rig
+from robofot.kinematics.matching import RobotLike, rig_for_retargeting
 
 POSE_SIZE = 12
 ROTATION_SCALE = 0.07  # so that a radian counts as about 10 cm
@@ -49,7 +49,7 @@ class EndEffectors:
             return None
         phase = np.linspace(0, 1, arm.length)
         motions = arm.trajectories or [Trajectory(f"curve {i}", phase, it) for i, it in enumerate(arm.grid(arm.length))]
-        rig = following_rig(motions, robot)
+        rig = rig_for_retargeting(motions, robot)
         return cls(rig.robot.name, tuple(rig.end_effectors), tuple(rig.chains), rig.columns) if rig else None
 
     @property
@@ -109,9 +109,11 @@ class EndEffectors:
                 rotations,
                 start,
                 posture=posture,
-                turn_length=ROTATION_LENGTH if len(chain.steps) >= _FULL_POSE_JOINTS else _SHORT_ARM_ROTATION_LENGTH,
+                rotation_length=ROTATION_LENGTH
+                if len(chain.steps) >= _FULL_POSE_JOINTS
+                else _SHORT_ARM_ROTATION_LENGTH,
                 iterations=iterations,
-                caution=_IK_DAMPING_LENGTH,
+                error_damping=_IK_DAMPING_LENGTH,
             )
         return start
 

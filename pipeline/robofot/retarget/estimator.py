@@ -163,7 +163,7 @@ class MotionFOT(CurveMap):
         lines = self._fitted_explanation().lines()
         if source is not None:
             outlines, tracking_errors = self._outlines(source)
-            lines += self._explanation.about(Batch(array=outlines), tracking_errors)
+            lines += self._explanation.coverage_lines(Batch(array=outlines), tracking_errors)
         return "\n".join(lines)
 
     @property

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from robofot.data.batch import Batch, resample_grid
-from robofot.data.trajectory import Array
+from robofot.data.batch import Batch
+from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.retarget.coupling import RELATED
 from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, out_of_reach
@@ -178,7 +178,7 @@ class Explanation:
         details = self._joint_lines() if self.offsets is None else self._end_effector_lines(self.offsets)
         return [self.verdict, _PRIORS[self.prior], *details]
 
-    def about(self, mapped: Batch, tracking_errors: Array) -> list[str]:
+    def coverage_lines(self, mapped: Batch, tracking_errors: Array) -> list[str]:
         """The coverage of the `mapped` trajectories that are within reach, and how many are not."""
         lines, unreachable = [], out_of_reach(tracking_errors)
         if not unreachable.all():

@@ -21,8 +21,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist, pdist, squareform
 from scipy.special import logsumexp, softmax
 
-from robofot.data.batch import resample_grid
-from robofot.data.trajectory import Array, numbered_joints
+from robofot.data.trajectory import Array, numbered_joints, resample_grid
 from robofot.fot.operator import Affine, Moments, OperatorStep
 from robofot.retarget.coupling import UNPAIRED, Problem, free_coupling, with_partners
 

@@ -9,9 +9,8 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples, GripperScale, all_channels, events
-from robofot.data.layout import retimed
-from robofot.data.statistics import most_typical
+from robofot.data.grippers import GripperExamples, GripperScale, all_channels, events, resample_channels
+from robofot.data.statistics import medoid
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS, Template, sample_smoothly, shapes_of
 from robofot.retarget.alignment import DurationMap, SpeedMap, TimeWarp, shared_events
@@ -47,7 +46,7 @@ class _GripperMap:
     def channels(self, curve: Trajectory, arm: MappedArm, examples: GripperExamples) -> Array:
         """The target's gripper channels (L, k) for the source motion `curve`, at the times of its mapped `arm`."""
         if self.same:
-            return retimed(all_channels(curve), curve.phase, arm.warp.source_time(arm.times))
+            return resample_channels(all_channels(curve), curve.phase, arm.warp.source_time(arm.times))
         state = self.source.state(all_channels(curve))
         wanted = arm.warp.mapped_time(events(state, curve.phase))
         phase = np.linspace(0, 1, examples.channels.shape[1])
@@ -61,7 +60,7 @@ class _GripperMap:
             return self.target.channels(mapped_state, examples.channels)
         nearest = min(matching, key=lambda demo: np.abs(matching[demo] - wanted).sum())
         demo_times = np.interp(arm.times, np.r_[0, wanted, 1], np.r_[0, matching[nearest], 1])
-        return retimed(examples.channels[nearest], phase, demo_times)
+        return resample_channels(examples.channels[nearest], phase, demo_times)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +139,7 @@ class MotionMap:
         """Each mapped motion's gripper channels: from the source's gripper, or else from the nearest demonstration."""
         channels = {}
         for row, curve in enumerate(motions.trajectories):
-            if self.gripper_map and self.gripper_map.source.reads(curve):
+            if self.gripper_map and self.gripper_map.source.matches(curve):
                 channels[row] = self.gripper_map.channels(curve, arms[row], examples)
         rest = [row for row in range(len(arms)) if row not in channels]
         if rest:
@@ -195,4 +194,4 @@ class MotionMap:
 
 def _typical_posture(shapes: Array) -> Array:
     """The most typical of (n, T, d) shapes, smoothed over 1% of its duration to remove sensor noise."""
-    return gaussian_filter1d(shapes[most_typical(shapes)], shapes.shape[1] / 100, axis=0, mode="nearest")
+    return gaussian_filter1d(shapes[medoid(shapes)], shapes.shape[1] / 100, axis=0, mode="nearest")

@@ -12,8 +12,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import linear_sum_assignment
 
-from robofot.data.batch import resample_grid
-from robofot.data.trajectory import Array
+from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import sample_smoothly
 from robofot.fot.operator import Affine, nearest_orthogonal
 from robofot.retarget.coupling import folds

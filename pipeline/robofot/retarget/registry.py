@@ -9,8 +9,8 @@ from robofot.fot.estimator import FOT
 from robofot.io.archive import read_archive
 from robofot.retarget.estimator import MotionFOT
 
-_CLASSES: dict[str, Any] = {kind.method: kind for kind in (FOT, MotionFOT, *BASELINES)}
-METHODS = (*_CLASSES, "fot-paper")
+MAP_CLASSES: dict[str, Any] = {kind.method: kind for kind in (FOT, MotionFOT, *BASELINES)}
+METHODS = (*MAP_CLASSES, "fot-paper")
 
 
 def make_map(method: str = "fot", **settings: Any) -> CurveMap:
@@ -31,7 +31,7 @@ def make_map(method: str = "fot", **settings: Any) -> CurveMap:
         SettingError: If the method or a setting is unknown, or a value is invalid.
     """
     check_choice("map", method, METHODS)
-    estimator: CurveMap = FOT.paper() if method == "fot-paper" else _CLASSES[method]()
+    estimator: CurveMap = FOT.paper() if method == "fot-paper" else MAP_CLASSES[method]()
     for name in settings:
         check_choice(f"setting of the {method} map", name, estimator.get_params())
     estimator.set_params(**settings).check_settings()
@@ -51,7 +51,7 @@ def load_map(path: PathLike) -> CurveMap:
         DataError: If the file is missing or damaged, holds no map, or is from a newer robofot.
     """
     with read_archive(path, "map") as (facts, _):
-        return _CLASSES[facts["method"]].load(path)
+        return MAP_CLASSES[facts["method"]].load(path)
 
 
 def with_robots(unfitted: CurveMap, source_robot: Any, target_robot: Any) -> CurveMap:

@@ -43,15 +43,15 @@ class Panel:
     """One motion to show. With a `setup`, it is shown as it is simulated there."""
 
     title: str
-    curve: Trajectory
+    trajectory: Trajectory
     rig: Rig
     forecast: tuple[Array, Array] | None = None  # times (n,), and the positions (n, future, d) predicted at each
-    against: Trajectory | None = None  # drawn dashed in the joint plot
+    reference: Trajectory | None = None  # drawn dashed in the joint plot
     setup: Setup | None = None
 
     @property
     def label(self) -> str:
-        return f"{self.title} (simulated)" if self.curve.simulated else self.title
+        return f"{self.title} (simulated)" if self.trajectory.simulated else self.title
 
     @cached_property
     def playback(self) -> Playback | None:
@@ -59,11 +59,11 @@ class Panel:
         if self.setup is None:
             return None
         same_robot = self.rig.robot.name == self.setup.robot
-        problem = self.setup.mismatch(self.curve) if same_robot else f"the scene is {self.setup}"
+        problem = self.setup.mismatch(self.trajectory) if same_robot else f"the scene is {self.setup}"
         if problem:
-            notify(f"{self.curve.name} is shown without its table, since {problem}.")
+            notify(f"{self.trajectory.name} is shown without its table, since {problem}.")
             return None
-        return play(self.setup, self.curve)
+        return play(self.setup, self.trajectory)
 
     @property
     def table(self) -> Setup | None:
@@ -79,21 +79,21 @@ class Panel:
         """Whether the task was done, for the caption. It is empty without a task."""
         if self.table is None:
             return ""
-        return f"failed: {self.fault}" if self.fault else f"done: {self.table.task.aim}"
+        return f"failed: {self.fault}" if self.fault else f"done: {self.table.task.goal}"
 
     @property
     def duration(self) -> float:
-        return float(np.ptp(self.playback.time)) if self.playback else self.curve.duration
+        return float(np.ptp(self.playback.time)) if self.playback else self.trajectory.duration
 
     @cached_property
     def _fingers(self) -> dict[str, Array]:
-        return finger_motion(self.curve, self.rig.robot)
+        return finger_motion(self.trajectory, self.rig.robot)
 
     def joints_at(self, time: float) -> dict[str, float]:
         """The positions of the arm's and the fingers' joints."""
         times = np.array([time])
-        joints = {name: float(np.interp(time, self.curve.time, values)) for name, values in self._fingers.items()}
-        joints.update(zip(self.rig.joints, self.rig.driven(self.curve.at(times)[0]), strict=True))
+        joints = {name: float(np.interp(time, self.trajectory.time, values)) for name, values in self._fingers.items()}
+        joints.update(zip(self.rig.joints, self.rig.driven(self.trajectory.at(times)[0]), strict=True))
         if playback := self.playback:
             joints.update(zip(playback.joints, interpolate(times, playback.time, playback.positions)[0], strict=True))
         return joints
@@ -104,7 +104,7 @@ class Panel:
         if self.setup and self.playback:
             arm = self.playback.positions[:, : len(self.setup.rig.joints)]
             return self.setup.gripper_poses(interpolate(times, self.playback.time, arm))[0][:, None]
-        return self.rig.end_effector_positions(self.curve.at(times))
+        return self.rig.end_effector_positions(self.trajectory.at(times))
 
     def end_effector_forecast(self, time: float) -> Array:
         """(future, end effectors, 3), from the forecast that was made nearest this time."""
@@ -155,10 +155,12 @@ def view_of(panels: Sequence[Panel]) -> View:
     if panels[0].playback:
         return _TABLE_VIEW
     rig, robot = panels[0].rig, panels[0].rig.robot
-    paths = np.vstack([panel.rig.end_effector_positions(panel.curve.stretched(30)).reshape(-1, 3) for panel in panels])
+    paths = np.vstack(
+        [panel.rig.end_effector_positions(panel.trajectory.stretched(30)).reshape(-1, 3) for panel in panels]
+    )
     rest = np.array([robot.rest[name] for name in rig.joints])
     body = np.vstack([rig.chain(joint.child).forward(rest)[0] for joint in robot.joints.values()])
-    start = rig.driven(panels[0].curve.positions[0])
+    start = rig.driven(panels[0].trajectory.positions[0])
     arm = np.vstack([rig.chain(robot.joints[name].child).forward(start)[0] for name in rig.joints])
 
     # Of the body, keep in view only what is near the base's axis and not far below the motion.
@@ -207,7 +209,7 @@ class Camera:
 
     def picture(self, panel: Panel, phase: float) -> Image.Image:
         """The robot at this fraction of its motion, with the end effector's past and future path."""
-        start = panel.curve.time[0]
+        start = panel.trajectory.time[0]
         time = start + phase * panel.duration
         self._display.show(panel, time)
         scene, object_mask = self._scene()

@@ -59,7 +59,7 @@ def repair(trajectory: Trajectory, checks: Checks) -> tuple[Trajectory, tuple[st
     """
     rig, motion = checks.rig, _Motion(trajectory, checks)
     error = motion.repair()
-    repaired = trajectory._sampled(motion.original_time, motion.time)
+    repaired = trajectory._resampled(motion.original_time, motion.time)
     repaired.positions[:, list(rig.columns)] = motion.positions
     names = {trajectory.joints[column]: name for column, name in zip(rig.columns, rig.joints, strict=True)}
     joints = [names.get(name, name) for name in trajectory.joints]

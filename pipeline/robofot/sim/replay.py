@@ -122,11 +122,11 @@ def _write_strip(path: Path, panels: Sequence[Panel], pictures: Sequence[Sequenc
 
 def _plot_joints(axes: Axes, panel: Panel) -> None:
     rig = panel.rig
-    lines = axes.plot(panel.curve.time, rig.driven(panel.curve.positions), linewidth=1.2)
+    lines = axes.plot(panel.trajectory.time, rig.driven(panel.trajectory.positions), linewidth=1.2)
     axes.set(xlabel="seconds", ylabel="position")
-    if panel.against is not None:
+    if panel.reference is not None:
         axes.set_prop_cycle(None)
-        axes.plot(panel.against.time, rig.driven(panel.against.positions), "--", linewidth=0.8)
+        axes.plot(panel.reference.time, rig.driven(panel.reference.positions), "--", linewidth=0.8)
         axes.set_xlabel("seconds (dashed: the truth)")
     legend = axes.legend(
         lines[:_LEGEND_JOINTS], rig.joints[:_LEGEND_JOINTS], fontsize=6, loc="center left", bbox_to_anchor=(1, 0.5)
@@ -185,7 +185,7 @@ def watch(panel: Panel, speed: float = 1.0, seconds: float | None = None) -> Non
             clicks, speed, slider = map(bullet.readUserDebugParameter, controls)
             paused = (space_presses + int(clicks)) % 2 == 1
             current = time.monotonic()
-            now = panel.curve.time[0] + playhead.advance(current - previous, paused, speed, slider)
+            now = panel.trajectory.time[0] + playhead.advance(current - previous, paused, speed, slider)
             previous = current
             display.show(panel, now)
             caption = f"{playhead.now:.1f} s{', paused' if paused else ''}: {panel.label}"
@@ -214,7 +214,7 @@ def _prepare_window(bullet: Client, panel: Panel, view: View, speed: float) -> l
         bullet.addUserDebugParameter("Speed", 0.1, max(4, speed), speed),
         bullet.addUserDebugParameter("Time (s)", 0, panel.duration, 0),
     ]
-    start = panel.curve.time[0]
+    start = panel.trajectory.time[0]
     for path in panel.end_effector_paths(start, start + panel.duration, 40).transpose(1, 0, 2):
         for first, second in pairwise(path):
             bullet.addUserDebugLine(first, second, (0, 0.45, 0.7), 3)

@@ -62,7 +62,7 @@ def judge(motions: Sequence[Trajectory], task: str, robot: str | None = None) ->
 
     def outcome(motion: Trajectory) -> Outcome:
         playback = play(setup, motion)
-        return Outcome(motion.name, fault_in(playback, setup.task), playback.grasp.place if playback.grasp else None)
+        return Outcome(motion.name, fault_in(playback, setup.task), playback.grasp.position if playback.grasp else None)
 
     return list(in_parallel(outcome, motions, f"Judging {setup}"))
 
@@ -70,7 +70,7 @@ def judge(motions: Sequence[Trajectory], task: str, robot: str | None = None) ->
 def grasp_position(motion: Trajectory, task: str, robot: str | None = None) -> Array | None:
     """Where the gripper first closes, (3,) in metres in table coordinates, or None if it never does."""
     grasp = get_setup(task, robot).grasp(motion)
-    return grasp.place if grasp else None
+    return grasp.position if grasp else None
 
 
 def play(setup: Setup, motion: Trajectory) -> Playback:
@@ -86,7 +86,7 @@ def fault_in(playback: Playback, task: Task) -> str | None:
     grasp, name = playback.grasp, task.objects[0].name
     if grasp is None:
         return "never closed its gripper" if playback.opening[-1] >= 0.5 else "never opened its gripper"
-    if not task.in_pick_region(grasp.place):
+    if not task.in_pick_region(grasp.position):
         return "closed outside the pick region"
     fault = _handling_fault(playback, name) or task.fault(playback.objects)
     before_grasp = playback.objects.positions[playback.time <= grasp.time, 0]
@@ -208,8 +208,8 @@ class _Scene:
     def _place_objects(self, grasp: Grasp | None) -> None:
         """Put the object below the grasp, or without one in the pick region, in the centre of that region."""
         task = self.setup.task
-        if grasp and task.in_pick_region(grasp.place):
-            origin, yaw = np.r_[grasp.place[:2], 0], grasp.yaw
+        if grasp and task.in_pick_region(grasp.position):
+            origin, yaw = np.r_[grasp.position[:2], 0], grasp.yaw
         else:
             origin, yaw = np.r_[task.pick_centre, 0], 0.0
         rotation = Rotation.from_euler("z", yaw)

@@ -168,7 +168,7 @@ class Task:
     """A task, on any robot. Once the object has been gripped and released, `fault` says what is wrong, if anything."""
 
     name: str
-    aim: str
+    goal: str
     objects: tuple[Prop, ...]  # the object to grasp, and its contents
     fixtures: tuple[Prop, ...]
     pick_centre: tuple[float, float]  # of the region in which the demonstrations pick
@@ -251,7 +251,7 @@ class Grasp:
     """The gripper as it first closes, in table coordinates."""
 
     time: float
-    place: Array  # (3,) between the pads
+    position: Array  # (3,) between the pads
     yaw: float  # of an object that fits between the fingers
 
 

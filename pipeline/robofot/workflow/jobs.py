@@ -13,7 +13,7 @@ from robofot._parallel import cores, run_locally, run_on_cluster
 from robofot._progress import progress
 from robofot.data.batch import Batch, Resampler
 from robofot.data.folds import GENERATING_TRANSFERS, RAW_TRANSFERS, SOURCELESS_TRANSFERS, Folds
-from robofot.data.layout import arm_columns
+from robofot.data.grippers import arm_columns
 from robofot.errors import DataError, RobofotError, RobofotWarning, listing, notify
 from robofot.forecast.settings import computed_as
 from robofot.generate.folds import make_folds

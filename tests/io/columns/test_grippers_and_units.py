@@ -7,7 +7,7 @@ import pytest
 from helpers import LEFT_ARM, RIGHT_ARM, switches
 
 import robofot
-from robofot.data.layout import arm_columns
+from robofot.data.grippers import arm_columns
 from robofot.kinematics.matching import recognise
 
 

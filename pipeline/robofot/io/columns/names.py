@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum
 from functools import lru_cache
 
-from robofot.data.layout import is_gripper
+from robofot.data.grippers import is_gripper
 
 
 def _words(text: str) -> frozenset[str]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from robofot.data.layout import gripper_columns, is_gripper, side_of, words_of
+from robofot.data.grippers import gripper_columns, is_gripper, side_of, words_of
 from robofot.data.trajectory import Array, Trajectory, numbered_joints
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import ANGLES, FILLERS, MEASURED, POSITIONS, STATES, Role, meaning_of

@@ -5,7 +5,8 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from robofot.data.layout import ANGLES, arm_columns, gripper_columns, is_gripper, words_of
+from robofot.data.grippers import arm_columns, gripper_columns, is_gripper, words_of
+from robofot.data.layout import ANGLES
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import SLIDING

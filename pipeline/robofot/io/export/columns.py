@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import common_gripper
-from robofot.data.layout import Column, Layout, is_gripper
+from robofot.data.grippers import common_gripper, is_gripper
+from robofot.data.layout import Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.kinematics.matching import recognise

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from robofot._progress import progress
-from robofot.data.grippers import named_channels
-from robofot.data.layout import PER_SECOND, Column, Layout, side_of
+from robofot.data.grippers import named_channels, side_of
+from robofot.data.layout import PER_SECOND, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
 from robofot.io.columns.timestamps import MAX_CERTAIN_STEP

@@ -232,7 +232,7 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     episodes = _Episodes(export, "float32")
     if not _has_constant_rate(episodes):
         notify(f"LeRobot needs samples 1/{episodes.fps} s apart, so the motions were resampled to that.")
-    resampled = [trajectory._evenly(episodes.fps) for trajectory in export.trajectories]
+    resampled = [trajectory._resampled_evenly(episodes.fps) for trajectory in export.trajectories]
     episodes = replace(episodes, export=replace(export, trajectories=resampled))
     location = {f"{kind}/{key}_index": 0 for kind in ("data", "meta/episodes") for key in ("chunk", "file")}
     rows, parts = [], []

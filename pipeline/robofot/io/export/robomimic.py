@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from robofot.data.layout import gripper_columns
+from robofot.data.grippers import gripper_columns
 from robofot.io.actions import follow
 from robofot.io.export.columns import ExportSet
 

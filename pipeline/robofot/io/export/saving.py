@@ -22,7 +22,7 @@ def write_export(
     """Write one export atomically. `unchecked` marks a folder whose motions no robot model has checked."""
     export = ExportSet.of(batch, convention == "own", robot)
     module, function = EXPORTS[format].writer.split(".")
-    write = getattr(importlib.import_module(f"robofot.io.export.{module}"), function)
+    write = getattr(importlib.import_module(f"{__package__}.{module}"), function)
     if format == "csv" and path.suffix.casefold() == ".csv":
         if len(batch) > 1:
             raise SettingError(f"{path}: a CSV file holds one trajectory, not {len(batch)}. Give a folder.")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from robofot.data.layout import is_gripper
+from robofot.data.grippers import is_gripper
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import DEGREES, LIMBS, POSITIONS, SIDES, TRUNK_PARTS, Evidence, Role, meaning_of

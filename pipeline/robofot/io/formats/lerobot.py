@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from robofot.data.layout import Layout, is_gripper
+from robofot.data.grippers import is_gripper
+from robofot.data.layout import Layout
 from robofot.data.trajectory import Array, numbered_joints
 from robofot.errors import DataError, listing, notify, suggestion
 from robofot.io.actions import action_rules

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.data.layout import retimed
+from robofot.data.grippers import resample_channels
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.io.columns.raw import Entry, Raw, from_messages
@@ -26,7 +26,7 @@ def _gripper(path: Path, count: int) -> Array:
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return np.repeat(values, count)
-    return retimed(values[:, None], np.linspace(0, 1, len(values)), np.linspace(0, 1, count))[:, 0]
+    return resample_channels(values[:, None], np.linspace(0, 1, len(values)), np.linspace(0, 1, count))[:, 0]
 
 
 def _raw(path: Path) -> Raw:

@@ -14,7 +14,8 @@ import h5py
 import numpy as np
 from defusedxml import ElementTree
 
-from robofot.data.layout import Layout, is_gripper
+from robofot.data.grippers import is_gripper
+from robofot.data.layout import Layout
 from robofot.errors import DataError, listing
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw

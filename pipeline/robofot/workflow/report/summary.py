@@ -152,8 +152,8 @@ class Summary:
         """What each row trains on, and which methods are one computation."""
         lines = []
         for transfer, paper in self._transfers(list(self.methods.values())):
-            card = f"`{transfer}` in a paper-… card" if paper else f"`{transfer}`"
-            lines.append(f"- {self.transfer_name(transfer, paper)} ({card}): {_TRANSFERS[transfer, paper][1]}.")
+            key = "" if paper or transfer == "fot" else f" ({transfer})"
+            lines.append(f"- {self.transfer_name(transfer, paper)}{key}: {_TRANSFERS[transfer, paper][1]}.")
         same = ", ".join(f"{run.label} = {run.same_as}" for run in self.methods.values() if run.same_as)
         return [
             "\n".join(["What each row trains on:", *lines]),

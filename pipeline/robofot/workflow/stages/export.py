@@ -16,7 +16,7 @@ from robofot.io.archive import StoredTrajectories, write_trajectories
 from robofot.io.export import EXPORTS
 from robofot.io.export.saving import mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
-from robofot.kinematics.matching import RobotLike, fitting_rig, rig_for
+from robofot.kinematics.matching import RobotLike, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import known_name
 from robofot.sim.tasks import Setup, mark_scene
@@ -71,7 +71,7 @@ def export_motions(
     `target` has the demonstrations that the motions should be like. With no robot to check against, all are written.
     """
     batch = as_batch(motions, "set to export")
-    rig, reason = fitting_rig((target or batch).trajectories, robot)
+    rig, reason = rig_within_limits((target or batch).trajectories, robot)
     if rig and not robot and (unused := rig.unused(batch.joints)):
         reason = f"{rig.robot.name} has no joints {listing(unused, 3)}; `joints` can leave them out"
         rig = None
@@ -87,7 +87,7 @@ def export_motions(
     elif params.max_speed < 1:
         raise DataError(f"{reason}. So there are no speed limits for max_speed to be a share of.")
     else:
-        kept = [motion._evenly(rate) for motion in batch.trajectories]
+        kept = [motion._resampled_evenly(rate) for motion in batch.trajectories]
         text = f"Exported {len(kept)} motions UNCHECKED. {reason}."
         record = {"text": text, "unchecked": True, "robot": None, "checked": 0, "kept": len(kept), "verdicts": []}
         mark_unchecked(folder)
@@ -113,7 +113,7 @@ def _source_grasps(source: Side | None, setup: Setup, names: set[str]) -> dict[s
     positions = {}
     for motion in source.recordings.trajectories:
         if motion.name in names and not source.setup.mismatch(motion) and (grasp := source.setup.grasp(motion)):
-            positions[motion.name] = grasp.place
+            positions[motion.name] = grasp.position
     return positions
 
 
@@ -141,7 +141,7 @@ def _try_task(folder: Path, source: Side | None, target: Side) -> Trial:
         distance = None if grasp is None or original is None else 100 * float(np.linalg.norm(grasp - original))
         attempts.append(Attempt(name=outcome.name, fault=outcome.fault, cm_from_source=distance))
     controls = [Attempt(name=outcome.name, fault=outcome.fault) for outcome in outcomes[len(exported) :]]
-    return Trial(task=setup.task.aim, exported=attempts, demonstrations=controls)
+    return Trial(task=setup.task.goal, exported=attempts, demonstrations=controls)
 
 
 def _most_typical(motions: Batch) -> Trajectory:

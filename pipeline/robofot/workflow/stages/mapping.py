@@ -55,7 +55,7 @@ def _map_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, ti
     if unreachable:
         write_json(unreachable_file(path), unreachable)
     if title:
-        lines = [*explanation.lines(), *explanation.about(mapped, errors)]
+        lines = [*explanation.lines(), *explanation.coverage_lines(mapped, errors)]
         write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
         following, origin = fitted._motion_map.following, None
         if following:

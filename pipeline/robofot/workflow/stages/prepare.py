@@ -10,7 +10,7 @@ from robofot.io.archive import write_trajectories
 from robofot.io.export.csv import mark_simulated
 from robofot.io.loading import Recordings
 from robofot.io.writing import stage_folder, write_json
-from robofot.kinematics.matching import fitting_rig, refuse_mismatch, rig_for
+from robofot.kinematics.matching import refuse_mismatch, rig_for, rig_within_limits
 from robofot.sim.tasks import get_setup, mark_scene
 from robofot.workflow.config import read_card
 from robofot.workflow.project import Plan, check_inputs, reached_from
@@ -42,7 +42,7 @@ def run_simulate(plan: Plan) -> None:
 def _facts(found: Recordings) -> DataFacts:
     joints, names = found[0].joints, [recording.name for recording in found]
     content = digest([digest(it.positions) for it in found], joints, *(it.time for it in found))
-    rig, _ = fitting_rig(found, None)
+    rig, _ = rig_within_limits(found, None)
     return DataFacts(
         format=found.format,
         joints=list(joints),

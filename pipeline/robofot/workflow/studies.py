@@ -19,6 +19,7 @@ from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
 from robofot._hashing import code_digest, digest
+from robofot._parallel import run_locally
 from robofot._progress import progress
 from robofot.data.bases import make_basis
 from robofot.data.statistics import spread, wasserstein_distance
@@ -28,7 +29,6 @@ from robofot.fot.base import CurveMap
 from robofot.fot.estimator import FOT
 from robofot.io.writing import write_text
 from robofot.retarget.registry import make_map
-from robofot.workflow.executors import run_locally
 from robofot.workflow.report.figures import COLOURS, save_figure
 from robofot.workflow.report.tables import Table, show
 from robofot.workflow.tracking import Entry, publish
@@ -235,7 +235,7 @@ def _curves_figure(results: dict[str, Array], target: Array, columns: int, title
     figure, axes = _panels(math.ceil(len(results) / columns), columns, title)
     for plot, (name, curves) in zip(axes, results.items(), strict=True):
         plot.plot(_GRID, target[..., 0].T, color=COLOURS["target"], linewidth=0.6, alpha=0.5)
-        plot.plot(_GRID, curves[..., 0].T, color=COLOURS["source" if name == "source" else "pushed"], linewidth=0.6)
+        plot.plot(_GRID, curves[..., 0].T, color=COLOURS["source" if name == "source" else "mapped"], linewidth=0.6)
         plot.set_title(name, fontsize=9)
     return figure
 
@@ -267,7 +267,7 @@ def _swiss_roll_figure() -> Figure:
     figure, axes = _panels(1, len(steps), "From Swiss rolls to waves, with the target in blue")
     axes[-1].plot(*target.T, color=COLOURS["target"], linewidth=0.6)
     for plot, amount, curves in zip(axes, _AMOUNTS, steps, strict=True):
-        plot.plot(*curves.T, color=COLOURS["pushed"], linewidth=0.5)
+        plot.plot(*curves.T, color=COLOURS["mapped"], linewidth=0.5)
         plot.set(title=f"{amount:g}", xlim=(-2.3, 2.3))
     return figure
 
@@ -369,7 +369,7 @@ def _rows_and_columns(values: _Values) -> tuple[list[str], list[str]]:
 
 
 def _entry(name: str, runs: Sequence[_Values], files: Sequence[Path]) -> Entry:
-    key = digest(name, len(runs), code_digest("data", "fot", "workflow/studies"))
+    key = digest(name, len(runs), code_digest("workflow.studies"))
     metrics = {f"{column} {row}": float(np.mean([run[row, column] for run in runs])) for row, column in runs[0]}
     tags = {"study": name, "data": "simulated"}
     return Entry(key, f"{name} · simulated", tags | {"seeds": len(runs)}, metrics, tags, partial(_copy, files))
