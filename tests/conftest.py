@@ -18,12 +18,12 @@ from hypothesis import settings
 
 import robofot
 from robofot import _parallel
-from robofot._parallel import collect_garbage_rarely
+from robofot._parallel import tune_memory
 from robofot.cli import main
 
 IDENTITY = {f"GIT_{role}_{key}": "test" for role in ("AUTHOR", "COMMITTER") for key in ("NAME", "EMAIL")}
 
-collect_garbage_rarely()
+tune_memory()
 if sys.platform == "linux":  # workers as fresh as spawned ones, for one import of torch and not one in each test
     multiprocessing.set_forkserver_preload(["robofot.workflow.worker"])
     _parallel._FRESH_START = "forkserver"

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from robofot._parallel import allow_forks, collect_garbage_rarely
+from robofot._parallel import allow_forks, tune_memory
 from robofot._progress import outlast_closed_pipes, show_progress
 from robofot.cli.arguments import build_parser
 from robofot.errors import RobofotError, RobofotWarning, printable
@@ -21,7 +21,7 @@ def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # otherwise the process is the caller's
         outlast_closed_pipes()
-        collect_garbage_rarely()
+        tune_memory()
         allow_forks()
     arguments = build_parser().parse_args(argv)
     os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")  # saves seconds; we give POT only arrays

@@ -60,7 +60,7 @@ class Forecaster:
     Attributes:
         joints_: The target's joint names, in the order of the windows' columns.
         transfer_: The transfer that was applied. With no source it is "noise" for auto, and "target" for the others.
-        loss_curve_: The training loss, as at most 50 means and as many for any adaptation.
+        loss_curve_: The training loss, as at most 50 means for each phase of the training.
         steps_: The training steps taken before any adaptation.
         step_seconds_: The time between two samples, or with `length` the target's median; None for arrays.
         choice_: For "auto", its blend's weights and validation errors; print it.

@@ -1,6 +1,7 @@
 """Training the paper's networks on the folds that they are given."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from robofot.data.folds import Fold, Folds, Series
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.forecast import maml
 from robofot.forecast.baselines import all_windows
 from robofot.forecast.networks import FilterModule, LSTMNetwork, MLPNetwork, Network, Scaling
 from robofot.forecast.neural_processes import AttentiveProcess, NeuralProcess, RecurrentProcess
 from robofot.forecast.optimisation import Loss, Mixture, ValidationRun, WindowPool, best_length, optimise
-from robofot.forecast.settings import ADAPTING, BASELINES
+from robofot.forecast.settings import ADAPTING, BASELINES, PROCESSES
 
 TrainingSet = Sequence[tuple[Series, float]]  # sets of trajectories, each with its share of a batch
 
 _REAL_SHARE = 0.15  # of a batch, beside mapped or augmented trajectories
 _MIN_GAIN = 0.05  # that doubling the steps must bring, since averaged weights flatter a longer training
+
+# A neural process is calibrated after this share of its steps. Calibrated sooner, its intervals end up too narrow.
+_CALIBRATE_AFTER = 2 / 3
+# It resumes at this point of its deviation floor's schedule, and at this share of its learning rate.
+_RESUME_FROM, _RESUME_RATE = 0.6, 0.6
 
 # More windows than these would change little.
 _SCALING_WINDOWS = 2000
@@ -85,51 +92,88 @@ def calibrate(process: NeuralProcess, validated: Sequence[tuple[Any, Series]], s
     process.calibrate(errors.ravel(), deviations.ravel(), seen_share)
 
 
+@dataclass(frozen=True)
+class _Trainer:
+    name: str
+    settings: Any
+    folds: Folds
+    past: int
+    future: int
+    seed: int
+    device: torch.device
+
+    def untrained(self, fold: Fold) -> Any:
+        joints = len(arm_columns(self.folds.joints))
+        network: Any = build(self.name, self.settings, joints, self.past, self.future).to(self.device)
+        _fit_scaling(network.scaling, _training_set(self.name, self.folds, fold))
+        return network
+
+    def loss(self, network: Network, fold: Fold) -> Loss:
+        training_set = _training_set(self.name, self.folds, fold)
+        if self.name != "maml":
+            return _batch_loss(network, training_set, self.settings.batch_size)
+        tasks = maml.form_tasks([series for series, _ in training_set], self.settings.tasks, self.seed)
+        return maml.meta_objective(network, tasks, self.settings)
+
+    def optimise(self, network: Network, loss: Loss, steps: int, rate_share: float = 1.0) -> list[float]:
+        return optimise(network, loss, steps, rate_share * self.settings.learning_rate, self.settings.weight_decay)
+
+    def calibrate(self, process: NeuralProcess, validated: Sequence[Network]) -> None:
+        """`validated` were trained on the first validation folds."""
+        folds = self.folds.validation[: len(validated)]
+        seen_share = float(np.mean([len(fold.training) for fold in folds])) / len(self.folds.final.training)
+        calibrate(process, [(other, fold.validation) for other, fold in zip(validated, folds, strict=True)], seen_share)
+
+    def for_steps(self, steps: int) -> tuple[Network, list[float], int]:
+        network = self.untrained(self.folds.final)
+        return network, self.optimise(network, self.loss(network, self.folds.final), steps), steps
+
+    def with_early_stopping(self) -> tuple[Network, list[float], int]:
+        """One set of validation runs decides when to stop, and calibrates a neural process's intervals."""
+        runs = []
+        for fold in self.folds.validation:
+            network = self.untrained(fold)
+            loss = self.loss(network, fold)
+            runs.append(ValidationRun(network, loss, self.settings.learning_rate, self.settings.weight_decay))
+
+        def validate(steps: int) -> tuple[float, list[Network]]:
+            checkpoints = [run.checkpoint(steps) for run in runs]
+            pairs = zip(checkpoints, self.folds.validation, strict=True)
+            return sum(_validation_error(network, fold.validation) for network, fold in pairs), checkpoints
+
+        steps, checkpoints = best_length(validate, self.settings.steps, _MIN_GAIN)
+        network, losses, _ = self.for_steps(steps)
+        if isinstance(network, NeuralProcess):
+            self.calibrate(network, checkpoints)
+        return network, losses, steps
+
+    def with_calibration(self) -> tuple[Network, list[float], int]:
+        """A neural process that need not stop early is its own validation run, and then goes on with all the data."""
+        fold, steps = self.folds.validation[0], self.settings.steps
+        first_steps = max(round(_CALIBRATE_AFTER * steps), 1)
+        process = self.untrained(fold)
+        losses = self.optimise(process, self.loss(process, fold), first_steps)
+        self.calibrate(process, [process])
+        if steps > first_steps:
+            final_loss = self.loss(process, self.folds.final)
+
+            def resumed(done: float) -> Tensor:
+                return final_loss(_RESUME_FROM + (1 - _RESUME_FROM) * done)
+
+            losses += self.optimise(process, resumed, steps - first_steps, _RESUME_RATE)
+        return process, losses, steps
+
+
 def train(
     name: str, settings: Any, folds: Folds, past: int, future: int, seed: int, device: torch.device
 ) -> tuple[Network, list[float], int]:
-    """A trained network, its loss curve and its number of steps.
-
-    One set of validation runs decides when to stop, and calibrates a neural process's intervals.
-    """
-    rates = settings.learning_rate, settings.weight_decay
-
-    def untrained(fold: Fold) -> tuple[Network, Loss]:
-        training_set = _training_set(name, folds, fold)
-        joints = training_set[0][0][0].shape[1]
-        network: Any = build(name, settings, joints, past, future).to(device)
-        _fit_scaling(network.scaling, training_set)
-        if name == "maml":
-            tasks = maml.form_tasks([series for series, _ in training_set], settings.tasks, seed)
-            return network, maml.meta_objective(network, tasks, settings)
-        return network, _batch_loss(network, training_set, settings.batch_size)
-
-    steps = settings.steps
-    checkpoints: list[Network] = []
+    """A trained network, its loss curve and its number of steps."""
+    trainer = _Trainer(name, settings, folds, past, future, seed, device)
     if folds.validation and settings.stop_early and folds.overfits:
-        runs = [ValidationRun(*untrained(fold), *rates) for fold in folds.validation]
-
-        def validate(length: int) -> tuple[float, list[Network]]:
-            networks = [run.checkpoint(length) for run in runs]
-            pairs = zip(networks, folds.validation, strict=True)
-            return sum(_validation_error(network, fold.validation) for network, fold in pairs), networks
-
-        steps, checkpoints = best_length(validate, steps, _MIN_GAIN)
-
-    network, loss = untrained(folds.final)
-    losses = optimise(network, loss, steps, *rates)
-
-    if isinstance(network, NeuralProcess) and folds.validation:
-        if not checkpoints:
-            other, loss = untrained(folds.validation[0])
-            optimise(other, loss, steps, *rates)
-            checkpoints = [other]
-        used = folds.validation[: len(checkpoints)]
-        seen_share = float(np.mean([len(fold.training) for fold in used])) / len(folds.final.training)
-        calibrate(
-            network, [(other, fold.validation) for other, fold in zip(checkpoints, used, strict=True)], seen_share
-        )
-    return network, losses, steps
+        return trainer.with_early_stopping()
+    if folds.validation and name in PROCESSES:
+        return trainer.with_calibration()
+    return trainer.for_steps(settings.steps)
 
 
 def adapt(name: str, network: Network, target: Series, settings: Any, from_raw_source: bool) -> list[float]:
