@@ -125,7 +125,7 @@ def test_auto_falls_back_on_the_filter_far_above_the_speeds_it_has_seen():
 def test_the_recurrent_process_attends_by_what_it_has_read():
     process = Forecaster("ranp", steps=3, hidden=8, transfer="source").fit(None, SOURCE).module
     past = torch.tensor(SOURCE[:2, :10], dtype=torch.float32)
-    first, second = process.attention(process.states(process.scaling.features(past)))
+    first, second = process.attention(*process.states(process.scaling.features(past)))
     assert not torch.allclose(first, second, atol=1e-6)
 
 

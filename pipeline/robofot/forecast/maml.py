@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.func import functional_call, vmap
+from torch.func import functional_call
 
 from robofot.data.folds import Series
 from robofot.data.trajectory import resample_grid
 from robofot.errors import import_extra
 from robofot.forecast.networks import MLPNetwork, Network
-from robofot.forecast.optimisation import Loss, WindowPool, clipped_gradients, loss_curve
+from robofot.forecast.optimisation import Loss, WindowPool, clipped_gradient, flattened, loss_curve
 from robofot.forecast.settings import MAMLSettings
 
 Weights = dict[str, Tensor]
@@ -44,8 +44,14 @@ def _error(network: Network, weights: Weights, windows: Tensor) -> Tensor:
 def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Tensor:
     """All tasks at once, each with weights of its own."""
     past, scaling = windows[:, :, : network.scaling.past], network.scaling
-    own = {name.removeprefix("layers."): weight for name, weight in weights.items()}
-    outputs = vmap(partial(functional_call, network.layers, tie_weights=False))(own, scaling.features(past).flatten(2))
+    outputs = scaling.features(past).flatten(2)
+    for name, layer in network.layers.named_children():  # by hand, which is quicker than vmap
+        if isinstance(layer, torch.nn.Linear):
+            outputs = torch.baddbmm(
+                weights[f"layers.{name}.bias"][:, None], outputs, weights[f"layers.{name}.weight"].mT
+            )
+        else:
+            outputs = layer(outputs)
     return len(windows) * network.error(scaling.restored(outputs, past), windows)
 
 
@@ -69,7 +75,7 @@ def meta_loss(network: Network, settings: MAMLSettings, supports: Tensor, querie
     if isinstance(network, MLPNetwork):
         each = {name: weight.expand(len(supports), *weight.shape) for name, weight in weights.items()}
         return _after_adapting(partial(_summed_errors, network), settings, each, supports, queries) / len(supports)
-    # vmap does not reach into the LSTM's kernels.
+    # The LSTM's kernels take one set of weights at a time.
     task_loss = partial(_after_adapting, partial(_error, network), settings, weights)
     return torch.stack([task_loss(*task) for task in zip(supports, queries, strict=True)]).mean()
 
@@ -77,12 +83,12 @@ def meta_loss(network: Network, settings: MAMLSettings, supports: Tensor, querie
 def _learn2learn_loss(network: Network, settings: MAMLSettings, supports: Tensor, queries: Tensor) -> Tensor:
     algorithms = import_extra("learn2learn.algorithms", "learn2learn", "This MAML engine (Python 3.10 only)")
     wrapped = algorithms.MAML(network, lr=settings.inner_learning_rate, first_order=settings.first_order)
-    losses = []
+    past, losses = network.scaling.past, []
     for support, query in zip(supports, queries, strict=True):
         learner = wrapped.clone()
         for _ in range(settings.inner_steps):
-            learner.adapt(learner.module.loss(support))
-        losses.append(learner.module.loss(query))
+            learner.adapt(network.error(learner(support[:, :past]), support))
+        losses.append(network.error(learner(query[:, :past]), query))
     return torch.stack(losses).mean()
 
 
@@ -105,11 +111,9 @@ def meta_objective(network: Network, tasks: Sequence[Series], settings: MAMLSett
 
 def adapt(network: Network, target: WindowPool, steps: int, learning_rate: float) -> list[float]:
     """The inner loop's plain gradient steps, on the target."""
-    parameters, losses = list(network.parameters()), []
+    weights, parameters, losses = flattened(network), list(network.parameters()), []
     for _ in range(steps):
         loss = network.loss(target.draw(_ADAPT_BATCH))
-        gradients = clipped_gradients(loss, parameters, _ADAPT_MAX_NORM)
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.detach().sub_(gradient, alpha=learning_rate)
+        weights.sub_(clipped_gradient(loss, parameters, _ADAPT_MAX_NORM), alpha=learning_rate)
         losses.append(float(loss.detach()))
     return loss_curve(losses)

@@ -1,5 +1,6 @@
 """The plain predictors as torch modules. All take and give radians; their scaling is part of them."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,19 @@ from robofot.data.trajectory import Array
 
 _MIN_SCALE = 0.05  # of the largest joint's: a still joint's noise must not be blown up to the size of a motion
 _MAX_POSITION = 4  # standard deviations; further out, position says nothing and must not drown the velocity
+
+
+def has_fast_bfloat16() -> bool:
+    """Whether the processor multiplies bfloat16 natively, about three times as fast as float32. Others emulate it."""
+    return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def run_layers(layers: Callable[[Tensor], Tensor], inputs: Tensor, mixed_precision: bool) -> Tensor:
+    """Training asks for mixed precision on its largest layers. Weights, losses and predictions stay in float32."""
+    if not (mixed_precision and inputs.is_cpu and inputs.dtype != torch.float64 and has_fast_bfloat16()):
+        return layers(inputs)
+    with torch.autocast("cpu", torch.bfloat16):
+        return layers(inputs).float()
 
 
 def asinh(values: Tensor) -> Tensor:
@@ -84,7 +98,9 @@ class Network(nn.Module):
 
     def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
         """`done` is the share of the training that is done."""
-        return self.error(self(windows[..., : self.scaling.past, :]), windows)
+        past = windows[..., : self.scaling.past, :]
+        outputs = run_layers(self.scaled, self.scaling.features(past), mixed_precision=True)
+        return self.error(self.scaling.restored(outputs, past), windows)
 
 
 def mlp(*sizes: int) -> nn.Sequential:

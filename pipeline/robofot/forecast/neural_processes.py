@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from robofot.data.trajectory import Array
 from robofot.errors import SettingError
-from robofot.forecast.networks import Network, Scaling, mlp
+from robofot.forecast.networks import Network, Scaling, mlp, run_layers
 
 _COVERAGE = 0.9
 INTERVAL_SIGMAS = NormalDist().inv_cdf((1 + _COVERAGE) / 2)  # half the width of that interval
@@ -50,9 +50,11 @@ class NeuralProcess(Network):
         self.latent_head = mlp(hidden // 2, hidden // 2, 2 * latent)
         self.decoder = mlp(2 * hidden + latent + _TIME_FEATURES, 2 * hidden, hidden, 2 * joints)
 
-    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """A point for each of `samples`, and in two parts what the future times `ahead` read of the past ones: each
-        (n, times, hidden), or (n, 1, hidden) if it is the same for all."""
+    def _read(
+        self, samples: Tensor, ahead: slice, mixed_precision: bool = False
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The points of the past `samples` and of any future ones, and in two parts what the future times `ahead` read
+        of the past: each (n, times, hidden), or (n, 1, hidden) if it is the same for all."""
         raise NotImplementedError
 
     def _timed(self, values: Tensor) -> Tensor:
@@ -60,11 +62,12 @@ class NeuralProcess(Network):
 
     def _latent(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
         """Its mean and deviation. The encoder's last layer is linear, so it can follow the mean over the points."""
-        mean, raw = self.latent_head(self.latent_encoder[2](encoded.mean(dim=1))).chunk(2, dim=1)
+        mean, raw = self.latent_head(self.latent_encoder[2](encoded)).chunk(2, dim=-1)
         return mean, 0.1 + 0.9 * raw.sigmoid()
 
     def _encoded(self, points: Tensor) -> Tensor:
-        return nn.functional.silu(self.latent_encoder[0](points))
+        """The mean over the points of the latent encoder's hidden layer."""
+        return nn.functional.silu(self.latent_encoder[0](points)).mean(dim=1)
 
     def _decode(
         self, read: Sequence[Tensor], ahead: slice, latents: Sequence[Tensor], floor: float = _MIN_DEVIATION
@@ -88,10 +91,11 @@ class NeuralProcess(Network):
         past, future = self.scaling.past, len(self.scaling.unit)
         stride = max(future // _TIMES_PER_STEP, 1)
         ahead = slice(int(torch.randint(stride, ())), None, stride)
-        points, *read = self._read(windows, ahead)
-        encoded = self._encoded(points)
-        prior, prior_spread = self._latent(encoded[:, :past])
-        mean, spread = self._latent(encoded)
+        points, *read = self._read(windows, ahead, mixed_precision=True)
+        of_past, of_future = map(self._encoded, points)
+        of_all = torch.lerp(of_past, of_future, future / (past + future))
+        means, spreads = self._latent(torch.stack([of_past, of_all]))
+        (prior, mean), (prior_spread, spread) = means.unbind(), spreads.unbind()
         divergence = ((spread.square() + (mean - prior).square()) / prior_spread.square() - 1) / 2
         divergence = divergence - (spread / prior_spread).log()
         # The floor starts high; otherwise hard windows are explained as noise and never learnt.
@@ -104,7 +108,7 @@ class NeuralProcess(Network):
     def _uncalibrated(self, past: Tensor) -> tuple[Tensor, Tensor]:
         """The predictive mean and standard deviation in radians, over the latent variable too."""
         points, *read = self._read(past, slice(None))
-        prior, spread = self._latent(self._encoded(points))
+        prior, spread = self._latent(self._encoded(points[0]))
         decoded = self._decode(read, slice(None), (prior + spread * self.noise).unbind())
         means, deviations = map(torch.stack, zip(*decoded, strict=True))
         variance = means.var(dim=0, correction=0) + deviations.square().mean(dim=0)
@@ -146,9 +150,12 @@ class AttentiveProcess(NeuralProcess):
         self.encoder: nn.Module = mlp(scaling.inputs + _TIME_FEATURES, hidden, hidden)
         self.keys, self.queries = (mlp(_TIME_FEATURES, hidden, hidden) for _ in range(2))
 
-    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
-        past, points = self.scaling.past, self._timed(self.scaling.features(samples))
-        values = self.encoder(points[:, :past])
+    def _read(
+        self, samples: Tensor, ahead: slice, mixed_precision: bool = False
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
+        past, timed = self.scaling.past, self._timed(self.scaling.features(samples))
+        points = [timed[:, :past], timed[:, past:]]
+        values = self.encoder(points[0])
         # All windows share their times, so the attention's weights are computed once.
         keys = self.keys(self.times[:past]).unflatten(1, (self.heads, -1))
         queries = self.queries(self.times[past:][ahead]).unflatten(1, (self.heads, -1))
@@ -169,25 +176,33 @@ class RecurrentProcess(NeuralProcess):
         self.values = nn.Linear(hidden + scaling.inputs, hidden)
         self.keys, self.queries = (nn.Linear(hidden, hidden) for _ in range(2))
 
-    def attention(self, states: Tensor, ahead: slice = slice(None)) -> Tensor:
+    def attention(self, past_states: Tensor, future_states: Tensor) -> Tensor:
         """Each future state's weights on the past ones: (n, heads, future, past)."""
-        past = self.scaling.past
-        keys, queries = map(self._by_head, (self.keys(states[:, :past]), self.queries(states[:, past:][:, ahead])))
+        keys, queries = self._by_head(self.keys(past_states)), self._by_head(self.queries(future_states))
         return (queries @ keys.transpose(2, 3) / keys.shape[3] ** 0.5).softmax(dim=3)
 
-    def states(self, past_features: Tensor) -> Tensor:
-        unknown = len(self.times) - self.scaling.past
-        return self.recurrence(self._timed(nn.functional.pad(past_features, (0, 0, 0, unknown))))[0]
+    def states(self, past_features: Tensor, mixed_precision: bool = False) -> tuple[Tensor, Tensor]:
+        """The LSTM's, at the past times and at the future ones."""
+        past, future = self.scaling.past, len(self.scaling.unit)
+        inputs = self._timed(nn.functional.pad(past_features, (0, 0, 0, future)))
+        states = run_layers(lambda values: self.recurrence(values)[0], inputs, mixed_precision)
+        past_states, future_states = states.split([past, future], dim=1)
+        return past_states.contiguous(), future_states
 
     def _by_head(self, values: Tensor) -> Tensor:
         return values.unflatten(2, (self.heads, -1)).transpose(1, 2)
 
-    def _read(self, samples: Tensor, ahead: slice) -> tuple[Tensor, Tensor, Tensor]:
+    def _read(
+        self, samples: Tensor, ahead: slice, mixed_precision: bool = False
+    ) -> tuple[list[Tensor], Tensor, Tensor]:
         past, features = self.scaling.past, self.scaling.features(samples)
-        states = self.states(features[:, :past])
-        points = torch.cat([states[:, : features.shape[1]], features], dim=2)
-        read = self.attention(states, ahead) @ self._by_head(self.values(points[:, :past]))
-        return points, read.transpose(1, 2).flatten(2) + states[:, past - 1 : past], states[:, past:][:, ahead]
+        past_states, future_states = self.states(features[:, :past], mixed_precision)
+        points = [torch.cat([past_states, features[:, :past]], dim=2)]
+        if samples.shape[1] > past:
+            points.append(torch.cat([future_states, features[:, past:]], dim=2))
+        queried = future_states[:, ahead].contiguous()
+        read = self.attention(past_states, queried) @ self._by_head(self.values(points[0]))
+        return points, read.transpose(1, 2).flatten(2) + past_states[:, -1:], queried
 
 
 class _LSTMEncoder(nn.Module):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.optim.adamw import adamw
 
 from robofot._progress import progress
@@ -72,48 +73,51 @@ class Mixture:
         return torch.cat([pool.draw(int(size)) for pool, size in zip(self._pools, counts, strict=True)])
 
 
-def clipped_gradients(loss: Tensor, parameters: Sequence[Tensor], max_norm: float) -> list[Tensor]:
-    flat = torch.cat([gradient.reshape(-1) for gradient in torch.autograd.grad(loss, parameters)])
-    flat *= (max_norm / (flat.dot(flat).sqrt() + 1e-6)).clamp(max=1)
-    parts = flat.split([parameter.numel() for parameter in parameters])
-    return [part.view_as(parameter) for part, parameter in zip(parts, parameters, strict=True)]
+def flattened(module: nn.Module) -> Tensor:
+    """One vector of which all the module's parameters become views, so that one call updates them all."""
+    vector = parameters_to_vector(module.parameters()).detach()
+    vector_to_parameters(vector, module.parameters())
+    return vector
+
+
+def clipped_gradient(loss: Tensor, parameters: Sequence[Tensor], max_norm: float) -> Tensor:
+    """As one vector, like `flattened`."""
+    gradient = torch.cat([part.reshape(-1) for part in torch.autograd.grad(loss, parameters)])
+    norm = float(gradient.dot(gradient)) ** 0.5
+    return gradient.mul_(max_norm / norm) if norm > max_norm else gradient
 
 
 class Optimiser:
     """AdamW on clipped gradients, through torch's own fused function.
 
-    With `torch.optim.AdamW`, `clip_grad_norm_` and a scheduler, a step of these small networks takes 5% to 11% longer,
-    and each process spends 1.1 s importing torch's compiler.
+    With `torch.optim.AdamW`, `clip_grad_norm_` and a scheduler, a step of these small networks takes 6% to 22% longer,
+    and each process spends over a second importing torch's compiler.
     """
 
     def __init__(self, module: nn.Module, weight_decay: float, max_norm: float = 1.0) -> None:
-        self.parameters: list[Tensor] = list(module.parameters())
+        self.weights, self._parameters = flattened(module), list(module.parameters())
         self._weight_decay, self._max_norm = weight_decay, max_norm
-        device = self.parameters[0].device
-        self._fused = device.type in ("cpu", "cuda")
-        self._means = [torch.zeros_like(parameter) for parameter in self.parameters]
-        self._squares = [torch.zeros_like(parameter) for parameter in self.parameters]
-        self._steps = [torch.zeros((), device=device if self._fused else "cpu") for _ in self.parameters]
+        self._fused = self.weights.device.type in ("cpu", "cuda")
+        self._mean, self._square = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
+        self._steps = torch.zeros((), device=self.weights.device if self._fused else "cpu")
 
     def step(self, loss: Tensor, learning_rate: float) -> Tensor:
-        gradients = clipped_gradients(loss, self.parameters, self._max_norm)
-        with torch.no_grad():
-            adamw(
-                self.parameters,
-                gradients,
-                self._means,
-                self._squares,
-                [],
-                self._steps,
-                fused=self._fused,
-                amsgrad=False,
-                beta1=_BETAS[0],
-                beta2=_BETAS[1],
-                lr=learning_rate,
-                weight_decay=self._weight_decay,
-                eps=1e-8,
-                maximize=False,
-            )
+        adamw(
+            [self.weights],
+            [clipped_gradient(loss, self._parameters, self._max_norm)],
+            [self._mean],
+            [self._square],
+            [],
+            [self._steps],
+            fused=self._fused,
+            amsgrad=False,
+            beta1=_BETAS[0],
+            beta2=_BETAS[1],
+            lr=learning_rate,
+            weight_decay=self._weight_decay,
+            eps=1e-8,
+            maximize=False,
+        )
         return loss.detach()
 
 
@@ -149,13 +153,13 @@ class ValidationRun:
     def checkpoint(self, steps: int) -> Any:
         """Train on to `steps`, and return a copy of the module."""
         averaged = copy.deepcopy(self._module)
+        mean = flattened(averaged)
         average_from = max(self._done, 2 * steps // 3)
         for step in range(self._done, steps):
             warm_up = min((step + 1) / _WARM_UP_STEPS, 1)
             self._optimiser.step(self._loss(step / steps), self._learning_rate * warm_up)
             if step >= average_from:
-                for mean, current in zip(averaged.parameters(), self._optimiser.parameters, strict=True):
-                    mean.detach().lerp_(current.detach(), 1 / (step + 1 - average_from))
+                mean.lerp_(self._optimiser.weights, 1 / (step + 1 - average_from))
         self._done = steps
         return averaged
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from robofot.data.trajectory import Array
 from robofot.forecast.baselines import apply_filter
-from robofot.forecast.networks import asinh
+from robofot.forecast.networks import asinh, run_layers
 from robofot.forecast.settings import AutoSettings
 
 Number = TypeVar("Number", float, Tensor)
@@ -46,7 +46,7 @@ class StackedMLP(nn.Module):
 
 def _running_sum(values: Tensor) -> Tensor:
     """cumsum over the last axis, by a product, which is quicker."""
-    return values @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
+    return values.contiguous() @ values.new_ones(values.shape[-1], values.shape[-1]).triu()
 
 
 def steps_of(values: Tensor) -> Tensor:
@@ -123,9 +123,10 @@ class ArmEnsemble(Ensemble):
         position = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.position_scale[:, None]).clamp(-6, 6)
         return torch.cat([0.7 * asinh(motion), position], dim=3).flatten(2), linear * self.gain[:, None]
 
-    def forward(self, features: Tensor, scales: Tensor) -> Tensor:
+    def forward(self, features: Tensor, scales: Tensor, mixed_precision: bool = False) -> Tensor:
         # One half of the output rescales the filter's forecast; the other adds steps of its own.
-        scaling, steps = self.layers(features).view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
+        outputs = run_layers(self.layers, features, mixed_precision)
+        scaling, steps = outputs.view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
         return scales * scaling + _running_sum(steps) * (self.residual[:, None] * (0.5 / self.future**0.5))
 
 
@@ -158,8 +159,8 @@ class JointEnsemble(Ensemble):
         ]
         return torch.cat(features, dim=3), unit * gain
 
-    def forward(self, features: Tensor, scales: Tensor) -> Tensor:
-        steps = _running_sum(self.layers(features.flatten(1, 2)))
+    def forward(self, features: Tensor, scales: Tensor, mixed_precision: bool = False) -> Tensor:
+        steps = _running_sum(run_layers(self.layers, features.flatten(1, 2), mixed_precision))
         return steps.view(self.members, -1, scales.shape[2], self.future) * scales
 
 

@@ -20,6 +20,7 @@ from robofot.evaluate.significance import Gain, Trial
 from robofot.forecast.auto.choice import Choice
 from robofot.forecast.auto.model import STORED_POSES, ArmEnsemble, Blend, Ensemble, JointEnsemble, blend_weights
 from robofot.forecast.baselines import RIDGE, all_windows, apply_filter, fit_filter
+from robofot.forecast.networks import has_fast_bfloat16
 from robofot.forecast.optimisation import Mixture, WindowPool, best_length, optimise, seeded
 from robofot.forecast.settings import AutoSettings
 
@@ -60,6 +61,23 @@ def _examples(ensemble: Ensemble, mixtures: Sequence[Mixture], spreads: Tensor, 
     return features, scales, offsets[..., past:] - linear
 
 
+def _prepare_examples(
+    ensemble: Ensemble, mixtures: Sequence[Mixture], spreads: Tensor, batches: _Batches, needed: int
+) -> list[Tensor]:
+    """The same for a whole training, which is quicker than for each batch: each (members · windows, ...)."""
+    wanted = min(batches.windows, needed)
+    count = min(_CHUNK, wanted)
+    examples: list[Tensor] = []
+    for start in range(0, wanted - count + 1, count):
+        chunk = list(_examples(ensemble, mixtures, spreads, batches, count))
+        if spreads.is_cpu and has_fast_bfloat16():  # the network would round its features anyway
+            chunk[0] = chunk[0].bfloat16()
+        examples = examples or [part.new_empty(len(part), wanted - wanted % count, *part.shape[2:]) for part in chunk]
+        for whole, part in zip(examples, chunk, strict=True):
+            whole[:, start : start + count] = part
+    return [whole.flatten(0, 1) for whole in examples]
+
+
 class _Candidate:
     """An ensemble in training. With a seed of its own, it comes out the same whatever is trained beside it."""
 
@@ -98,13 +116,8 @@ class _Candidate:
         mixtures = [by_fold[fold] for fold in folds]
         spreads = torch.as_tensor(np.array([fold.spread for fold in folds])).to(ensemble.filter)[:, None, :, None]
 
-        # The features are computed once, which is quicker than for each batch.
-        wanted = min(batches.windows, steps * settings.batch_size)
-        count = min(_CHUNK, wanted)
-        chunks = [_examples(ensemble, mixtures, spreads, batches, count) for _ in range(wanted // count)]
-        prepared = count * len(chunks)
-        examples = [torch.cat(parts, dim=1).flatten(0, 1) for parts in zip(*chunks, strict=True)]
-        del chunks
+        examples = _prepare_examples(ensemble, mixtures, spreads, batches, steps * settings.batch_size)
+        prepared = len(examples[0]) // members
 
         size = max(int(batches.size * settings.batch_size), 2)
         first_rows = torch.arange(members, device=device)[:, None] * prepared
@@ -113,7 +126,12 @@ class _Candidate:
         def loss(done: float) -> Tensor:
             rows = (first_rows + torch.randint(prepared, (members, size), device=device)).flatten()
             features, scales, truth = (part.index_select(0, rows).unflatten(0, (members, size)) for part in examples)
-            errors = torch.nn.functional.mse_loss(ensemble(features, scales), truth, reduction="none").sum(dim=3) / unit
+            errors = (
+                torch.nn.functional.mse_loss(
+                    ensemble(features, scales, mixed_precision=True), truth, reduction="none"
+                ).sum(dim=3)
+                / unit
+            )
             # Pseudo-Huber: large errors are mostly starts of motion, which nothing in the window foretells.
             return 2 * (errors + 1).sqrt().mean() - 2
 
