@@ -14,7 +14,7 @@ profile: quick
 # needs two or more. effort multiplies every card's training steps.
 profiles:
   smoke: {seeds: 1, verdict_seeds: 1, effort: 0.05}
-  quick: {seeds: 1, verdict_seeds: 4, effort: 1}
+  quick: {seeds: 1, verdict_seeds: 3, effort: 1}
   long: {seeds: 5, verdict_seeds: 10, effort: 2}
 
 split:
@@ -76,3 +76,4 @@ grids:
         target: bins-bread-baxter
     predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto,
                  paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]
+    verdict_seeds: 4  # unless the profile has more

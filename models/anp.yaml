@@ -10,6 +10,6 @@ settings:
   hidden: 64
   device: auto  # a GPU where there is one; or cpu
   output: offsets  # or absolute
-  stop_early: true  # where left-out demonstrations say so
+  stop_early: true  # when the validation error stops falling
   latent: 8
   heads: 4

@@ -1,5 +1,5 @@
 format_version: 1
-description: A blend of predictors, weighted by leaving out target demonstrations.
+description: A blend of predictors, weighted by cross-validation.
 predictor: auto
 transfers: [target, fot, noise, augment]
 settings:
@@ -9,6 +9,6 @@ settings:
   weight_decay: 0.2
   hidden: 128
   device: auto  # a GPU where there is one; or cpu
-  stop_early: true  # where left-out demonstrations say so
+  stop_early: true  # when the validation error stops falling
   folds: 5
-  curves: 300  # generated for each mixture
+  curves: 300  # augmented trajectories for each network

@@ -10,5 +10,5 @@ settings:
   hidden: 64
   device: auto  # a GPU where there is one; or cpu
   output: absolute  # or offsets
-  stop_early: true  # where left-out demonstrations say so
+  stop_early: true  # when the validation error stops falling
   layers: 1

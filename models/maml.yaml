@@ -10,14 +10,14 @@ settings:
   hidden: 128
   device: auto  # a GPU where there is one; or cpu
   output: offsets  # or absolute
-  stop_early: true  # where left-out demonstrations say so
+  stop_early: true  # when the validation error stops falling
   layers: 1
   backbone: mlp  # or lstm
-  tasks: 8  # that a lone source is cut into
+  tasks: 8  # that a single source is cut into
   tasks_per_step: 4
   inner_steps: 1
   inner_learning_rate: 0.03
   adapt_steps: 200  # on the target, after the raw source
-  pushed_adapt_steps: 5  # and after pushed curves
+  pushed_adapt_steps: 5  # and after mapped or augmented trajectories
   first_order: false
   engine: torch.func  # or learn2learn, with that extra on Python 3.10

@@ -10,9 +10,9 @@ settings:
   hidden: 64
   device: auto  # a GPU where there is one; or cpu
   output: offsets  # or absolute
-  stop_early: true  # where left-out demonstrations say so
+  stop_early: true  # when the validation error stops falling
   layers: 1
   adapt_steps: 60  # on the target, after the raw source
   adapt_learning_rate: 0.004
-  pushed_adapt_steps: 30  # and after pushed curves
+  pushed_adapt_steps: 30  # and after mapped or augmented trajectories
   pushed_adapt_learning_rate: 0.0003

@@ -73,7 +73,7 @@ def _relation(store: Store, pair: Pair) -> Iterator[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RobofotWarning)  # the later stages give these notices
         for source in with_variation({pair.source: store.source(MapRun(pair, 0), motion_fot=True)}).values():
-            fitted = source.fit(store.part(pair.target, 0, "train"))
+            fitted = source.fitted(store.part(pair.target, 0, "train"))
             assert isinstance(fitted, MotionFOT)
             yield f"{pair}: {fitted._explanation.verdict}"
 

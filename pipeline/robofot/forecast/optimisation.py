@@ -4,6 +4,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -57,7 +58,8 @@ class WindowPool:
 
     def draw(self, count: int) -> Tensor:
         """(count, length, d)."""
-        return self._windows[self._starts[torch.randint(len(self._starts), (count,), device=self._starts.device)]]
+        rows = torch.randint(len(self._starts), (count,), device=self._starts.device)
+        return self._windows.index_select(0, self._starts[rows])
 
 
 class Mixture:
@@ -66,11 +68,11 @@ class Mixture:
     def __init__(self, parts: Sequence[tuple[WindowPool, float]]) -> None:
         self._pools = [pool for pool, _ in parts]
         shares = np.cumsum([0, *(share for _, share in parts)])
-        self._edges = shares / shares[-1]
+        self._edges = (shares / shares[-1]).tolist()
 
     def draw(self, count: int) -> Tensor:
-        counts = np.diff(np.round(self._edges * count)).astype(int)
-        return torch.cat([pool.draw(int(size)) for pool, size in zip(self._pools, counts, strict=True)])
+        ends = pairwise(round(edge * count) for edge in self._edges)
+        return torch.cat([pool.draw(end - start) for pool, (start, end) in zip(self._pools, ends, strict=True)])
 
 
 def flattened(module: nn.Module) -> Tensor:

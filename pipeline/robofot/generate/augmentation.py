@@ -131,8 +131,7 @@ def generate(sources: Mapping[str, Source], target: Batch, count: int, seed: int
         raise SettingError(f"n={count:,} asks for more than {_MAX_VALUES:,} values. Make them in several calls.")
     sources, mapped = with_variation(sources), {}
     for name, source in sources.items():
-        fitted = source.fitted or source.fit(target)
-        mapped[name] = MappedSource.of(source, fitted, target, min(count, _MAX_MAPPED), seed)
+        mapped[name] = MappedSource.of(source, source.fitted(target), target, min(count, _MAX_MAPPED), seed)
         if notice := mapped[name].reach_notice(name):
             notify(notice)
     samples, counts = sample_mixture(list(mapped.values()), target, count, seed)

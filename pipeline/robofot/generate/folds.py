@@ -104,7 +104,7 @@ class _Generator:
             if self.held_out:
                 rows = np.random.default_rng(self.held_out).permutation(len(chosen))[:_MAX_MAPPED_FOR_VALIDATION]
                 chosen = chosen.take(np.sort(rows))
-            mapped = as_batch(source.fit(self.training).transform(chosen), "mapped set")
+            mapped = as_batch(source.fitted(self.training, self.held_out).transform(chosen), "mapped set")
         return self.resampler.series(self._in_target_joints(mapped, "mapped set"))
 
     def _count(self) -> int:
@@ -121,7 +121,7 @@ class _Generator:
             seed, strength = derived_seed(derived_seed(seed, position), self.number), FOR_AUTO
         training, mapped = self.training, []
         if source:
-            fitted = source.fitted if source.fitted and not self.held_out else source.fit(training)
+            fitted = source.fitted(training, self.held_out)
             most = _MAX_MAPPED_FOR_VALIDATION if self.held_out else _MAX_MAPPED
             found = MappedSource.of(source, fitted, training, min(count, most), seed)
             mapped = [replace(found, reachable=found.reachable and self.resampler.resampled(found.reachable.arm))]

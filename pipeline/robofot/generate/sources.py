@@ -1,7 +1,7 @@
 """Sources as users give them, each with the map that carries it into the target's domain."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,15 @@ _MIN_DISTINCT = 3  # trajectories; fewer show no variation
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`map` is unfitted. Without one, the trajectories are used as they are.
+    """The source for one set of demonstrations. `map` is unfitted; without one, the trajectories are used as they are.
 
-    `fitted` and `mapped` save work: the map after a fit to all the demonstrations, and what that makes of the source.
+    `fits` has the maps that were fitted so far, by the indices of the demonstrations that they did not see. `mapped`
+    is what the one that saw them all makes of the source, if that is known.
     """
 
     trajectories: Batch
     map: CurveMap | None = None
-    fitted: CurveMap | None = None
+    fits: dict[tuple[int, ...], CurveMap] = field(default_factory=dict)
     mapped: Batch | None = None
 
     def timed_like(self, target: Batch) -> Batch:
@@ -41,8 +42,11 @@ class Source:
         timed = [Trajectory(f"curve {row}", phase * durations[row], array[row]) for row in range(len(array))]
         return Batch(trajectories=tuple(timed))
 
-    def fit(self, demonstrations: Batch) -> CurveMap:
-        return clone(self.map).fit(self.timed_like(demonstrations), demonstrations)
+    def fitted(self, training: Batch, held_out: tuple[int, ...] = ()) -> CurveMap:
+        """The map for the `training` demonstrations, which are all but those in `held_out`."""
+        if held_out not in self.fits:
+            self.fits[held_out] = clone(self.map).fit(self.timed_like(training), training)
+        return self.fits[held_out]
 
 
 def _is_set(item: Any) -> bool:

@@ -224,6 +224,7 @@ class Grid(Settings):
 
     pairs: list[Pairing] = Field(min_length=1)
     predictors: list[str] = Field(min_length=1)
+    verdict_seeds: int = Field(default=1, ge=1)  # unless the profile has more
 
 
 class Profile(Settings):
@@ -341,4 +342,6 @@ class Params(Settings):
             raise SettingError(f"{origin}: unknown grid {name!r}. {hint}")
         values, grid = self.model_dump(), self.grids[name].model_dump()
         values["train"]["predictors"] = grid["predictors"]
+        profile = values["profiles"][self.profile]
+        profile["verdict_seeds"] = max(profile["verdict_seeds"], grid["verdict_seeds"])
         return Params.checked(values | {"grid": name, "pairs": grid["pairs"]}, origin)

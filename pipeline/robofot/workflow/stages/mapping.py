@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -150,43 +151,38 @@ def run_vary(plan: Plan) -> None:
     store = Store(plan)
     maps_are_current, pushed_is_current = (_stamp_in(it) == _map_stamp(store) for it in (plan.maps, plan.pushed))
 
-    def sources_of(run: FoldRun) -> dict[str, Source]:
-        if run.transfer == "noise":
-            return {}
-        source = store.source(run.map_run)
-        if run.transfer == "augment" and maps_are_current:
-            source = replace(source, fitted=load_map(plan.maps / run.map_run.file))
-        elif run.transfer == "fot" and pushed_is_current:
-            source = replace(source, mapped=store.batch(plan.pushed / run.map_run.file))
-        return {run.pair.source: source}
+    def source_of(run: MapRun) -> Source:
+        source = store.source(run)
+        if maps_are_current and run in plan.map_runs:
+            source.fits[()] = load_map(plan.maps / run.file)
+        return source
 
-    def save_folds(run: FoldRun) -> None:
-        target, seed = run.pair.target, run.settings.seed
+    def save_folds(runs: list[FoldRun]) -> None:
+        """Of one pair and seed, so that they can share the folds' maps."""
+        (source, target), seed = runs[0].pair, runs[0].settings.seed
         demonstrations, groups = store.part(target, seed, "train"), store.split(target, seed).groups
+        sources = {} if runs[0].transfer == "noise" else {source: source_of(runs[0].map_run)}
+        if pushed_is_current and any(run.transfer == "fot" for run in runs):
+            sources[source] = replace(sources[source], mapped=store.batch(plan.pushed / runs[0].map_run.file))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobofotWarning)  # the other stages give these notices once
-            folds = make_folds(demonstrations, sources_of(run), run.transfer, run.settings, groups)
-        write_folds(folder / run.file, folds)
+            for run in runs:
+                write_folds(folder / run.file, make_folds(demonstrations, sources, run.transfer, run.settings, groups))
 
     def save_demonstrations(pair: Pair) -> None:
         run = MapRun(pair, 0)
-        source = store.source(run, motion_fot=True)
-        if maps_are_current and plan.params.map.method == MotionFOT.method:
-            source = replace(source, fitted=load_map(plan.maps / run.file))
+        source = source_of(run) if plan.params.map.method == MotionFOT.method else store.source(run, motion_fot=True)
         target, robot = store.part(pair.target, 0, "train"), store.named_robot(pair.target)
         path, count = folder / plan.demonstrations_file(pair), plan.params.push.count
         make_demonstrations({pair.source: source}, target, robot, count, 0, path, f"{pair}, augment")
 
-    def save(item: Pair | FoldRun) -> None:
-        if isinstance(item, Pair):
-            save_demonstrations(item)
-        else:
-            save_folds(item)
-
-    slowest_first = sorted(plan.fold_runs, key=lambda run: (run.transfer == "noise", -run.settings.validated))
-    items: list[Pair | FoldRun] = [*plan.pairs, *slowest_first]
+    together: dict[tuple[MapRun, bool], list[FoldRun]] = {}
+    for run in sorted(plan.fold_runs, key=lambda run: run.transfer == "noise" or run.paper):  # the quick ones last
+        together.setdefault((run.map_run, run.transfer == "noise"), []).append(run)
+    tasks = [partial(save_demonstrations, pair) for pair in plan.pairs]
+    tasks += [partial(save_folds, runs) for runs in together.values()]
     with stage_folder(plan.varied) as folder:
-        for_each(save, items, "Generating training data")
+        for_each(lambda task: task(), tasks, "Generating training data")
         write_text(folder / _STAMP, _vary_stamp(store))
 
 
