@@ -17,7 +17,7 @@ from robofot.sim.scene import grasp_position, judge
 from robofot.sim.synthetic import simulate, write_mime, write_pilot
 from robofot.sim.tasks import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
 from robofot.workflow.config import ExportParams
-from robofot.workflow.stages.export import export_motions, judge_exports
+from robofot.workflow.stages.export import Side, export_motions, try_task
 
 pytestmark = pytest.mark.xdist_group("tasks")
 SAWYER, BAXTER = (get_setup("bins-Bread", robot) for robot in ("sawyer", "baxter"))
@@ -139,11 +139,11 @@ def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(t
     source, target = (as_batch(demonstrations(setup), "set") for setup in (SAWYER, BAXTER))
     mapped = [shifted(BAXTER, demonstrations(BAXTER)[1], (0, 0, 0.06)), demonstrations(BAXTER)[0]._resampled_evenly(20)]
     export_motions(mapped, None, None, ExportParams(), tmp_path)
-    trial = judge_exports(tmp_path, target, BAXTER, source, SAWYER)
+    trial = try_task(tmp_path, Side("a", source, None, SAWYER), Side("b", target, None, BAXTER))
     assert [attempt.cm_from_source for attempt in trial.exported] == pytest.approx([6, 0], abs=1.2)
     assert (trial.figures()["exported_success"], trial.figures()["demonstrations_success"]) == (0.5, 1)
     assert "1 closed without gripping the bread" in str(trial) and scene_of(tmp_path / "csv") is BAXTER
-    assert "not judged" in str(judge_exports(tmp_path, target, None))
+    assert "not judged" in str(try_task(tmp_path, None, Side("b", target, None)))
 
 
 def test_the_replay_shows_the_bread_where_the_physics_took_it(cli, tmp_path):

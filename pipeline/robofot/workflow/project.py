@@ -31,7 +31,7 @@ VERDICT_TRANSFERS = ("target", "noise", "augment")
 
 _GRID_VARIABLE = "ROBOFOT_GRID"  # overrides `grid`, so that `make paper` need not edit params.yaml
 _COPIES = Path(".dvc/tmp/exps")
-_OUTPUT_FOLDERS = {
+OUTPUT_FOLDERS = {
     "simulate": "datasets/simulated",
     "load": "datasets/prepared",
     "split": "datasets/splits",
@@ -44,7 +44,7 @@ _OUTPUT_FOLDERS = {
     "replay": "results/replays",
 }
 _RESULT_FILES = ("runs.csv", "table.md", "verdicts.json", "metrics.json", "success.json", "report.html")
-OUTPUTS = (*_OUTPUT_FOLDERS.values(), *(f"results/{name}" for name in _RESULT_FILES))
+OUTPUTS = (*OUTPUT_FOLDERS.values(), *(f"results/{name}" for name in _RESULT_FILES))
 
 
 class Pair(NamedTuple):
@@ -322,7 +322,7 @@ def check_stages(plan: Plan, stages: Iterable[str]) -> None:
     for folder in (plan.root, plan.prepared.parent, plan.maps.parent, plan.results, plan.work / "jobs"):
         clear_leftovers(folder)
     check_inputs(plan, (path for card in plan.datasets.values() for path in named_by(card)))
-    for folder in (plan.root / _OUTPUT_FOLDERS[stage] for stage in stages if stage in _OUTPUT_FOLDERS):
+    for folder in (plan.root / OUTPUT_FOLDERS[stage] for stage in stages if stage in OUTPUT_FOLDERS):
         check_owned(folder, unlisted_is_ours=True)
         # Earlier releases' exports are judged by their times of change, which DVC's checkouts shuffle.
         if not (plan.root / "dvc.yaml").exists():

@@ -117,7 +117,7 @@ def _source_grasps(source: Side | None, setup: Setup, names: set[str]) -> dict[s
     return positions
 
 
-def _try_task(folder: Path, source: Side | None, target: Side) -> Trial:
+def try_task(folder: Path, source: Side | None, target: Side) -> Trial:
     """Try the motions exported to `folder` at the target's task, and its demonstrations as a control.
 
     `source` is None unless the motions are mapped from it.
@@ -154,7 +154,7 @@ def _most_typical(motions: Batch) -> Trajectory:
 def replay_motion(
     source: Side | None, made: Batch, target: Side, exports: Path, paths: Sequence[Path], frames: int
 ) -> None:
-    """A new motion as exported, between its source motion and a demonstration. `source` is as for `_try_task`."""
+    """A new motion as exported, between its source motion and a demonstration. `source` is as for `try_task`."""
     from robofot.sim.render import Panel
     from robofot.sim.replay import replay
 
@@ -202,7 +202,7 @@ def run_export(plan: Plan) -> None:
         source, path, target = _to_export(store, pair)
         motions, robot = within_reach(path).thinned(params.count), plan.datasets[pair.target].robot
         record = export_motions(motions, target.recordings, robot, params, folder / pair.folder)
-        return record["text"], _try_task(folder / pair.folder, source, target)
+        return record["text"], try_task(folder / pair.folder, source, target)
 
     pairs, lines = plan.pairs if params.count else [], []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
