@@ -104,7 +104,7 @@ def _gaussian(source: list[Trajectory], five: list[Trajectory], wanted: list[Tra
     return GripperExamples.of(target).complete(arms)
 
 
-def pushes(
+def map_with(
     name: str, source: list[Trajectory], five: list[Trajectory], wanted: list[Trajectory], seed: int, **given: Any
 ) -> list[Trajectory]:
     """Fit the named contender, and map `wanted`. `given` are robots or known pairs, for those that can use them."""

@@ -26,16 +26,16 @@ def microseconds(work: Callable[[], object]) -> float:
 
 
 def with_pinocchio(rig: Rig, poses: np.ndarray) -> float:
-    """The hand's place and Jacobian, one pose at a time, since its Python interface takes no batch for these."""
+    """The end effector's position and Jacobian, one pose at a time, since its Python interface takes no batch for these."""
     import pinocchio
 
     model = pinocchio.buildModelFromUrdf(str(rig.robot.urdf))
-    state, hand, whole = model.createData(), model.getFrameId(rig.end_effectors[0]), np.zeros((len(poses), model.nq))
+    state, frame, whole = model.createData(), model.getFrameId(rig.end_effectors[0]), np.zeros((len(poses), model.nq))
     whole[:, [model.joints[model.getJointId(name)].idx_q for name in rig.joints]] = poses
 
     def linearised(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        jacobian = pinocchio.computeFrameJacobian(model, state, pose, hand, pinocchio.LOCAL_WORLD_ALIGNED)
-        return state.oMf[hand].homogeneous, jacobian
+        jacobian = pinocchio.computeFrameJacobian(model, state, pose, frame, pinocchio.LOCAL_WORLD_ALIGNED)
+        return state.oMf[frame].homogeneous, jacobian
 
     np.testing.assert_allclose(linearised(whole[0])[0][:3, 3], rig.end_effector_positions(poses[0])[0], atol=1e-9)
     return microseconds(lambda: [linearised(pose) for pose in whole])

@@ -29,15 +29,15 @@ from robofot.data.statistics import energy_distance, spread, wasserstein_distanc
 from robofot.workflow.report.tables import Table
 
 COUNT, REPEAT_SECONDS = 1000, 5
-Push = Callable[[np.ndarray], np.ndarray]
+Transform = Callable[[np.ndarray], np.ndarray]
 PROJECTION = np.linalg.pinv(BASIS)
 
 
-def fot(source: np.ndarray, target: np.ndarray, **settings: Any) -> Push:
+def fot(source: np.ndarray, target: np.ndarray, **settings: Any) -> Transform:
     return FOT(**settings).fit(source, target).transform
 
 
-def pot(kind: Any, source: np.ndarray, target: np.ndarray, raw: bool = False, **settings: Any) -> Push:
+def pot(kind: Any, source: np.ndarray, target: np.ndarray, raw: bool = False, **settings: Any) -> Transform:
     def encode(values: np.ndarray) -> np.ndarray:
         return (PROJECTION @ values).transpose(0, 2, 1).reshape(len(values), -1)
 
@@ -49,7 +49,7 @@ def pot(kind: Any, source: np.ndarray, target: np.ndarray, raw: bool = False, **
 
 
 _QUICKEST = {"max_iter": 1, "max_inner_iter": 1}
-RUNNERS: dict[str, tuple[Callable[..., Push], list[dict[str, Any]]]] = {
+RUNNERS: dict[str, tuple[Callable[..., Transform], list[dict[str, Any]]]] = {
     "FOT": (
         fot,
         [
@@ -93,9 +93,9 @@ def race(seed: int) -> list[Lap]:
     sets = (curves(coefficients(2 * COUNT, 2 * seed + side)) for side in (0, 1))
     (source, unseen), (target, truth) = (np.split(values, 2) for values in sets)
 
-    def judged(pushed: np.ndarray) -> tuple[float, float, float]:
-        distances = (1e3 * distance(pushed, truth) for distance in (energy_distance, wasserstein_distance))
-        return *distances, spread(pushed) / spread(truth)
+    def judged(mapped: np.ndarray) -> tuple[float, float, float]:
+        distances = (1e3 * distance(mapped, truth) for distance in (energy_distance, wasserstein_distance))
+        return *distances, spread(mapped) / spread(truth)
 
     laps = [Lap("A fresh real sample", "", None, *judged(target))]
     for runner, (fit, choices) in RUNNERS.items():
@@ -104,10 +104,10 @@ def race(seed: int) -> list[Lap]:
             seconds: list[float] = []
             while sum(seconds) < REPEAT_SECONDS:
                 began = time.perf_counter()
-                push = fit(source, target, **settings)
+                transform = fit(source, target, **settings)
                 seconds.append(time.perf_counter() - began)
             words = ", ".join(f"{key}={value}" for key, value in settings.items()) or "defaults"
-            laps.append(Lap(runner, words, float(np.median(seconds)), *judged(push(unseen))))
+            laps.append(Lap(runner, words, float(np.median(seconds)), *judged(transform(unseen))))
     return laps
 
 
@@ -130,7 +130,7 @@ def picture(laps: list[Lap]) -> Figure:
         plot.set_xlabel("seconds to fit")
         plot.xaxis.set_major_formatter("{x:g}")
     figure.axes[0].set(ylabel="energy distance in 10⁻³ rad", title="Fit on unseen curves (lower is better)")
-    figure.axes[1].set(ylabel="pushed over real", title="Their spread (1 is right)")
+    figure.axes[1].set(ylabel="mapped over real", title="Their spread (1 is right)")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle("Maps between 1,000 and 1,000 curves (simulated); each point is one setting")
     return figure

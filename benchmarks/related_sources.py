@@ -1,6 +1,6 @@
 """What a related source buys. docs/results.md has the protocol.
 
-    python benchmarks/related_sources.py truth     # each push against its true partner; a few minutes
+    python benchmarks/related_sources.py truth     # each mapped trajectory against its true partner; a few minutes
     python benchmarks/related_sources.py realism   # a few minutes
     python benchmarks/related_sources.py error     # of `auto`; about 20 minutes
     python benchmarks/related_sources.py cost      # seconds to fit
@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from contenders import ABLATIONS, BASELINES, OURS, changed, pushes
+from contenders import ABLATIONS, BASELINES, OURS, changed, map_with
 from kept import results
 from recordings import require_data, stretched
 from scipy.stats import gmean
@@ -84,15 +84,15 @@ def truth(job: Job) -> float:
     source, five, partners, _ = split(job)
     known = {"pairs": [(index, index) for index in range(5)]} if job.group == "known pairs" else {}
     with threadpool_limits(1):
-        pushed = grid(pushes(job.contender, source, five, source[5 * len(known) :], job.seed, **known))
-    return float(np.sqrt(np.mean((pushed - partners) ** 2) / np.mean((grid(five).mean(axis=0) - partners) ** 2)))
+        mapped = grid(map_with(job.contender, source, five, source[5 * len(known) :], job.seed, **known))
+    return float(np.sqrt(np.mean((mapped - partners) ** 2) / np.mean((grid(five).mean(axis=0) - partners) ** 2)))
 
 
 def realism(job: Job) -> float:
     source, five, more, test = split(job)
     with threadpool_limits(1), changed(job.contender):
         if job.contender in BASELINES:
-            more = grid(pushes(job.contender, source, five, source, job.seed))
+            more = grid(map_with(job.contender, source, five, source, job.seed))
         elif job.contender != REAL:
             more = grid(robofot.augment(None if job.contender == NO_SOURCE else source, five, 300, job.seed))
     return 1e3 * energy_distance(more, test)
@@ -105,8 +105,8 @@ def error(job: Job) -> float:
     source, five, _, test = split(job)
     model = robofot.Forecaster("auto", seed=job.seed)
     with threadpool_limits(1), changed(job.contender):
-        if job.contender in BASELINES:  # their pushes are varied too, and join the five
-            source = pushes(job.contender, source, five, source, job.seed)
+        if job.contender in BASELINES:  # their mapped trajectories are varied too, and join the five
+            source = map_with(job.contender, source, five, source, job.seed)
             model.fit(five, pushed=robofot.augment(None, [*five, *source], 300, job.seed))
         else:
             model.fit(five, None if job.contender == NO_SOURCE else source)
@@ -136,7 +136,7 @@ def cost() -> None:
         clock.append(time.perf_counter())
         fitted.transform(source)
         seconds = np.diff([*clock, time.perf_counter()])
-        print(f"{count} source motions and 5 demonstrations: {seconds[0]:.2f} s to fit, {seconds[1]:.2f} s to push all")
+        print(f"{count} source motions and 5 demonstrations: {seconds[0]:.2f} s to fit, {seconds[1]:.2f} s to map all")
 
 
 if __name__ == "__main__":

@@ -80,7 +80,7 @@ class Arm:
         self.square = np.pi / 2 * np.round(np.arctan2(facing[1, 0], facing[0, 0]) / (np.pi / 2))
 
     def _stops(self, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Rows of x, y, z, the hand's yaw, the gripper, and the seconds to get there."""
+        """Rows of x, y, z, the end effector's yaw, the gripper, and the seconds to get there."""
         pick = np.r_[self.world.bin1_pos[:2] + rng.uniform(-PICK_REACH, PICK_REACH), self.floor - 0.003]
         drop = self.world.target_bin_placements[self.world.object_id] + np.r_[rng.normal(0, 0.012, 2), 0.11]
         places = np.array([start, pick, pick, pick, pick, pick, drop, drop, drop, drop])

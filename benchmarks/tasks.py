@@ -1,4 +1,4 @@
-"""Whether pushed and generated motions put the bread in the bin. All of it is simulated.
+"""Whether mapped and generated motions put the bread in the bin. All of it is simulated.
 
     python benchmarks/tasks.py pybullet    # the default pipeline's Sawyer and Baxter, with the ablation
     python benchmarks/tasks.py robosuite   # an outside judge; docs/results.md says how to install it
@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from contenders import ABLATIONS, BASELINES, OURS, RETARGETING, changed, pushes
+from contenders import ABLATIONS, BASELINES, OURS, RETARGETING, changed, map_with
 from kept import results
 from threadpoolctl import threadpool_limits
 
@@ -63,7 +63,7 @@ def recorded(world: str, name: str, count: int, seed: int) -> list[Trajectory]:
 
 
 def attempt(trial: Trial) -> list[Any]:
-    """The share that succeeds, and for pushes the median centimetres from the source's grasp."""
+    """The share that succeeds, and for mapped motions the median centimetres from the source's grasp."""
     ours, theirs = arm(trial.world, trial.source), arm(trial.world, trial.target)
     source, five = (
         recorded(trial.world, trial.source, SOURCES, 0),
@@ -78,7 +78,7 @@ def attempt(trial: Trial) -> list[Any]:
         elif trial.contender == BASELINES[1] and len(source[0].joints) != len(five[0].joints):
             return [None, None]
         else:
-            made = pushes(trial.contender, source, five, source[:JUDGED], trial.seed, **robots)
+            made = map_with(trial.contender, source, five, source[:JUDGED], trial.seed, **robots)
             grasps = zip(map(ours.grasp, source), map(theirs.grasp, made), strict=False)
             distance = 100 * float(np.median([np.inf if to is None else np.linalg.norm(to - at) for at, to in grasps]))
         return [float(np.mean(theirs.successes(made))), distance]

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from robofot.data.trajectory import Array
 
-SINGLE_DEMONSTRATION_SPREAD = 0.1  # the variation assumed for a lone demonstration, as a fraction of its travel
+SINGLE_DEMONSTRATION_SPREAD = 0.1  # the variation assumed for a single demonstration, as a fraction of its travel
 MAX_DURATION_SIGMAS = 2.5  # standard deviations of the log duration, within which a new duration stays
 _POSTURE_GAP = 6.0  # two postures lie at least this many within-posture standard deviations apart
 _MEDOID_CANDIDATES = 50  # bounds the number of pairwise distances

@@ -124,7 +124,7 @@ class _Trainer:
         seen_share = float(np.mean([len(fold.training) for fold in folds])) / len(self.folds.final.training)
         calibrate(process, [(other, fold.validation) for other, fold in zip(validated, folds, strict=True)], seen_share)
 
-    def for_steps(self, steps: int) -> tuple[Network, list[float], int]:
+    def for_steps(self, steps: int) -> tuple[Any, list[float], int]:
         network = self.untrained(self.folds.final)
         return network, self.optimise(network, self.loss(network, self.folds.final), steps), steps
 
@@ -153,6 +153,10 @@ class _Trainer:
         first_steps = max(round(_CALIBRATE_AFTER * steps), 1)
         process = self.untrained(fold)
         losses = self.optimise(process, self.loss(process, fold), first_steps)
+        if self.folds.mapped_only:  # the paper trains on the whole mapped source from the start
+            final, losses, _ = self.for_steps(steps)
+            self.calibrate(final, [process])
+            return final, losses, steps
         self.calibrate(process, [process])
         if steps > first_steps:
             final_loss = self.loss(process, self.folds.final)

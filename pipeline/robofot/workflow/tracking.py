@@ -222,7 +222,7 @@ def view_tags() -> dict[str, str]:
         "searchFilter": "tags.level = 'method'",
         "selectedColumns": metrics[:4],
         "columnOrder": [name, *metrics],
-        "columnWidths": {name: 480, **dict.fromkeys(metrics, 180)},
+        "columnWidths": {name: 450, **dict.fromkeys(metrics[:2], 175), **dict.fromkeys(metrics[2:], 145)},
         "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "param", "groupByData": "pair"}]},
     }
     return {_VIEW_TAG: json.dumps({"name": "Best first", "createdAt": 0, "state": json.dumps(state)})}

@@ -22,10 +22,10 @@ _TRANSFERS = {
     ("target", False): ("no transfer", "the target's demonstrations alone"),
     ("source", False): ("source only", "the raw source alone, after which maml and tl adapt to the target"),
     ("pooled", False): ("source and target", "the demonstrations and the raw source"),
-    ("source", True): ("the paper, without FOT", "absolute angles of the raw source; maml and tl then adapt"),
+    ("source", True): ("no FOT, absolute angles", "the paper's control: the raw source, then maml and tl adapt"),
     ("fot", True): (
-        "the paper's FOT",
-        "absolute angles of the source as that maps it; maml and tl adapt to those after the raw source",
+        "paper's FOT, absolute angles",
+        "the mapped source alone, as in the paper; maml and tl start from the raw source and adapt to it",
     ),
     ("fot", False): ("{map}", "the demonstrations and the mapped source"),
     ("noise", False): ("augmentation, no source", "the demonstrations and variations of them"),

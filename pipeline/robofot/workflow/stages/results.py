@@ -124,10 +124,11 @@ def _what_was_done(plan: Plan, summary: Summary) -> str:
     sources = dict.fromkeys(pair.source for pair in summary.pairs)
     sizes = listing((f"{name} ({len(store.facts(name).names)} recordings)" for name in sources), 3)
     targets = listing(dict.fromkeys(pair.target for pair in summary.pairs), 3)
+    auto = " (auto is a blend of small networks)" if any(run.predictor == "auto" for run in summary.runs) else ""
     sentences = [
         f"Mapped {sizes} to {targets}, from {first.demonstrations['train']} demonstrations of the target.",
         f"Trained {len(summary.methods)} methods to forecast {first.arguments['future']} samples from "
-        f"{first.arguments['past']}.",
+        f"{first.arguments['past']}{auto}.",
     ]
     records = [plan.results / "exports" / pair.folder / "feasibility.json" for pair in summary.pairs]
     if exports := [read_json(path) for path in records if path.is_file()]:
