@@ -26,7 +26,7 @@ def microseconds(work: Callable[[], object]) -> float:
 
 
 def with_pinocchio(rig: Rig, poses: np.ndarray) -> float:
-    """The end effector's position and Jacobian, one pose at a time, since its Python interface takes no batch for these."""
+    """The end effector's position and Jacobian, one pose at a time, since its Python interface has no batches."""
     import pinocchio
 
     model = pinocchio.buildModelFromUrdf(str(rig.robot.urdf))

@@ -1,4 +1,4 @@
-"""Telling that two recordings are one: copied, trimmed, resampled, or read with other joints."""
+"""Detecting that two recordings are one: copied, trimmed, resampled, or read with other joints."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,16 +13,21 @@ from scipy.spatial import KDTree
 from robofot._hashing import digest
 from robofot.data.trajectory import Trajectory
 
-_END_BYTES = 2**18
-_RUN = 6  # successive values that make one mark
+_END_BYTES = 2**18  # of a file, at each end, that identify it
+
+# Trimmed copies share fingerprints: hashes of a joint's successive values.
+_RUN = 6  # values in one
 _FACTORS = np.random.default_rng(0).integers(2**62, 2**63, _RUN).astype(np.uint64)
-_DIGITS = 1e5
-_MOST_MARKS = 64  # of a joint
-_LEAST_SHARED = 3, 0.25  # marks, and their share of the fewer
-_MOST_OWNERS = 3  # a mark that more recordings of one set have is a script's, and tells nothing
+_DIGITS = 1e5  # values are rounded to this precision, which a copy in a text file keeps
+_MAX_FINGERPRINTS = 64  # of a joint, that are looked for
+_MIN_SHARED, _MIN_SHARE = 3, 0.25  # that a copy has: a count, and a share of those looked for
+_MAX_OWNERS = 3  # one that more recordings of a set have comes from a script, and shows nothing
+
+# Resampled copies are far nearer each other than any two recordings of one set.
 _SHAPE_SAMPLES = 24
-_NEARER = 0.1  # than any other recording of its own set
-_marked: WeakKeyDictionary[Trajectory, list[np.ndarray]] = WeakKeyDictionary()  # a set meets several others
+_NEARER = 0.1
+
+_known: WeakKeyDictionary[Trajectory, list[np.ndarray]] = WeakKeyDictionary()  # since a set meets several others
 
 
 @lru_cache(maxsize=8)
@@ -45,7 +50,7 @@ def origin(path: Path, name_within: str) -> str:
     return digest(_content(path, path.stat().st_mtime_ns), name_within)
 
 
-def _marks(values: np.ndarray) -> np.ndarray:
+def _fingerprints(values: np.ndarray) -> np.ndarray:
     """Hashes of one joint's runs of values. Trimming keeps those of the part that is left."""
     counts = np.round(values * _DIGITS).astype(np.int64)
     counts = counts[np.r_[True, np.diff(counts) != 0]]
@@ -58,37 +63,49 @@ def _marks(values: np.ndarray) -> np.ndarray:
     return np.unique(runs.astype(np.uint64) @ _FACTORS * np.uint64(0x9E3779B97F4A7C15))
 
 
-def _marks_by_joint(curve: Trajectory) -> list[np.ndarray]:
-    if curve not in _marked:
-        _marked[curve] = list(map(_marks, curve.positions.T))
-    return _marked[curve]
+def _fingerprints_by_joint(recording: Trajectory) -> list[np.ndarray]:
+    if recording not in _known:
+        _known[recording] = list(map(_fingerprints, recording.positions.T))
+    return _known[recording]
+
+
+def _found_within(probed: Sequence[Trajectory], searched: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
+    """Indices into both, where some fingerprints of a joint of `probed` are among all of a recording's in `searched`."""
+    probes = [
+        (index, fingerprints[:_MAX_FINGERPRINTS])
+        for index, recording in enumerate(probed)
+        for fingerprints in _fingerprints_by_joint(recording)
+    ]
+    owners: dict[int, set[int]] = {}
+    for probe, (_, fingerprints) in enumerate(probes):
+        for fingerprint in fingerprints.tolist():
+            owners.setdefault(fingerprint, set()).add(probe)
+    rare = np.array(sorted(key for key, found in owners.items() if len(found) <= _MAX_OWNERS), dtype=np.uint64)
+    if not len(rare):
+        return
+    for index, recording in enumerate(searched):
+        own = np.concatenate(_fingerprints_by_joint(recording))
+        nearest = rare[np.minimum(np.searchsorted(rare, own), len(rare) - 1)]
+        shared = np.unique(own[nearest == own]).tolist()
+        for probe, count in Counter(probe for fingerprint in shared for probe in owners[fingerprint]).items():
+            probed_index, sought = probes[probe]
+            if count >= max(_MIN_SHARED, _MIN_SHARE * len(sought)):
+                yield probed_index, index
 
 
 def _trimmed_copies(first: Sequence[Trajectory], second: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
-    """Looks for some marks of each joint of `second` among all of `first`'s, and the reverse."""
-    for probed, whole, flipped in ((second, first, False), (first, second, True))[: 1 if first is second else 2]:
-        probes = [
-            (index, marks[:_MOST_MARKS]) for index, curve in enumerate(probed) for marks in _marks_by_joint(curve)
-        ]
-        owners: dict[int, set[int]] = {}
-        for number, (_, marks) in enumerate(probes):
-            for mark in marks.tolist():
-                owners.setdefault(mark, set()).add(number)
-        telling = np.array(sorted(m for m, found in owners.items() if len(found) <= _MOST_OWNERS), dtype=np.uint64)
-        for index, curve in enumerate(whole if len(telling) else ()):
-            marks = np.concatenate(_marks_by_joint(curve))
-            hits = np.unique(marks[telling[np.minimum(np.searchsorted(telling, marks), len(telling) - 1)] == marks])
-            for number, count in Counter(number for mark in hits.tolist() for number in owners[mark]).items():
-                other, sought = probes[number]
-                if count >= max(_LEAST_SHARED[0], _LEAST_SHARED[1] * len(sought)):
-                    yield (other, index) if flipped else (index, other)
+    yield from ((in_first, in_second) for in_second, in_first in _found_within(second, first))
+    if first is not second:
+        yield from _found_within(first, second)
 
 
 def _resampled_copies(first: Sequence[Trajectory], second: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
     """Recordings of `second` that are far nearer one of `first` than any other of their own set."""
     if first is second or len(first[0].joints) != len(second[0].joints):
         return
-    theirs, own = (np.array([curve.stretched(_SHAPE_SAMPLES).ravel() for curve in side]) for side in (first, second))
+    theirs, own = (
+        np.array([recording.stretched(_SHAPE_SAMPLES).ravel() for recording in side]) for side in (first, second)
+    )
     distinct = np.unique(own, axis=0)
     if len(distinct) > 1:
         apart = KDTree(distinct).query(own, 2)[0][:, 1]
@@ -104,7 +121,7 @@ def copies(
 ) -> set[tuple[int, int]]:
     """Pairs of an index into `first` and one into `second` that are one recording. The two may be one set."""
     found = {*_trimmed_copies(first, second), *_resampled_copies(first, second)}
-    values = [[digest(curve.positions) for curve in side] for side in (first, second)]
+    values = [[digest(recording.positions) for recording in side] for side in (first, second)]
     for ours, theirs in ((first_origins, second_origins), values):
         place = {key: index for index, key in enumerate(ours)}
         found |= {(place[key], index) for index, key in enumerate(theirs) if key in place}

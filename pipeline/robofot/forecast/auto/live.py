@@ -8,7 +8,19 @@ import numpy as np
 from torch import Tensor
 
 from robofot.data.trajectory import Array
-from robofot.forecast.auto.model import Blend, StackedMLP, arm_weight, network_weight
+from robofot.forecast.auto.model import (
+    ASINH_GAIN,
+    MAX_POSITION,
+    MOTION_GAIN,
+    POSITION_GAIN,
+    RECENT_STEPS,
+    RESTING_SHARE,
+    STEP_GAIN,
+    Blend,
+    StackedMLP,
+    arm_weight,
+    network_weight,
+)
 
 
 def _array(values: Tensor) -> Array:
@@ -35,10 +47,9 @@ class LiveBlend:
     def __init__(self, blend: Blend) -> None:
         arm, joint, past, future = blend.arm, blend.joint, blend.arm.past, blend.arm.future
         weights, identity = _array(blend.weights), np.eye(past, dtype=np.float32)
-        self.joints, self.steps, self.recent = len(blend.top_speed), past - 1, min(3, past - 1)
-        self.linear_share, self.network_share, self.arm_share = map(
-            float, (weights[0], weights[1:].sum(), weights[2:].sum())
-        )
+        self.joints, self.steps, self.recent = len(blend.top_speed), past - 1, min(RECENT_STEPS, past - 1)
+        self.linear_share, self.network_share = float(weights[0]), float(weights[1:].sum())
+        self.arm_share = float(weights[2:].sum())
         # Offsets from the last sample to velocities, accelerations, and a column for that sample.
         self.differences = np.hstack([np.diff(identity), np.diff(identity, 2), 0 * identity[:, :1]])[:-1]
         self.running_sum = np.triu(np.ones((future, future), np.float32))
@@ -47,14 +58,12 @@ class LiveBlend:
         self.poses = np.ascontiguousarray(_array(blend.poses).T)
 
         self.arm, self.arm_filter, self.centre = _Layers(arm.layers), _array(arm.filter), _array(arm.centre)[..., 0]
-        self.scales = np.concatenate([2 / _array(arm.speed), 2 / _array(arm.acceleration)], axis=2).repeat(
-            past - 1, axis=2
-        )
-        self.position_gain = 1.5 / _array(arm.position_scale)[..., 0]
+        scales = np.concatenate([_array(arm.speed), _array(arm.acceleration)], axis=2)
+        self.scales = (MOTION_GAIN / scales).repeat(past - 1, axis=2)
+        self.position_gain = POSITION_GAIN / _array(arm.position_scale)[..., 0]
         self.member_weights = weights[2:].repeat(blend.folds) / blend.folds
-        self.gain, self.residual = (
-            _array(it).repeat(future, axis=2) for it in (arm.gain, arm.residual * 0.5 / future**0.5)
-        )
+        self.gain = _array(arm.gain).repeat(future, axis=2)
+        self.residual = _array(arm.residual * STEP_GAIN / future**0.5).repeat(future, axis=2)
 
         self.joint, self.joint_filter = _Layers(joint.layers), _array(joint.filter.mean(dim=0))
         self.typical, self.smoothness, self.joint_gain = (_array(it)[:, 0] for it in joint.whole_arm())
@@ -62,8 +71,9 @@ class LiveBlend:
     def _arm(self, offsets: Array, motion: Array, last: Array) -> Array:
         """The arm networks' offsets (d, future), summed by their weights."""
         features = np.arcsinh(motion * self.scales)
-        features *= 0.7
-        features[..., -1] = np.minimum(np.maximum((last - self.centre) * self.position_gain, -6), 6)
+        features *= ASINH_GAIN
+        position = (last - self.centre) * self.position_gain
+        features[..., -1] = np.minimum(np.maximum(position, -MAX_POSITION), MAX_POSITION)
         members, linear = len(features), offsets @ self.arm_filter
         outputs = self.arm(features.reshape(members, 1, -1)).reshape(members, 2, self.joints, -1)
         linear += linear * self.gain * outputs[:, 0]
@@ -74,8 +84,8 @@ class LiveBlend:
         steps, add = self.steps, np.add.reduce
         squares = motion[:, :steps] ** 2
         arm_speed = np.sqrt(add(squares) / self.joints)
-        arm = add(arm_speed[-3:]) / self.recent + 0.05 * self.typical
-        own = np.sqrt(add(squares[:, -3:], 1, keepdims=True) / self.recent + 0.05 * arm * arm)
+        arm = add(arm_speed[-RECENT_STEPS:]) / self.recent + RESTING_SHARE * self.typical
+        own = np.sqrt(add(squares[:, -RECENT_STEPS:], 1, keepdims=True) / self.recent + RESTING_SHARE * arm * arm)
         unit = np.where(motion[:, steps - 1 : steps] < 0, -own, own)
         features = np.empty((len(own), self.joints, 3 * steps + 1), np.float32)
         features[..., : 2 * steps] = motion / unit
@@ -95,9 +105,8 @@ class LiveBlend:
         joint, arm = self._joint(offsets, motion), self._arm(offsets, motion, last)
         gaps = (self.poses - last[:, None]) / self.position_scale
         familiar = arm_weight(float(np.add.reduce(gaps * gaps).min()) / self.joints)
-        slow = network_weight(min(float((np.abs(motion[:, : self.steps]) / self.top_speed).max()), 1e5))
-        shares = (
-            self.linear_share + (1 - slow) * self.network_share,
-            slow * (self.network_share - familiar * self.arm_share),
-        )
-        return past[-1] + (shares[0] * linear + shares[1] * joint + slow * familiar * arm).T
+        velocity_ratio = float((np.abs(motion[:, : self.steps]) / self.top_speed).max())
+        slow = network_weight(min(velocity_ratio, 1e5))  # beyond which its power would overflow
+        linear_share = self.linear_share + (1 - slow) * self.network_share
+        joint_share = slow * (self.network_share - familiar * self.arm_share)
+        return past[-1] + (linear_share * linear + joint_share * joint + slow * familiar * arm).T

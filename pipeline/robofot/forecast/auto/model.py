@@ -28,6 +28,16 @@ _SHARPNESS = 4  # the power of its validation error by which a candidate's weigh
 # Of the filter, the joint network, and all arm networks, which gain most when the validation demonstrations join.
 _PRIOR_WEIGHTS = 0.5, 1, 3
 
+# The least scale of a joint, as a share of the largest joint's, so that a still joint's noise is not blown up.
+_MIN_POSITION_SCALE, _MIN_MOTION_SCALE, _MIN_RESIDUAL_SCALE = 0.1, 0.05, 0.01
+
+# These bring the networks' inputs and outputs to a size near 1. Stored weights depend on them.
+MOTION_GAIN, ASINH_GAIN, POSITION_GAIN, STEP_GAIN = 2, 0.7, 1.5, 0.5
+MAX_POSITION = 6  # after that gain; further out, position must not drown the motion
+RECENT_STEPS = 3  # over which the joint network measures the present speed
+RESTING_SHARE = 0.05  # of the next larger speed scale, which is added so that an arm at rest has a unit too
+_MAX_SMOOTHNESS = 30  # speed over acceleration, which is unbounded for a constant velocity
+
 
 class StackedMLP(nn.Module):
     """`members` independent networks: (members, n, inputs) to (members, n, outputs), at first zero."""
@@ -81,15 +91,15 @@ class Ensemble(nn.Module, ABC):
         """Take a member's scales and filter from the real windows, (n, past + future, d), that it may see."""
         seen, last = windows[:, : self.past], windows[:, self.past - 1 : self.past]
         predicted = apply_filter(linear_filter, seen)
-        residual = _size(windows[:, self.past :] - predicted, 0.01)
+        residual = _size(windows[:, self.past :] - predicted, _MIN_RESIDUAL_SCALE)
         values = {
             "filter": linear_filter,
-            "speed": _size(np.diff(seen, axis=1), 0.05),
-            "acceleration": _size(np.diff(seen, 2, axis=1), 0.05),
+            "speed": _size(np.diff(seen, axis=1), _MIN_MOTION_SCALE),
+            "acceleration": _size(np.diff(seen, 2, axis=1), _MIN_MOTION_SCALE),
             "centre": last.mean(axis=0).T,
-            "position_scale": _size(last - last.mean(axis=0), 0.1),
+            "position_scale": _size(last - last.mean(axis=0), _MIN_POSITION_SCALE),
             "residual": residual,
-            "gain": np.minimum(residual / _size(predicted - last, 0.01), 1),
+            "gain": np.minimum(residual / _size(predicted - last, _MIN_RESIDUAL_SCALE), 1),
         }
         for name, value in values.items():
             getattr(self, name)[member] = torch.as_tensor(value.copy())
@@ -117,17 +127,18 @@ class ArmEnsemble(Ensemble):
 
     def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
         velocity = steps_of(windows)
-        motion = torch.cat(
-            [velocity * (2 / self.speed[:, None]), steps_of(velocity) * (2 / self.acceleration[:, None])], dim=3
-        )
-        position = (1.5 * (windows[..., -1:] - self.centre[:, None]) / self.position_scale[:, None]).clamp(-6, 6)
-        return torch.cat([0.7 * asinh(motion), position], dim=3).flatten(2), linear * self.gain[:, None]
+        scaled_velocity = velocity * (MOTION_GAIN / self.speed[:, None])
+        scaled_acceleration = steps_of(velocity) * (MOTION_GAIN / self.acceleration[:, None])
+        motion = ASINH_GAIN * asinh(torch.cat([scaled_velocity, scaled_acceleration], dim=3))
+        position = POSITION_GAIN * (windows[..., -1:] - self.centre[:, None]) / self.position_scale[:, None]
+        features = torch.cat([motion, position.clamp(-MAX_POSITION, MAX_POSITION)], dim=3)
+        return features.flatten(2), linear * self.gain[:, None]
 
     def forward(self, features: Tensor, scales: Tensor, mixed_precision: bool = False) -> Tensor:
         # One half of the output rescales the filter's forecast; the other adds steps of its own.
         outputs = run_layers(self.layers, features, mixed_precision)
         scaling, steps = outputs.view(self.members, -1, 2, *scales.shape[2:]).unbind(2)
-        return scales * scaling + _running_sum(steps) * (self.residual[:, None] * (0.5 / self.future**0.5))
+        return scales * scaling + _running_sum(steps) * (self.residual[:, None] * (STEP_GAIN / self.future**0.5))
 
 
 class JointEnsemble(Ensemble):
@@ -142,13 +153,14 @@ class JointEnsemble(Ensemble):
         speed, acceleration, gain = (
             it.mean(dim=1, keepdim=True)[:, None] for it in (self.speed**2, self.acceleration**2, self.gain)
         )
-        return speed.sqrt(), (speed / acceleration).sqrt().clamp(max=30), gain
+        return speed.sqrt(), (speed / acceleration).sqrt().clamp(max=_MAX_SMOOTHNESS), gain
 
     def inputs(self, windows: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-        velocity, (typical, smoothness, gain) = steps_of(windows), self.whole_arm()
+        typical, smoothness, gain = self.whole_arm()
+        velocity = steps_of(windows)
         arm_speed = velocity.square().mean(dim=-2, keepdim=True).sqrt()
-        arm = arm_speed[..., -3:].mean(dim=-1, keepdim=True) + 0.05 * typical
-        own = (velocity[..., -3:].square().mean(dim=-1, keepdim=True) + 0.05 * arm * arm).sqrt()
+        arm = arm_speed[..., -RECENT_STEPS:].mean(dim=-1, keepdim=True) + RESTING_SHARE * typical
+        own = (velocity[..., -RECENT_STEPS:].square().mean(dim=-1, keepdim=True) + RESTING_SHARE * arm * arm).sqrt()
         unit = torch.where(velocity[..., -1:] < 0, -own, own)
         features = [
             asinh(velocity / unit),
