@@ -70,7 +70,7 @@ def _fingerprints_by_joint(recording: Trajectory) -> list[np.ndarray]:
 
 
 def _found_within(probed: Sequence[Trajectory], searched: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
-    """Indices into both, where some fingerprints of a joint of `probed` are among all of a recording's in `searched`."""
+    """Indices into both, where some fingerprints of a joint of `probed` are among a recording's in `searched`."""
     probes = [
         (index, fingerprints[:_MAX_FINGERPRINTS])
         for index, recording in enumerate(probed)

@@ -98,7 +98,7 @@ def _title(plan: Plan, run: MapRun) -> str | None:
 
 def _map_stamp(store: Store) -> str:
     plan = store.plan
-    data = {name: store.facts(name).hash for name in plan.datasets}
+    data = {name: store.digest(plan.prepared / f"{name}.h5") for name in plan.datasets}
     robots = {name: robot.content_hash for name in plan.datasets if (robot := store.named_robot(name))}
     splits = {name: store.digest(plan.splits / f"{name}.json") for name in plan.targets}
     return digest(
