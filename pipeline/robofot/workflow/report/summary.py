@@ -175,7 +175,7 @@ class Summary:
         if best and (to_beat := self.error(best.method, self.pairs)):
             better = [name for name, (_, with_fot) in errors.items() if with_fot < to_beat]
             text += f"; with it, {listing(better) or 'none'} beat the {best.predictor} baseline"
-        return f"{text}."
+        return f"over all the pairs, {text}." if len(self.pairs) > 1 else f"{text}."
 
     def _score_table(self, title: str, pick: Callable[[Scores], float | None], factor: float = 1) -> Table:
         def value(method: str, pairs: Sequence[Pair]) -> float | None:
