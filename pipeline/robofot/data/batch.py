@@ -79,14 +79,15 @@ class Batch:
         return self.columns(arm_columns(self.joints)) if has_gripper else self
 
     def columns(self, chosen: Sequence[int]) -> "Batch":
-        """The batch with only these columns of `positions`, and without `gripper`."""
+        """The batch with only these columns of `positions`, and without `gripper` or `objects`."""
         keeps_all = len(chosen) == len(self.joints)
         if self.array is not None:
             return self if keeps_all else Batch(array=self.array[..., chosen])
         joints = [self.joints[index] for index in chosen]
         index = slice(None) if keeps_all else chosen  # a slice copies nothing
         reduced = (
-            replace(item, positions=item.positions[:, index], joints=joints, gripper=None) for item in self.trajectories
+            replace(item, positions=item.positions[:, index], joints=joints, gripper=None, objects={})
+            for item in self.trajectories
         )
         return Batch(trajectories=tuple(reduced))
 
@@ -191,12 +192,12 @@ class Resampler:
         return [item.at_rate(self.rate) if self.rate else item.positions for item in curves.trajectories]
 
     def resampled(self, curves: Batch) -> Batch:
-        """The batch as a predictor sees it: an array where `length` is set, and without `gripper`."""
+        """The batch as a predictor sees it: an array where `length` is set, and without `gripper` or `objects`."""
         if self.length or not curves.timed:
             return Batch(array=np.array(self.series(curves)))
         rate = self.rate or curves.rate
         resampled = (
-            replace(item, time=np.arange(len(positions)) / rate, positions=positions, gripper=None)
+            replace(item, time=np.arange(len(positions)) / rate, positions=positions, gripper=None, objects={})
             for item, positions in zip(curves.trajectories, self.series(curves), strict=True)
         )
         return Batch(trajectories=tuple(resampled))
@@ -208,7 +209,7 @@ class Resampler:
             if len(positions) > 1:
                 step = 1 / self.rate if self.rate else item.duration / (len(positions) - 1)
                 time = np.arange(len(positions)) * step
-                resampled.append(replace(item, time=time, positions=positions, gripper=None))
+                resampled.append(replace(item, time=time, positions=positions, gripper=None, objects={}))
         return resampled
 
     def step_seconds(self, curves: Batch) -> float | None:

@@ -30,6 +30,7 @@ class Layout:
     time_unit: str = "s"
     robot: str | None = None  # as the file calls it
     lerobot: Mapping[str, Any] = field(default_factory=dict)  # a LeRobot set's fps, features, task and action
+    objects_detected: bool = False  # whether the objects were read without being asked for, so may be left out
 
     def unit(self, name: str) -> str:
         """The file's unit for a joint or gripper, or "" if it is unknown."""

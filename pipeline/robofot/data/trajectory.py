@@ -1,20 +1,22 @@
-"""Joint positions over time, and linear resampling."""
+"""Joint positions over time, with a gripper and objects, and linear resampling."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from robofot.data.layout import Layout
+from robofot.data.objects import checked_poses, resample_objects
 from robofot.errors import DataError, notify
 
 Array = NDArray[np.floating]
+GRIPPER_ENDS = ("high", "low")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Trajectory:
-    """One recording or motion of a robot: T samples of d joints, and optionally k gripper channels.
+    """One recording or motion of a robot: T samples of d joints, and optionally k gripper channels and objects.
 
     The arguments become attributes, as float arrays and tuples. A trajectory is immutable; `dataclasses.replace`
     makes a changed copy.
@@ -30,9 +32,15 @@ class Trajectory:
         gripper_names: k distinct channel names that differ from the joints'. The default is `gripper` for one
             channel, and `gripper_0`, `gripper_1` and so on for several.
         layout: The column names, units and order of the file that it came from. `robofot.load` sets it.
+        objects: The (T, 7) poses of each tracked object, by name: x, y, z in metres, then a unit quaternion x, y, z, w.
+            All recordings of a set share one fixed frame whose z points up. It need not be the robot's base.
+        task: What the robot is doing, in words, or None.
+        gripper_open: Whether the gripper is open at its "high" or its "low" values; with several channels, at those of
+            the first that moves. With None, that is detected.
 
     Raises:
-        RobofotError: If the shapes or names do not match, a value is not finite, or the time does not increase.
+        RobofotError: If the shapes or names do not match, a value is not finite, the time does not increase, or a
+            quaternion is not of unit length.
     """
 
     name: str
@@ -43,8 +51,12 @@ class Trajectory:
     gripper: Array | None = None
     gripper_names: Sequence[str] = ()
     layout: Layout | None = None
-    # `dataclasses.replace` copies this, which separates a gripper left over from the original from a wrong one.
+    objects: Mapping[str, Array] = field(default_factory=dict)
+    task: str | None = None
+    gripper_open: str | None = None
+    # `dataclasses.replace` copies these, which separates what is left over from the original from a wrong shape.
     _gripper_samples: int = field(default=0, kw_only=True)
+    _object_samples: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         try:
@@ -63,6 +75,12 @@ class Trajectory:
         object.__setattr__(self, "gripper", gripper)
         object.__setattr__(self, "gripper_names", self._checked_gripper_names(channel_count))
         object.__setattr__(self, "_gripper_samples", len(time) if channel_count else 0)
+        object.__setattr__(self, "objects", self._checked_objects())
+        object.__setattr__(self, "_object_samples", len(time) if self.objects else 0)
+        if not isinstance(self.task, str | None):
+            raise self._error(f"needs text or None as its task, not {self.task!r}.")
+        if self.gripper_open is not None and self.gripper_open not in GRIPPER_ENDS:
+            raise self._error(f"needs 'high', 'low' or None as gripper_open, not {self.gripper_open!r}.")
 
     def _error(self, problem: str) -> DataError:
         return DataError(f"Trajectory {self.name!r} {problem}")
@@ -114,6 +132,26 @@ class Trajectory:
             raise self._error(f"has {count} gripper channel(s), which need names of their own: {names}.")
         return names
 
+    def _checked_objects(self) -> dict[str, Array]:
+        if self.objects is None:
+            return {}
+        if not isinstance(self.objects, Mapping) or not all(isinstance(name, str) and name for name in self.objects):
+            raise self._error("needs its objects as a dictionary from names to poses, like {'bread': poses}.")
+        left_over = [getattr(poses, "shape", None) == (self._object_samples, 7) for poses in self.objects.values()]
+        if left_over and all(left_over) and self._object_samples != len(self.time):
+            notify(
+                f"Trajectory {self.name!r} was given {len(self.time)} new samples, so its objects of "
+                f"{self._object_samples} were left behind. Replace `objects` too to keep them."
+            )
+            return {}
+        objects = {}
+        for name, poses in self.objects.items():
+            try:
+                objects[name] = checked_poses(poses, len(self.time))
+            except ValueError as error:
+                raise DataError(f"In trajectory {self.name!r}, the object {name!r} {error}") from error
+        return objects
+
     @property
     def duration(self) -> float:
         """Seconds from the first sample to the last."""
@@ -158,14 +196,15 @@ class Trajectory:
         return self.at(self.time[0] + np.arange(int(self.duration * rate + 1e-9) + 1) / rate)
 
     def _resampled(self, at: Array, time: Array | None = None) -> "Trajectory":
-        """Resample the arm and the grippers `at` increasing times. `time` relabels the new samples."""
+        """Resample the arm, the grippers and the objects `at` increasing times. `time` relabels the new samples."""
         from robofot.data.grippers import gripper_columns, resample_channels  # that module imports this one
 
         positions = self.at(at)
         if inline := gripper_columns(self.joints):
             positions[:, inline] = resample_channels(self.positions[:, inline], self.time, at)
         gripper = None if self.gripper is None else resample_channels(self.gripper, self.time, at)
-        return replace(self, time=at if time is None else time, positions=positions, gripper=gripper)
+        objects = resample_objects(self.objects, self.time, at)
+        return replace(self, time=at if time is None else time, positions=positions, gripper=gripper, objects=objects)
 
     def _resampled_evenly(self, rate: float) -> "Trajectory":
         """The whole trajectory at `rate` Hz, starting at time 0."""
@@ -176,6 +215,8 @@ class Trajectory:
         parts = [repr(self.name), f"{len(self.time)} samples", f"{self.duration:.3g} s", f"{len(self.joints)} joints"]
         if self.gripper is not None:
             parts.append("a gripper")
+        if self.objects:
+            parts.append("1 object" if len(self.objects) == 1 else f"{len(self.objects)} objects")
         if self.simulated:
             parts.append("simulated")
         return f"Trajectory({', '.join(parts)})"
