@@ -7,9 +7,10 @@ import pytest
 from helpers import ROOT, smooth_curves, switches, table
 
 import robofot
+from robofot.io.archive import StoredTrajectories
 from robofot.workflow.project import Plan
 
-V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"
+V1, V2, V3 = (ROOT / f"tests/stored/v{version}" for version in (1, 2, 3))
 CURVES = smooth_curves(8, 2, 12)
 GRIPPER = [100] * 4 + [0] * 4 + [100] * 4
 
@@ -35,6 +36,16 @@ def test_grippers_and_layouts(tmp_path):
     np.testing.assert_allclose(rows[:, 1], np.degrees(CURVES[0, :, 0]))
     (pushed,) = robofot.load_map(V2 / "map-fot.h5").transform(found[:1])
     assert (set(pushed.gripper.ravel()), switches(pushed.gripper), pushed.layout) == ({0, 100}, 2, found[0].layout)
+
+
+@pytest.mark.parametrize("read", [robofot.load, StoredTrajectories])
+def test_objects_and_tasks(read):
+    found = read(V3 / "trajectories.h5")
+    np.testing.assert_allclose([curve.positions for curve in found], CURVES)
+    assert [list(curve.objects) for curve in found[3:6]] == [[], ["bread"], ["bread", "can"]]
+    np.testing.assert_allclose(found[5].objects["can"][-1], [0.11, 0.6, 0.8, 0, 0, 0.6, 0.8])
+    assert [(curve.task, curve.gripper_open) for curve in found[:2]] == [(None, "high"), ("bread in the bin", None)]
+    assert all(not read(folder / "trajectories.h5")[7].objects for folder in (V1, V2))
 
 
 @pytest.mark.parametrize(

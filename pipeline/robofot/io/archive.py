@@ -20,7 +20,7 @@ from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, PathLike, RobofotError
 from robofot.io.writing import atomic_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HDF5_MARK = b"\x89HDF"
 _MAX_ARRAY_BYTES = 8 * 2**30
 _WRITE_BLOCK = 100  # trajectories that are concatenated for one write
@@ -106,6 +106,9 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
         "names": [trajectory.name for trajectory in trajectories],
         "simulated": [trajectory.simulated for trajectory in trajectories],
         "grippers": [trajectory.gripper_names for trajectory in trajectories],
+        "objects": [list(trajectory.objects) for trajectory in trajectories],
+        "tasks": [trajectory.task for trajectory in trajectories],
+        "gripper_open": [trajectory.gripper_open for trajectory in trajectories],
         "layout": trajectories[0].layout.to_json() if trajectories[0].layout else None,
     }
     arrays = {
@@ -115,23 +118,58 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
         "gripper": [
             np.zeros(0) if trajectory.gripper is None else trajectory.gripper.ravel() for trajectory in trajectories
         ],
+        "objects": [np.zeros((0, 7)), *(poses for item in trajectories for poses in item.objects.values())],
     }
     write_archive(path, "trajectories", facts, arrays)
 
 
+class _Index:
+    """Where each trajectory lies in a file's concatenated arrays."""
+
+    def __init__(self, facts: Mapping[str, Any], lengths: np.ndarray) -> None:
+        self.count = len(lengths)
+        # Version 1 has no grippers and no layout. Objects, tasks and the gripper's open end came with version 3.
+        absent = {"grippers": (), "objects": (), "tasks": None, "gripper_open": None}
+        self._facts = {key: [value] * self.count for key, value in absent.items()} | dict(facts)
+        self._layout = Layout.from_json(facts.get("layout"))
+        sizes = {"time": lengths, "positions": lengths}
+        sizes["gripper"] = lengths * list(map(len, self._facts["grippers"]))
+        sizes["objects"] = lengths * list(map(len, self._facts["objects"]))
+        self.starts = {key: np.r_[0, np.cumsum(size)] for key, size in sizes.items()}
+
+    def read(self, arrays: Mapping[str, Any], first: int, end: int) -> list[Trajectory]:
+        """The trajectories from `first` up to `end`, with one read of each array."""
+        pieces = {}
+        for key, all_starts in self.starts.items():
+            starts = all_starts[first : end + 1]
+            block = arrays[key][starts[0] : starts[-1]] if starts[-1] > starts[0] else np.zeros(0)
+            pieces[key] = np.split(block, starts[1:-1] - starts[0])
+        return [self._trajectory(row, *(pieces[key][row - first] for key in pieces)) for row in range(first, end)]
+
+    def _trajectory(self, row: int, time: Array, positions: Array, gripper: Array, poses: Array) -> Trajectory:
+        facts = self._facts
+        channels, objects = facts["grippers"][row], facts["objects"][row]
+        return Trajectory(
+            facts["names"][row],
+            time,
+            positions,
+            facts["joints"],
+            facts["simulated"][row],
+            gripper.reshape(len(time), len(channels)),
+            channels,
+            self._layout,
+            objects=dict(zip(objects, poses.reshape(len(objects), len(time), 7), strict=True)),
+            task=facts["tasks"][row],
+            gripper_open=facts["gripper_open"][row],
+        )
+
+
 def read_trajectories(path: PathLike) -> list[Trajectory]:
     with read_archive(path, "trajectories") as (facts, arrays):
-        cuts = np.cumsum(arrays["lengths"])[:-1]
-        times, positions = np.split(arrays["time"], cuts), np.split(arrays["positions"], cuts)
-        channels = facts.get("grippers", [()] * len(facts["names"]))  # version 1 has no grippers and no layout
-        gripper_cuts = np.cumsum(arrays["lengths"] * [len(names) for names in channels])[:-1]
-        grippers = np.split(arrays.get("gripper", np.zeros(0)), gripper_cuts)
-        joints, layout = facts["joints"], Layout.from_json(facts.get("layout"))
-        parts = zip(facts["names"], times, positions, facts["simulated"], grippers, channels, strict=True)
-        return [
-            Trajectory(name, time, values, joints, simulated, gripper.reshape(len(time), len(names)), names, layout)
-            for name, time, values, simulated, gripper, names in parts
-        ]
+        index = _Index(facts, arrays["lengths"])
+        if len(facts["names"]) != index.count or len(arrays["time"]) != index.starts["time"][-1]:
+            raise ValueError("its lengths do not match its arrays")
+        return index.read(arrays, 0, index.count)
 
 
 class StoredTrajectories(Sequence[Trajectory]):
@@ -142,14 +180,9 @@ class StoredTrajectories(Sequence[Trajectory]):
 
     def __init__(self, path: Path, rows: Sequence[int] | None = None) -> None:
         with open_hdf5(path) as file:
-            self._facts = json.loads(file.attrs["facts"])
-            lengths = file["lengths"][()]
+            self._index = _Index(json.loads(file.attrs["facts"]), file["lengths"][()])
         self._path = path
-        self._channels = self._facts.get("grippers", [()] * len(lengths))
-        self._starts = np.r_[0, np.cumsum(lengths)]
-        self._gripper_starts = np.r_[0, np.cumsum(lengths * [len(names) for names in self._channels])]
-        self._rows = range(len(lengths)) if rows is None else rows
-        self._layout = Layout.from_json(self._facts.get("layout"))
+        self._rows = range(self._index.count) if rows is None else rows
         self._block: dict[int, Trajectory] = {}
 
     def __len__(self) -> int:
@@ -160,32 +193,11 @@ class StoredTrajectories(Sequence[Trajectory]):
             return [self[one] for one in range(len(self))[index]]
         row = int(self._rows[index])
         if row not in self._block:
-            self._block = self._read(row, min(row + _READ_BLOCK, len(self._channels)))
+            end = min(row + _READ_BLOCK, self._index.count)
+            # The file is not held open, since forked workers would share its handle.
+            with open_hdf5(self._path) as file:
+                self._block = dict(enumerate(self._index.read(file, row, end), row))
         return self._block[row]
-
-    def _read(self, first: int, end: int) -> dict[int, Trajectory]:
-        starts, gripper_starts = self._starts[first : end + 1], self._gripper_starts[first : end + 1]
-        samples, gripper_values = slice(starts[0], starts[-1]), slice(gripper_starts[0], gripper_starts[-1])
-        # The file is not held open, since forked workers would share its handle.
-        with open_hdf5(self._path) as file:
-            all_times, all_positions = file["time"][samples], file["positions"][samples]
-            all_grippers = file["gripper"][gripper_values] if gripper_starts[-1] > gripper_starts[0] else np.zeros(0)
-        cuts = starts[1:-1] - starts[0]
-        times, positions = np.split(all_times, cuts), np.split(all_positions, cuts)
-        grippers = np.split(all_grippers, gripper_starts[1:-1] - gripper_starts[0])
-        return {
-            row: Trajectory(
-                self._facts["names"][row],
-                time.copy(),
-                values.copy(),
-                self._facts["joints"],
-                self._facts["simulated"][row],
-                gripper.reshape(len(time), -1).copy(),
-                self._channels[row],
-                self._layout,
-            )
-            for row, time, values, gripper in zip(range(first, end), times, positions, grippers, strict=True)
-        }
 
 
 def _stored_names(kind: Any) -> dict[str, str]:

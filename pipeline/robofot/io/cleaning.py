@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from robofot.data.grippers import all_channels, arm_columns, is_gripper, side_of
 from robofot.data.layout import ANGLES, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing
+from robofot.io.columns.objects import read_objects
 from robofot.io.columns.raw import SKIP_ADVICE, Raw
 from robofot.io.columns.selection import arms_in, choose, column_names, find_grippers, is_joint_of, moving_arm
 from robofot.io.columns.timestamps import median_step, to_seconds
@@ -196,7 +198,9 @@ def _trimmed(trajectory: Trajectory, raw: Raw, time: Array) -> Trajectory:
         return trajectory
     raw.notes.append(("trimmed", f"trimmed {len(time) - len(kept)} idle sample(s) from its ends."))
     gripper = None if trajectory.gripper is None else trajectory.gripper[span]
-    return replace(trajectory, time=kept - kept[0], positions=trajectory.positions[span], gripper=gripper)
+    objects = {name: poses[span] for name, poses in trajectory.objects.items()}
+    positions = trajectory.positions[span]
+    return replace(trajectory, time=kept - kept[0], positions=positions, gripper=gripper, objects=objects)
 
 
 def _first_value(raw: Raw, column: int) -> float | None:
@@ -256,7 +260,13 @@ def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
     gripper = np.stack([channel[rows][kept] for channel in channels.values()], axis=1) if channels else None
     read = {column: (joint, unit) for column, joint, unit in zip(columns, names, units, strict=True)}
     layout = _layout(raw, options, read, list(channels))
-    trajectory = Trajectory(name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout)
+    objects = read_objects(raw, rows[kept])
+    if objects and not raw.layout.columns:
+        layout = replace(layout, objects_detected=True)
+    facts: dict[str, Any] = {"objects": objects, "task": raw.task, "gripper_open": raw.gripper_open}
+    trajectory = Trajectory(
+        name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout, **facts
+    )
     if options.side == "moving":
         trajectory = moving_arm(trajectory)
     return _trimmed(trajectory, raw, time) if options.trim else trajectory

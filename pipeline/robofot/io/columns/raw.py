@@ -32,6 +32,14 @@ class Use:
     read: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class RawObject:
+    """An object's poses as a file holds them."""
+
+    read: Callable[[], Array]  # (T, 7)
+    scalar_first: bool = False  # whether the quaternion is w, x, y, z
+
+
 @dataclass(eq=False)
 class Raw:
     """One recording as a table of T samples, whose values are parsed on demand. A reader fills in what it knows."""
@@ -69,6 +77,9 @@ class Raw:
 
     # The recording
     grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # outside the columns; each reads (T,)
+    objects: dict[str, RawObject] = field(default_factory=dict)  # those that the format defines
+    task: str | None = None
+    gripper_open: str | None = None
     layout: Layout = field(default_factory=Layout)
     uses: list[Use] = field(default_factory=list)  # a reader lists the other arrays; `choose` adds the columns
     is_own_export: Callable[[], bool] | None = None  # a function, since it has to hash the file

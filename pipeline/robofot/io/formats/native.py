@@ -6,7 +6,7 @@ from pathlib import Path
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_trajectories
-from robofot.io.columns.raw import Entry, Raw
+from robofot.io.columns.raw import Entry, Raw, RawObject
 from robofot.io.options import ReadOptions
 
 
@@ -37,6 +37,8 @@ def _raw(path: Path, trajectory: Trajectory) -> Raw:
         raw.grippers = dict(
             zip(trajectory.gripper_names, (channel.copy for channel in trajectory.gripper.T), strict=True)
         )
+    raw.objects = {name: RawObject(poses.copy) for name, poses in trajectory.objects.items()}
+    raw.task, raw.gripper_open = trajectory.task, trajectory.gripper_open
     raw.layout = trajectory.layout or raw.layout
     return raw
 

@@ -2,12 +2,13 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 import h5py
@@ -18,7 +19,7 @@ from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
 from robofot.errors import DataError, listing
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw, RawObject
 from robofot.io.files import MAX_FILE_BYTES, read_text
 from robofot.io.formats.arrays import text_of
 from robofot.io.formats.hdf5 import masked
@@ -32,6 +33,7 @@ _GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos|gripper_states")
 _LIBERO = "joint_states"
 _SETTINGS = ("env", "env_args", "env_info")
 _RATE = 20.0  # Hz; robosuite's default control rate
+_PARKED_DISTANCE = 8.0  # m; robosuite moves an unused object to x = 10
 _MAX_ROBOTS = 8
 _MAX_MODEL_BYTES = 2**26
 
@@ -45,22 +47,54 @@ def _bodies(root: Element) -> Iterator[Element]:
         stack += body.findall("body")[::-1]
 
 
+class _StateColumns(NamedTuple):
+    """The names by column in a flattened MuJoCo state (time, qpos, qvel), and its width."""
+
+    hinges: dict[int, str]
+    fingers: dict[int, str]
+    objects: dict[int, str]  # by the first of their seven columns
+    width: int
+
+
+def _object_names(names: dict[int, str]) -> dict[int, str]:
+    """Names that are the same in every version of robosuite: `SquareNut0` and `SquareNut_joint0` are `square_nut`."""
+    plain = {}
+    for column, name in names.items():
+        stem = re.sub(r"_?(free_?)?joint\d*$|_main$|_root$", "", name) or "object"
+        plain[column] = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", stem).lower()
+    stems = Counter(name.rstrip("0123456789") for name in plain.values())
+    short = {column: name[:-1] if name[-1] == "0" and stems[name[:-1]] == 1 else name for column, name in plain.items()}
+    counts = Counter(short.values())
+    return {column: name if name and counts[name] == 1 else f"{name}_{column}" for column, name in short.items()}
+
+
 @lru_cache(maxsize=4)
-def _model_columns(xml: str) -> tuple[dict[int, str], dict[int, str], int]:
-    """For a flattened MuJoCo state (time, qpos, qvel): the hinges' and the fingers' names by column, and its width."""
-    columns, fingers, column, velocities = {}, {}, 1, 0
+def _model_columns(xml: str) -> _StateColumns:
+    hinges, fingers, objects, column, velocities = {}, {}, {}, 1, 0
     for body in _bodies(ElementTree.fromstring(xml)):
         for joint in body:
             if joint.tag in ("joint", "freejoint"):
                 kind = "free" if joint.tag == "freejoint" else joint.get("type", "hinge")
                 if kind == "hinge":
-                    columns[column] = joint.get("name", "")
+                    hinges[column] = joint.get("name", "")
+                if kind == "free":
+                    objects[column] = joint.get("name") or body.get("name", "")
                 if kind not in _SIZES and is_gripper(joint.get("name", "")):
                     fingers[column] = joint.get("name", "")
                 n_positions, n_velocities = _SIZES.get(kind, (1, 1))
                 column += n_positions
                 velocities += n_velocities
-    return columns, fingers, column + velocities
+    return _StateColumns(hinges, fingers, _object_names(objects), column + velocities)
+
+
+def _free_objects(states: np.ndarray, names: dict[int, str]) -> dict[str, RawObject]:
+    """The objects in the scene. robosuite parks unused ones far away, and a file may leave their columns at zero."""
+    objects = {}
+    for column, name in names.items():
+        poses = states[:, column : column + 7].astype(float)
+        if poses.any() and not np.linalg.norm(poses[0, :3]) > _PARKED_DISTANCE:
+            objects[name] = RawObject(poses.copy, scalar_first=True)
+    return objects
 
 
 def _model(path: Path, demo: h5py.Group) -> str | None:
@@ -104,13 +138,14 @@ def _from_states(path: Path, demo: h5py.Group, setting: str, place: str, options
     xml = _model(path, demo)
     if xml:
         try:
-            named, fingers, width = _model_columns(xml)
+            named, fingers, objects, width = _model_columns(xml)
         except (ParseError, ValueError) as error:
             raise DataError(f"{place}: its model XML is damaged ({error}). Download it again.") from error
         if width != raw.width:
             raise DataError(
                 f"{place}: states has {raw.width} columns, but its model has {width}. Restore the right model."
             )
+        raw.objects = _free_objects(states, objects)
         arm = [column for column, name in named.items() if _ARM.fullmatch(name)]
         prefixed = [column for column in arm if named[column].startswith("robot")]
         raw.default = prefixed or [column for column in arm if not named[column].endswith("_joint")]
