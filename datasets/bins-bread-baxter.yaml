@@ -1,5 +1,5 @@
 format_version: 1
-description: bins-Bread on Baxter's left arm, in MIME's layout. Simulated until path is set.
+description: bins-Bread on Baxter's left arm, with the bin 15 cm from Sawyer's, in MIME's layout. Simulated until path is set.
 credit: The task is RoboTurk's, by Mandlekar and others (2018)
 path: null  # or a folder of your own recordings
 # With bins-bread's seed, each loaf would stand where one of the source's does.

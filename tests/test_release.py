@@ -46,7 +46,7 @@ def use_pair(project, target, counts):
 def test_the_manuals_python_program_runs(project, release, target, cli, monkeypatch):
     from robofot.forecast import optimisation
 
-    for step in ("play", "fault_in"):  # the program needs many trajectories, and none of them tried in the physics
+    for step in ("play", "fault_in", "_tracked"):  # the program needs many trajectories, and none of them simulated
         monkeypatch.setattr(f"robofot.sim.synthetic.{step}", lambda *_: None)
     monkeypatch.setattr(optimisation, "progress", lambda steps, *_: steps[::10])  # its calls count here, not the skill
     as_released(project, release)

@@ -12,7 +12,7 @@ from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.errors import notify
 from robofot.kinematics.rigs import Rig, finger_motion
 from robofot.sim.scene import Playback, fault_in, play, shape_arguments
-from robofot.sim.tasks import TABLE, Prop, Setup
+from robofot.sim.tasks import ORIGIN, Point, Prop, Setup
 from robofot.sim.world import World, links_moved_by, partly_visible_urdf, pybullet
 
 _FIELD_OF_VIEW = 35.0  # degrees
@@ -72,7 +72,7 @@ class Panel:
 
     @cached_property
     def fault(self) -> str | None:
-        return fault_in(self.playback, self.setup.task) if self.setup and self.playback else None
+        return fault_in(self.playback, self.setup) if self.setup and self.playback else None
 
     @property
     def outcome(self) -> str:
@@ -126,13 +126,14 @@ class Display(World):
         base, yaw = (setup.base, setup.base_yaw) if setup else ((0, 0, 0), 0)
         super().__init__(panel.rig.robot, urdf=urdf, window=window, base=base, yaw=yaw)
         if setup and fixtures:
-            for prop in (TABLE, *setup.task.fixtures):
-                self._add(prop)
+            for prop, position in setup.fixtures:
+                self._add(prop, position)
         self.objects = [self._add(prop) for prop in setup.task.objects] if setup and objects else []
 
-    def _add(self, prop: Prop) -> int:
+    def _add(self, prop: Prop, position: Point = ORIGIN) -> int:
         shapes = shape_arguments((*prop.shapes, *prop.decoration), prop.centre_of_mass, "visual")
-        body = self.bullet.createMultiBody(baseVisualShapeIndex=self.bullet.createVisualShapeArray(**shapes))
+        visual = self.bullet.createVisualShapeArray(**shapes)
+        body = self.bullet.createMultiBody(baseVisualShapeIndex=visual, basePosition=position)
         self.bullet.changeVisualShape(body, -1, rgbaColor=(*prop.colour, 1), specularColor=(0, 0, 0))
         return body
 

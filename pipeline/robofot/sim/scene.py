@@ -1,6 +1,7 @@
 """Playing a motion at a simulated table in PyBullet, and judging whether it does the task.
 
-Motors drive the arm and the fingers. Only contact and friction hold an object.
+Motors drive the arm and the fingers. Only contact and friction hold an object. It starts where the motion says, and
+only for a motion that does not say is it put below the grasp.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from robofot._parallel import in_parallel
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.sim.physics import GRAVITY, MOTOR_GAIN, torque_limits
-from robofot.sim.tasks import FLOOR, TABLE, Grasp, ObjectMotion, Prop, Setup, Shape, Task, get_setup
+from robofot.sim.tasks import FLOOR, ORIGIN, Grasp, ObjectMotion, Point, Prop, Setup, Shape, get_setup
 from robofot.sim.world import Client, World, arm_urdf, pybullet
 
 _RATE = 100.0  # Hz, of the simulation
@@ -41,6 +42,8 @@ class Playback:
     positions: Array  # (n, joints)
     opening: Array  # (n,) as commanded, from 0 (closed) to 1 (open)
     objects: ObjectMotion
+    object_assumed: bool  # whether the motion has no object, so that one was put below its grasp
+    start_fault: str | None  # what is wrong with where the object started
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Outcome:
     name: str
     fault: str | None  # why it did not, in a few words
     grasp: Array | None  # (3,) where the gripper first closed, in table coordinates
+    object_assumed: bool
 
     @property
     def done(self) -> bool:
@@ -57,12 +61,15 @@ class Outcome:
 
 
 def judge(motions: Sequence[Trajectory], task: str, robot: str | None = None) -> list[Outcome]:
-    """Play each motion, with the object placed on the table below where its gripper first closes."""
-    setup = get_setup(task, robot)
+    """Play each motion at the table of a task, by default on the paper's robot."""
+    return judge_at(get_setup(task, robot), motions)
 
+
+def judge_at(setup: Setup, motions: Sequence[Trajectory]) -> list[Outcome]:
     def outcome(motion: Trajectory) -> Outcome:
         playback = play(setup, motion)
-        return Outcome(motion.name, fault_in(playback, setup.task), playback.grasp.position if playback.grasp else None)
+        grasp = playback.grasp.position if playback.grasp else None
+        return Outcome(motion.name, fault_in(playback, setup), grasp, playback.object_assumed)
 
     return list(in_parallel(outcome, motions, f"Judging {setup}"))
 
@@ -81,14 +88,17 @@ def play(setup: Setup, motion: Trajectory) -> Playback:
         return _Scene(setup, world).play(motion)
 
 
-def fault_in(playback: Playback, task: Task) -> str | None:
+def fault_in(playback: Playback, setup: Setup) -> str | None:
     """The first thing that went wrong, or None if the task was done."""
-    grasp, name = playback.grasp, task.objects[0].name
+    grasp, task, name = playback.grasp, setup.task, setup.task.objects[0].name
+    if playback.start_fault:
+        return playback.start_fault
     if grasp is None:
         return "never closed its gripper" if playback.opening[-1] >= 0.5 else "never opened its gripper"
-    if not task.in_pick_region(grasp.position):
+    # An object that follows the grasp would let a motion close anywhere. A given one may stand anywhere on the table.
+    if playback.object_assumed and not task.in_pick_region(grasp.position):
         return "closed outside the pick region"
-    fault = _handling_fault(playback, name) or task.fault(playback.objects)
+    fault = _handling_fault(playback, name) or task.fault(playback.objects, setup.fixture_position)
     before_grasp = playback.objects.positions[playback.time <= grasp.time, 0]
     if fault and np.linalg.norm(before_grasp[-1] - before_grasp[0]) > _KNOCKED_DISTANCE:
         return f"knocked the {name} away"
@@ -139,8 +149,8 @@ class _Scene:
         self.open_positions = list(setup.gripper.fingers.values())
         self.finger_of_link = self._finger_links()
         self._build_gripper()
-        for prop in (FLOOR, TABLE, *setup.task.fixtures):
-            self._add(prop)
+        self._add(FLOOR)
+        self.fixtures = {prop: self._add(prop, position) for prop, position in setup.fixtures}
         self.objects = [self._add(prop) for prop in setup.task.objects]
 
     def play(self, motion: Trajectory) -> Playback:
@@ -153,8 +163,10 @@ class _Scene:
 
         joints = (*rig.joints, *setup.gripper.fingers)
         self.world.move_to(joints, [*targets[0], *(openings[0] * wide for wide in self.open_positions)])
-        grasp = setup.grasp(motion)
-        self._place_objects(grasp)
+        grasp, given = setup.grasp(motion), setup.object_start(motion)
+        start = self._below(grasp) if given is None else given
+        self._place_objects(start)
+        start_fault = self._start_fault(start)
 
         indices, motors = self.world.indices(joints), self.world.indices(rig.joints)
         forces, gains = torque_limits(rig.robot, rig.joints), [MOTOR_GAIN] * len(motors)
@@ -175,7 +187,9 @@ class _Scene:
             bullet.stepSimulation()
         recorded, poses = slice(0, -1, _STEPS_PER_RECORD), np.array(object_poses)
         objects = ObjectMotion(poses[..., :3], poses[..., 3:], np.array(held))
-        return Playback(grasp, times[recorded], joints, np.array(positions), openings[recorded], objects)
+        return Playback(
+            grasp, times[recorded], joints, np.array(positions), openings[recorded], objects, given is None, start_fault
+        )
 
     def _finger_links(self) -> dict[int, int]:
         """The finger that each finger link belongs to, fingertips included."""
@@ -199,23 +213,37 @@ class _Scene:
         ratio = -self.open_positions[0] / self.open_positions[1]
         bullet.changeConstraint(rack, gearRatio=ratio, erp=0.2, maxForce=10 * _FINGER_FORCE)
 
-    def _add(self, prop: Prop) -> int:
+    def _add(self, prop: Prop, position: Point = ORIGIN) -> int:
         shape = self.bullet.createCollisionShapeArray(**shape_arguments(prop.shapes, prop.centre_of_mass, "collision"))
-        body = self.bullet.createMultiBody(prop.mass, shape, useMaximalCoordinates=True)
+        body = self.bullet.createMultiBody(prop.mass, shape, basePosition=position, useMaximalCoordinates=True)
         self.bullet.changeDynamics(body, -1, lateralFriction=_FRICTION)
         return body
 
-    def _place_objects(self, grasp: Grasp | None) -> None:
-        """Put the object below the grasp, or without one in the pick region, in the centre of that region."""
-        task = self.setup.task
-        if grasp and task.in_pick_region(grasp.position):
-            origin, yaw = np.r_[grasp.position[:2], 0], grasp.yaw
-        else:
-            origin, yaw = np.r_[task.pick_centre, 0], 0.0
-        rotation = Rotation.from_euler("z", yaw)
-        for body, prop in zip(self.objects, task.objects, strict=True):
-            centre = rotation.apply(prop.centre_of_mass) + origin
-            self.bullet.resetBasePositionAndOrientation(body, centre, rotation.as_quat())
+    def _below(self, grasp: Grasp | None) -> Array:
+        """The object's pose below the grasp, or without one in the pick region, in the centre of that region."""
+        if grasp and self.setup.task.in_pick_region(grasp.position):
+            return self.setup.resting_pose(grasp.position, grasp.yaw)
+        return self.setup.resting_pose(np.array(self.setup.task.pick_centre), 0.0)
+
+    def _place_objects(self, start: Array) -> None:
+        """Put the object's centre of mass at this pose (7,), with its contents in it."""
+        props = self.setup.task.objects
+        centre, rotation = start[:3], Rotation.from_quat(start[3:])
+        if self.setup.rests_on_table(start):  # exactly, or a millimetre's error would make it jump
+            centre = np.r_[start[:2], props[0].centre_of_mass[2]]
+            rotation = Rotation.from_euler("z", rotation.as_euler("ZYX")[0])
+        for body, prop in zip(self.objects, props, strict=True):
+            offset = rotation.apply(np.subtract(prop.centre_of_mass, props[0].centre_of_mass))
+            self.bullet.resetBasePositionAndOrientation(body, centre + offset, rotation.as_quat())
+
+    def _start_fault(self, start: Array) -> str | None:
+        """Why the task cannot start with the object as it was just placed, if it cannot."""
+        fixture, name = self.setup.task.fixture, self.setup.task.objects[0].name
+        if fixture:
+            within = np.hypot(*(start[:2] - self.setup.fixture_position[:2])) < fixture.radius
+            if within or self.bullet.getClosestPoints(self.objects[0], self.fixtures[fixture], 0.0):
+                return f"started with the {name} in or on the {fixture.name}"
+        return None if self.setup.rests_on_table(start) else f"started with the {name} not resting on the table"
 
     def _drive_fingers(self, opening: float) -> None:
         for finger, wide in zip(self.fingers, self.open_positions, strict=True):

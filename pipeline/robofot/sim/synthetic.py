@@ -1,11 +1,13 @@
 """Synthetic demonstrations of the paper's four tasks, and their files.
 
-Each follows scripted gripper waypoints with human-like timing and tremor, and is kept only if it does the task in
-simulation. The files have the layouts of MIME and the RoboTurk pilot, so that the real readers load them.
+The object is placed first. The gripper then follows scripted waypoints with human-like timing and tremor, and the
+demonstration is kept, with the object's simulated poses, only if it does the task.
+
+The files have the layouts of MIME and the RoboTurk pilot, so that the real readers load them.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,22 +21,13 @@ from scipy.spatial.transform import Rotation
 
 from robofot._parallel import in_parallel
 from robofot.data.grippers import named_channels
+from robofot.data.objects import common_objects, resample_poses
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.kinematics.robots import ARMS
 from robofot.sim.repair import into_range, slowed
-from robofot.sim.scene import fault_in, play
-from robofot.sim.tasks import (
-    BIN_POSITION,
-    BOWL_POSITION,
-    CUP_HEIGHT,
-    NUT_HOLE,
-    PEG_POSITION,
-    TASKS,
-    Point,
-    Setup,
-    get_setup,
-)
+from robofot.sim.scene import Playback, fault_in, play
+from robofot.sim.tasks import CUP_HEIGHT, NUT_HOLE, TASKS, Point, Setup, get_setup
 
 _DOWN = Rotation.from_euler("y", np.pi)
 _FORWARD = Rotation.from_euler("y", 0.61 * np.pi)  # tilted, so that the wrist clears the table
@@ -64,6 +57,8 @@ _IDLE_RIGHT_ARM = dict(zip(ARMS[1].joints, (0.08, -1.0, 1.19, 1.94, -0.67, 1.03,
 _PILOT_TICK_SECONDS, _PILOT_TICKS = 0.002, (5, 13)  # samples are 5 to 12 ticks apart
 _PILOT_ARM_COLUMNS, _PILOT_HEAD_COLUMN, _PILOT_FINGER_COLUMNS = [1, 3, 4, 5, 6, 7, 8], 2, [9, 10]
 _PILOT_ROBOT_WIDTH, _PILOT_OBJECT_WIDTH = 21, 13  # state columns: the time and the robot, and each free object
+_PILOT_FIRST_OBJECT_COLUMN = 11
+_MUJOCO_POSE_ORDER = [0, 1, 2, 6, 3, 4, 5]  # its quaternions start with w
 
 
 @dataclass(frozen=True)
@@ -107,32 +102,32 @@ def _put_down(rng: Generator, position: Array, rotation: Rotation, height: float
     ]
 
 
-def _bins_bread(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
-    drop = BIN_POSITION + _near(rng, (0, 0, 0.045), (0.015, 0.015, 0.008))
+def _bins_bread(rng: Generator, pick: Array, yaw: float, fixture: Point) -> list[_Waypoint]:
+    drop = fixture + _near(rng, (0, 0, 0.045), (0.015, 0.015, 0.008))
     release = _yaw(rng.uniform(-0.25, 0.25)) * _DOWN
-    return [*_pick_up(rng, pick, 0.024, _yaw(0.7 * twist) * _DOWN), *_put_down(rng, drop, release, 0.13, 0.025)]
+    return [*_pick_up(rng, pick, 0.024, _yaw(yaw) * _DOWN), *_put_down(rng, drop, release, 0.13, 0.025)]
 
 
-def _pegs_round_nut(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+def _pegs_round_nut(rng: Generator, pick: Array, yaw: float, fixture: Point) -> list[_Waypoint]:
     heading = _yaw(rng.uniform(-0.5, 0.5))
-    drop = PEG_POSITION + _near(rng, (0, 0, 0.04), (0.004, 0.004, 0.01)) - heading.apply(NUT_HOLE)
-    return [*_pick_up(rng, pick, 0.019, _yaw(twist) * _DOWN), *_put_down(rng, drop, heading * _DOWN, 0.13, 0.008)]
+    drop = fixture + _near(rng, (0, 0, 0.04), (0.004, 0.004, 0.01)) - heading.apply(NUT_HOLE)
+    return [*_pick_up(rng, pick, 0.019, _yaw(yaw) * _DOWN), *_put_down(rng, drop, heading * _DOWN, 0.13, 0.008)]
 
 
-def _picking_left(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
+def _picking_left(rng: Generator, pick: Array, yaw: float, _: Point) -> list[_Waypoint]:
     release = _yaw(rng.uniform(-0.3, 0.3)) * _DOWN
-    waypoints = _pick_up(rng, pick, 0.036, _yaw(0.6 * twist) * _DOWN)
+    waypoints = _pick_up(rng, pick, 0.036, _yaw(yaw) * _DOWN)
     aside = waypoints[1].position + _near(rng, (-0.03, 0.1, 0.003), (0.04, 0.06, 0))
     return [*waypoints, *_put_down(rng, aside, release, 0.22, 0.03)]
 
 
-def _pour_left(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
-    heading = _yaw(0.2 * twist - 0.2)
+def _pour_left(rng: Generator, pick: Array, yaw: float, fixture: Point) -> list[_Waypoint]:
+    heading = _yaw(yaw)
     level = heading * _FORWARD
     cup = pick + _near(rng, (0, 0, 0.058), (0, 0, 0.003))
     tipped = level * Rotation.from_euler("z", rng.uniform(1.95, 2.25))
     mouth = (tipped * level.inv()).apply((0, 0, CUP_HEIGHT - cup[2]))
-    over = BOWL_POSITION + _near(rng, (0, 0.02, 0.115), (0.012, 0.012, 0.01)) - mouth
+    over = fixture + _near(rng, (0, 0.02, 0.115), (0.012, 0.012, 0.01)) - mouth
     back = cup + _near(rng, (0, 0, 0.002), (0.025, 0.025, 0))
 
     def in_front_of(position: Array) -> Array:
@@ -150,12 +145,17 @@ def _pour_left(rng: Generator, pick: Array, twist: float) -> list[_Waypoint]:
     ]
 
 
-# Each script takes the object's position, and its rotation on a scale from -1 to 1.
-_SCRIPTS: dict[str, Callable[[Generator, Array, float], list[_Waypoint]]] = {
-    "bins-Bread": _bins_bread,
-    "pegs-RoundNut": _pegs_round_nut,
-    "Pour-left": _pour_left,
-    "Picking-left": _picking_left,
+@dataclass(frozen=True)
+class _Script:
+    waypoints: Callable[[Generator, Array, float, Point], list[_Waypoint]]  # from the object's pose, and the fixture's
+    yaws: tuple[float, float]  # the range of the object's
+
+
+_SCRIPTS = {
+    "bins-Bread": _Script(_bins_bread, (-0.7, 0.7)),
+    "pegs-RoundNut": _Script(_pegs_round_nut, (-1.0, 1.0)),
+    "Pour-left": _Script(_pour_left, (-0.4, 0.0)),
+    "Picking-left": _Script(_picking_left, (-0.6, 0.6)),
 }
 
 
@@ -170,18 +170,20 @@ def simulate(task: str, count: int, seed: int, robot: str | None = None) -> list
 
 def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
     """One demonstration. After a failure it is attempted again, with the object in the same position."""
-    task = setup.task
+    task, script = setup.task, _SCRIPTS[setup.task.name]
     key = [seed, list(TASKS).index(task.name), index]
     *offset, twist = np.random.default_rng(key).uniform(-1, 1, 3)
     pick = np.r_[task.pick_centre + np.multiply(offset, task.pick_spread), 0]
+    yaw = float(np.interp(twist, (-1, 1), script.yaws))
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         rng = np.random.default_rng([*key, attempt])
-        waypoints = _SCRIPTS[task.name](rng, pick, twist)
+        waypoints = script.waypoints(rng, pick, yaw, setup.fixture_position)
         time, positions, opening = _perform(setup, waypoints, rng)
-        demonstration = _record(f"demo{index:04d}", setup, time, positions, opening, rng)
-        fault = fault_in(play(setup, demonstration), task)
+        motion = _record(f"demo{index:04d}", setup, time, positions, opening, rng)
+        playback = play(setup, setup.with_object_at(motion, setup.resting_pose(pick, yaw)))
+        fault = fault_in(playback, setup)
         if not fault:
-            return demonstration
+            return replace(motion, objects=_tracked(setup, playback, motion.time), task=task.goal)
     raise DataError(f"{setup}: demonstration {index} of seed {seed} {fault} in its last attempt. Choose another seed.")
 
 
@@ -257,8 +259,15 @@ def _record(name: str, setup: Setup, time: Array, positions: Array, opening: Arr
     )
 
 
+def _tracked(setup: Setup, playback: Playback, time: Array) -> dict[str, Array]:
+    """The grasped object's poses at these times. Fixtures are not tracked, so a map must learn where they are."""
+    poses = np.column_stack([playback.objects.positions[:, 0], playback.objects.quaternions[:, 0]])
+    in_frame = resample_poses(setup.object_frame.from_table(poses), playback.time, time)
+    return {setup.task.objects[0].name: in_frame.round(6)}
+
+
 def write_mime(folder: Path, trajectories: Sequence[Trajectory]) -> None:
-    """Write Baxter's left arm at 100 Hz and its gripper in MIME's layout, with a folder for each demonstration."""
+    """Write Baxter's left arm at 100 Hz, its gripper and its objects in MIME's layout: a folder for each."""
     idle = {"torso_t0": 0.0, "head_pan": 0.0, "head_nod": 0.0, **_IDLE_RIGHT_ARM}
     for trajectory in trajectories:
         demo = folder / trajectory.name
@@ -272,32 +281,39 @@ def write_mime(folder: Path, trajectories: Sequence[Trajectory]) -> None:
         openings = named_channels(trajectory)["left_gripper"].tolist()
         (demo / "left_gripper.txt").write_text("".join(f"{opening}\n" for opening in openings))
         (demo / "right_gripper.txt").write_text("100.0\n" * len(lines))
+        if trajectory.objects:
+            rows = zip(*(poses.tolist() for poses in trajectory.objects.values()), strict=True)
+            scenes = [orjson.dumps(dict(zip(trajectory.objects, row, strict=True))) for row in rows]
+            (demo / "objects.txt").write_bytes(b"\n".join(scenes) + b"\n")
 
 
 def write_pilot(folder: Path, trajectories: Sequence[Trajectory], bins: bool) -> None:
-    """Write Sawyer's arm and fingers in the RoboTurk pilot's layout. Velocities and objects are left at zero."""
-    objects = 4 if bins else 2
+    """Write Sawyer's arm, its fingers and its objects in the RoboTurk pilot's layout. Velocities are left at zero."""
+    objects = common_objects(trajectories)
     (folder / "models").mkdir(parents=True)
     with h5py.File(folder / "demo.hdf5", "w") as file:
         data = file.create_group("data")
         data.attrs["env"] = "SawyerPickPlaceBread" if bins else "SawyerNutAssemblyRound"
         for number, trajectory in enumerate(trajectories, 1):
-            states = np.zeros((len(trajectory.time), _PILOT_ROBOT_WIDTH + _PILOT_OBJECT_WIDTH * objects))
+            states = np.zeros((len(trajectory.time), _PILOT_ROBOT_WIDTH + _PILOT_OBJECT_WIDTH * len(objects)))
             states[:, 0] = trajectory.time
             states[:, _PILOT_ARM_COLUMNS] = trajectory.positions
             states[:, _PILOT_FINGER_COLUMNS] = trajectory.gripper
             states[:, _PILOT_HEAD_COLUMN] = -trajectory.positions[:, 0]  # the head keeps facing forward
+            for index, name in enumerate(objects):
+                first = _PILOT_FIRST_OBJECT_COLUMN + 7 * index
+                states[:, first : first + 7] = trajectory.objects[name][:, _MUJOCO_POSE_ORDER]
             demo = data.create_group(f"demo_{number}")
             demo.create_dataset("states", data=states, compression="lzf", track_times=False)
             demo.attrs["model_file"] = f"model_{number}.xml"
             (folder / "models" / f"model_{number}.xml").write_text(_mujoco_model(trajectory.joints, objects))
 
 
-def _mujoco_model(joints: Sequence[str], objects: int) -> str:
+def _mujoco_model(joints: Sequence[str], objects: Sequence[str]) -> str:
     """Just enough of a MuJoCo model to define the order of the state's columns."""
     arm = "".join(f'<body><joint name="{name}"/>' for name in joints[1:])
     fingers = "".join(f'<body><joint name="r_gripper_{side}_finger_joint" type="slide"/></body>' for side in "lr")
     head = '<body><joint name="head_pan"/></body>'
     robot = f'<body><joint name="{joints[0]}"/>{head}{arm}{fingers}{"</body>" * len(joints)}'
-    free = "".join(f'<body><joint name="object{index}" type="free"/></body>' for index in range(objects))
+    free = "".join(f'<body><joint name="{name}" type="free"/></body>' for name in objects)
     return f"<mujoco><worldbody>{robot}{free}</worldbody></mujoco>\n"

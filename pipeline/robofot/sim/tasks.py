@@ -1,11 +1,12 @@
 """The simulated tasks: what is on the table, what counts as success, and where each robot stands.
 
 Lengths are in metres. Table coordinates have their origin in the centre of the table's top: x points away from the
-robot, y to its left, and z up. This module does not import PyBullet.
+robot, y to its left, and z up. Recordings give their objects in another frame, which differs between the robots.
+This module does not import PyBullet.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
@@ -23,13 +24,14 @@ from robofot.kinematics.robots import ARMS, joint_key
 
 Point = tuple[float, float, float]
 
+ORIGIN = (0.0, 0.0, 0.0)
 SCENE_FILE = ".scene.json"  # hidden, so that no reader takes it for a recording
 _FINGER_STROKE = 0.020833  # the travel of one finger
-_PICK_MARGIN = 0.04  # around the demonstrations' picks, within which a grasp still finds the object
+_PICK_MARGIN = 0.04  # around the demonstrations' picks, within which an object may be put under a grasp
 _MIN_BLOCK_LIFT = 0.1
 _MAX_BLOCK_DROP = 0.03  # the height from which the block may be released
 _UPRIGHT_COSINE = np.cos(np.radians(15))  # an object that is tilted less stands upright,
-_STANDING_TOLERANCE = 0.01  # if it is this near its first height
+_STANDING_TOLERANCE = 0.01  # if it is this near its resting height
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Prop:
     """A rigid body in a scene.
 
     An object's origin is on the table, below where it is grasped, and the fingers close along its y. A prop without
-    mass is a fixture, and its shapes are in table coordinates.
+    mass is a fixture, and never moves.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Prop:
     mass: float = 0.0  # kg
     centre_of_mass: Point = (0, 0, 0)
     decoration: tuple[Shape, ...] = ()  # drawn, but not solid
+    radius: float = 0.0  # of a fixture: an object whose centre is this near its axis is in it or on it
 
 
 def _walls(centre: Point, sides: int, inner: float, thickness: float, height: float) -> tuple[Shape, ...]:
@@ -87,12 +90,13 @@ _BREAD = Prop(
     centre_of_mass=(0, 0, 0.022),
     decoration=(Shape("cylinder", (0.04, 0.04, 0.082), (0, 0, 0.038), (0, np.pi / 2, 0)),),
 )
-BIN_POSITION, _BIN_INNER, _BIN_HEIGHT = (0.02, 0.2, 0.0), 0.085, 0.045
+_BIN_INNER, _BIN_HEIGHT = 0.085, 0.045
 _BIN = Prop(
     "bin",
     (0.2, 0.55, 0.45),
-    _walls(BIN_POSITION, 4, _BIN_INNER, 0.01, _BIN_HEIGHT),
-    decoration=(Shape("box", (2 * _BIN_INNER, 2 * _BIN_INNER, 0.002), BIN_POSITION),),
+    _walls(ORIGIN, 4, _BIN_INNER, 0.01, _BIN_HEIGHT),
+    decoration=(Shape("box", (2 * _BIN_INNER, 2 * _BIN_INNER, 0.002), ORIGIN),),
+    radius=_BIN_INNER + 0.01,
 )
 
 NUT_HOLE, _NUT_INNER = (0.07, 0.0, 0.0), 0.03
@@ -103,9 +107,12 @@ _NUT = Prop(
     mass=0.06,
     centre_of_mass=(0.045, 0, 0.014),
 )
-PEG_POSITION, _PEG_HEIGHT = (0.16, -0.04, 0.0), 0.08
+_PEG_HEIGHT = 0.08
 _PEG = Prop(
-    "peg", (0.2, 0.55, 0.45), (Shape("cylinder", (0.024, 0.024, _PEG_HEIGHT), (*PEG_POSITION[:2], _PEG_HEIGHT / 2)),)
+    "peg",
+    (0.2, 0.55, 0.45),
+    (Shape("cylinder", (0.024, 0.024, _PEG_HEIGHT), (0, 0, _PEG_HEIGHT / 2)),),
+    radius=0.045,  # the furthest that the centre of a nut around it can be
 )
 
 _BLOCK = Prop(
@@ -134,12 +141,13 @@ _BALLS = tuple(
     Prop("ball", (0.85, 0.1, 0.45), (Shape("sphere", (0.022, 0.022, 0.022), centre),), mass=0.01, centre_of_mass=centre)
     for centre in _BALL_CENTRES
 )
-BOWL_POSITION, _BOWL_INNER, _BOWL_HEIGHT = (0.1, -0.15, 0.0), 0.085, 0.05
+_BOWL_INNER, _BOWL_HEIGHT = 0.085, 0.05
 _BOWL = Prop(
     "bowl",
     (0.2, 0.55, 0.45),
-    _walls(BOWL_POSITION, 12, _BOWL_INNER, 0.01, _BOWL_HEIGHT),
-    decoration=(Shape("cylinder", (2 * _BOWL_INNER + 0.01, 2 * _BOWL_INNER + 0.01, 0.002), BOWL_POSITION),),
+    _walls(ORIGIN, 12, _BOWL_INNER, 0.01, _BOWL_HEIGHT),
+    decoration=(Shape("cylinder", (2 * _BOWL_INNER + 0.01, 2 * _BOWL_INNER + 0.01, 0.002), ORIGIN),),
+    radius=_BOWL_INNER + 0.01,
 )
 
 
@@ -159,39 +167,48 @@ class ObjectMotion:
     @property
     def stands(self) -> bool:
         """Whether the first object ends upright on the table."""
-        upright = Rotation.from_quat(self.quaternions[-1, 0]).as_matrix()[2, 2] > _UPRIGHT_COSINE
-        return bool(upright and abs(self.positions[-1, 0, 2] - self.positions[0, 0, 2]) < _STANDING_TOLERANCE)
+        return _stands(self.positions[-1, 0, 2] - self.positions[0, 0, 2], self.quaternions[-1, 0])
+
+
+def _stands(height: float, quaternion: Array) -> bool:
+    """Whether an object is upright on the table, at this height above its resting one."""
+    upright = Rotation.from_quat(quaternion).as_matrix()[2, 2] > _UPRIGHT_COSINE
+    return bool(upright and abs(height) < _STANDING_TOLERANCE)
 
 
 @dataclass(frozen=True)
 class Task:
-    """A task, on any robot. Once the object has been gripped and released, `fault` says what is wrong, if anything."""
+    """A task, on any robot.
+
+    Once the object has been gripped and released, `fault` says what is wrong, if anything, given the objects' motion
+    and the fixture's position.
+    """
 
     name: str
     goal: str
     objects: tuple[Prop, ...]  # the object to grasp, and its contents
-    fixtures: tuple[Prop, ...]
+    fixture: Prop | None
     pick_centre: tuple[float, float]  # of the region in which the demonstrations pick
     pick_spread: tuple[float, float]  # half of that region's size
-    fault: Callable[[ObjectMotion], str | None]
+    fault: Callable[[ObjectMotion, Point], str | None]
 
     def in_pick_region(self, position: Array) -> bool:
         return bool((np.abs(position[:2] - self.pick_centre) <= np.add(self.pick_spread, _PICK_MARGIN)).all())
 
 
-def _bread_in_bin(motion: ObjectMotion) -> str | None:
-    offset = motion.positions[-1, 0] - BIN_POSITION
+def _bread_in_bin(motion: ObjectMotion, bin_position: Point) -> str | None:
+    offset = motion.positions[-1, 0] - bin_position
     return None if np.abs(offset[:2]).max() < _BIN_INNER and 0 < offset[2] < _BIN_HEIGHT else "missed the bin"
 
 
-def _nut_on_peg(motion: ObjectMotion) -> str | None:
+def _nut_on_peg(motion: ObjectMotion, peg_position: Point) -> str | None:
     to_hole = Rotation.from_quat(motion.quaternions[-1, 0]).apply(np.subtract(NUT_HOLE, _NUT.centre_of_mass))
-    offset = motion.positions[-1, 0] + to_hole - PEG_POSITION
+    offset = motion.positions[-1, 0] + to_hole - peg_position
     around = np.hypot(*offset[:2]) < _NUT_INNER and abs(offset[2]) < _PEG_HEIGHT / 2
     return None if around else "missed the peg"
 
 
-def _block_lifted(motion: ObjectMotion) -> str | None:
+def _block_lifted(motion: ObjectMotion, _: Point) -> str | None:
     if motion.lifts.max() < _MIN_BLOCK_LIFT:
         return "did not lift the block high enough"
     if motion.lifts[-1] > _MAX_BLOCK_DROP:
@@ -199,26 +216,26 @@ def _block_lifted(motion: ObjectMotion) -> str | None:
     return None if motion.stands else "did not set the block down upright"
 
 
-def _balls_in_bowl(motion: ObjectMotion) -> str | None:
+def _balls_in_bowl(motion: ObjectMotion, bowl_position: Point) -> str | None:
     cup, balls = motion.positions[-1, 0], motion.positions[-1, 1:]
-    offsets = balls - BOWL_POSITION
+    offsets = balls - bowl_position
     poured = (np.hypot(*offsets[:, :2].T) < _BOWL_INNER) & (np.abs(offsets[:, 2]) < _BOWL_HEIGHT)
     in_cup = np.linalg.norm(balls - cup, axis=1) < CUP_HEIGHT - _CUP.centre_of_mass[2]
     if (~poured & ~in_cup).any():
         return "missed the bowl"
     if not poured.all():
         return "did not empty the cup"
-    beside = np.hypot(*(cup - BOWL_POSITION)[:2]) > _BOWL_INNER
+    beside = np.hypot(*(cup - bowl_position)[:2]) > _BOWL_INNER
     return None if motion.stands and beside else "did not set the cup down upright"
 
 
 TASKS = {
     task.name: task
     for task in (
-        Task("bins-Bread", "bread into the bin", (_BREAD,), (_BIN,), (-0.02, -0.17), (0.1, 0.1), _bread_in_bin),
-        Task("pegs-RoundNut", "nut onto the peg", (_NUT,), (_PEG,), (-0.11, -0.2), (0.05, 0.1), _nut_on_peg),
-        Task("Pour-left", "balls into the bowl", (_CUP, *_BALLS), (_BOWL,), (0.1, 0.14), (0.05, 0.08), _balls_in_bowl),
-        Task("Picking-left", "block up and down again", (_BLOCK,), (), (0, -0.05), (0.09, 0.14), _block_lifted),
+        Task("bins-Bread", "bread into the bin", (_BREAD,), _BIN, (-0.02, -0.17), (0.1, 0.1), _bread_in_bin),
+        Task("pegs-RoundNut", "nut onto the peg", (_NUT,), _PEG, (-0.11, -0.2), (0.05, 0.1), _nut_on_peg),
+        Task("Pour-left", "balls into the bowl", (_CUP, *_BALLS), _BOWL, (0.1, 0.14), (0.05, 0.08), _balls_in_bowl),
+        Task("Picking-left", "block up and down again", (_BLOCK,), None, (0, -0.05), (0.09, 0.14), _block_lifted),
     )
 }
 
@@ -255,15 +272,39 @@ class Grasp:
     yaw: float  # of an object that fits between the fingers
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class Frame:
+    """An upright frame, in table coordinates."""
+
+    origin: Point
+    yaw: float
+
+    def to_table(self, poses: Array) -> Array:
+        """(n, 7) poses in this frame, in table coordinates."""
+        turn = Rotation.from_euler("z", self.yaw)
+        rotations = turn * Rotation.from_quat(poses[:, 3:])
+        return np.column_stack([turn.apply(poses[:, :3]) + self.origin, rotations.as_quat()])
+
+    def from_table(self, poses: Array) -> Array:
+        """The inverse of `to_table`."""
+        origin = Rotation.from_euler("z", -self.yaw).apply(np.negative(self.origin))
+        return Frame(tuple(origin), -self.yaw).to_table(poses)
+
+
+# Two labs never track objects in the same frame. Sawyer's has its origin on the floor, and Baxter's at a table corner.
+_OBJECT_FRAMES = {"sawyer": Frame((-0.4, 0.5, -_TABLE_HEIGHT), -0.5), "baxter": Frame((0.28, -0.42, 0.0), np.pi / 2)}
+
+
+@dataclass(frozen=True)
 class Setup:
-    """A task on one robot."""
+    """A task on one robot, at that robot's table."""
 
     task: Task
     robot: str
     base: Point  # in table coordinates
     base_yaw: float
     start: tuple[float, ...]  # the arm's usual first configuration
+    fixture_position: Point = ORIGIN  # in table coordinates
 
     def __str__(self) -> str:
         return f"{self.task.name} on {self.robot}"
@@ -271,6 +312,16 @@ class Setup:
     @property
     def gripper(self) -> ParallelGripper:
         return _GRIPPERS[self.robot]
+
+    @property
+    def object_frame(self) -> Frame:
+        """The frame in which this robot's recordings give their objects."""
+        return _OBJECT_FRAMES[self.robot]
+
+    @property
+    def fixtures(self) -> list[tuple[Prop, Point]]:
+        """The table and what is fixed to it, each with its position."""
+        return [(TABLE, ORIGIN), *([(self.task.fixture, self.fixture_position)] if self.task.fixture else [])]
 
     @cached_property
     def rig(self) -> Rig:
@@ -325,16 +376,45 @@ class Setup:
         yaw = np.arctan2(-rotation[0, 1], rotation[1, 1])
         return Grasp(float(motion.time[closings[0]]), position, float(yaw))
 
+    def object_start(self, motion: Trajectory) -> Array | None:
+        """The first pose (7,) of the object's centre of mass in table coordinates, or None if the motion lacks it."""
+        poses = motion.objects.get(self.task.objects[0].name)
+        return None if poses is None else self.object_frame.to_table(poses[:1])[0]
+
+    def with_object_at(self, motion: Trajectory, start: Array) -> Trajectory:
+        """The motion, with its object standing still at a pose (7,) in table coordinates."""
+        poses = self.object_frame.from_table(start[None]).repeat(len(motion.time), axis=0)
+        return replace(motion, objects={self.task.objects[0].name: poses})
+
+    def resting_pose(self, position: Array, yaw: float) -> Array:
+        """The pose (7,) of the object's centre of mass, when it stands on the table with its origin at this x and y."""
+        rotation = Rotation.from_euler("z", yaw)
+        centre = rotation.apply(self.task.objects[0].centre_of_mass) + np.r_[position[:2], 0]
+        return np.r_[centre, rotation.as_quat()]
+
+    def rests_on_table(self, pose: Array) -> bool:
+        """Whether the object would stand on the table with its centre of mass at this pose (7,)."""
+        above = (np.abs(pose[:2]) < np.divide(TABLE.shapes[0].size[:2], 2)).all()
+        return bool(above and _stands(pose[2] - self.task.objects[0].centre_of_mass[2], pose[3:]))
+
+    def offsets_from(self, source: "Setup") -> tuple[list[float], list[float]]:
+        """MotionFOT's `base_offset` and `tool_offset`, with which these pads follow the source's over the table."""
+        base = np.subtract(source.base, self.base) @ self._base_rotation
+        tool_length = source.gripper.pad_offset - self.gripper.pad_offset
+        return [*base.tolist(), 0, 0, source.base_yaw - self.base_yaw], [0, 0, tool_length, 0, 0, 0]
+
 
 _SAWYER_BASE = (-0.62, 0.0, 0.09)
 _SAWYER_DOWN = (0.0, -1.18, 0.0, 2.18, 0.0, 0.57, 1.75)
 _BAXTER_DOWN = (-0.08, -1.0, -0.9, 1.8, 0.55, 1.0, -0.3)
+_BAXTER_LEVEL = (0.25, -0.55, -0.6, 1.9, 0.0, -0.9, 0.4)
 SETUPS = (  # each task's first robot is the paper's
-    Setup(TASKS["bins-Bread"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN),
-    Setup(TASKS["pegs-RoundNut"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN),
-    Setup(TASKS["Pour-left"], "baxter", (-0.78, -0.34, 0.08), 0.0, (0.25, -0.55, -0.6, 1.9, 0.0, -0.9, 0.4)),
+    Setup(TASKS["bins-Bread"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN, (0.02, 0.2, 0.0)),
+    Setup(TASKS["pegs-RoundNut"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN, (0.16, -0.04, 0.0)),
+    Setup(TASKS["Pour-left"], "baxter", (-0.78, -0.34, 0.08), 0.0, _BAXTER_LEVEL, (0.1, -0.15, 0.0)),
     Setup(TASKS["Picking-left"], "baxter", (-0.66, -0.35, 0.16), 0.0, _BAXTER_DOWN),
-    Setup(TASKS["bins-Bread"], "baxter", (-0.73, -0.18, 0.17), -0.26, _BAXTER_DOWN),
+    # Its bin is 15 cm from Sawyer's, so no rigid map takes both the pick and the drop to the right place.
+    Setup(TASKS["bins-Bread"], "baxter", (-0.73, -0.18, 0.17), -0.26, _BAXTER_DOWN, (0.11, 0.32, 0.0)),
 )
 
 
@@ -349,7 +429,7 @@ def get_setup(task: str, robot: str | None = None) -> Setup:
 
 def mark_scene(folder: Path, setup: Setup) -> None:
     """Record that the motions in and below a folder belong to this setup."""
-    write_json(folder / SCENE_FILE, {"task": setup.task.name, "robot": setup.robot})
+    write_json(folder / SCENE_FILE, {"task": setup.task.name, "robot": setup.robot, "fixture": setup.fixture_position})
 
 
 def scene_of(path: Path) -> Setup | None:
@@ -359,6 +439,11 @@ def scene_of(path: Path) -> Setup | None:
     if file is None:
         return None
     try:
-        return get_setup(**read_json(file))
-    except (TypeError, SettingError) as error:
-        raise DataError(f"{file}: names no simulated task and robot. Correct it, or run `dvc repro`.") from error
+        marker = dict(read_json(file))
+        # Earlier releases wrote no position, and had every robot's fixture where the paper's robot has it.
+        x, y, z = map(float, marker.pop("fixture", get_setup(marker["task"]).fixture_position))
+        return replace(get_setup(**marker), fixture_position=(x, y, z))
+    except (KeyError, TypeError, ValueError, SettingError) as error:
+        raise DataError(
+            f"{file}: names no simulated task, robot and fixture position. Correct it, or run `dvc repro`."
+        ) from error

@@ -1,6 +1,7 @@
 """The stages `export` and `replay`: check new motions against the target's robot, write them, and show them."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 from robofot._parallel import for_each, in_parallel
 from robofot.data.batch import Batch, as_batch
 from robofot.data.layout import Layout
-from robofot.data.trajectory import Array, Trajectory
-from robofot.errors import DataError, listing, notify, printable
+from robofot.data.trajectory import Trajectory
+from robofot.errors import DataError, RobofotWarning, listing, notify, printable
 from robofot.io.archive import StoredTrajectories, write_trajectories
 from robofot.io.export import EXPORTS
 from robofot.io.export.saving import mark_unchecked, write_export
@@ -19,13 +20,14 @@ from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import known_name
-from robofot.sim.tasks import Setup, mark_scene
+from robofot.sim.tasks import Grasp, Setup, mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.project import MapRun, Pair, Plan
 from robofot.workflow.report.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
 from robofot.workflow.store import Store, read_batch, within_reach
 
 _KEPT_FILE = ".kept.h5"  # the exported motions, for the replay; hidden, so that no reader takes them twice
+_RETARGETED_FILE = ".retargeted.h5"  # plain retargeting of the same source motions, likewise
 
 # Released programs read these robots' exports in these formats under the robot model's names, in radians.
 _ROBOT_CONVENTION_ROBOTS = ("baxter", "sawyer", "panda", "g1")
@@ -106,19 +108,31 @@ def export_motions(
     return record
 
 
-def _source_grasps(source: Side | None, setup: Setup, names: set[str]) -> dict[str, Array]:
-    """Where the source's motions of these names grasped, if they do the task of `setup`."""
+def _originals(source: Side | None, setup: Setup, motions: Sequence[Trajectory]) -> list[Trajectory]:
+    """The source's recordings that these motions were mapped from, if those do the task of `setup` in simulation."""
     if source is None or source.setup is None or source.setup.task is not setup.task:
-        return {}
-    positions = {}
-    for motion in source.recordings.trajectories:
-        if motion.name in names and not source.setup.mismatch(motion) and (grasp := source.setup.grasp(motion)):
-            positions[motion.name] = grasp.position
-    return positions
+        return []
+    names = {motion.name for motion in motions}
+    return [it for it in source.recordings.trajectories if it.name in names and not source.setup.mismatch(it)]
+
+
+def _plain_retargeting(
+    originals: list[Trajectory], source: Setup, demonstrations: Batch, target: Setup
+) -> list[Trajectory]:
+    """The best that a rigid map can do: the source's paths over the table, with its object at the same place."""
+    from robofot.retarget.estimator import MotionFOT  # `robofot export` needs no scikit-learn
+
+    base_offset, tool_offset = target.offsets_from(source)
+    rigid = MotionFOT(source.robot, target.robot, base_offset=base_offset, tool_offset=tool_offset, trust=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RobofotWarning)  # they would be taken for notices on the study's own map
+        motions = rigid.fit(originals, demonstrations).transform(originals)
+    starts = map(source.object_start, originals)
+    return [it if at is None else target.with_object_at(it, at) for it, at in zip(motions, starts, strict=True)]
 
 
 def try_task(folder: Path, source: Side | None, target: Side) -> Trial:
-    """Try the motions exported to `folder` at the target's task, and its demonstrations as a control.
+    """Try the motions exported to `folder` at the target's task, beside its demonstrations and plain retargeting.
 
     `source` is None unless the motions are mapped from it.
     """
@@ -130,18 +144,33 @@ def try_task(folder: Path, source: Side | None, target: Side) -> Trial:
     exported, demonstrations = read_batch(folder / _KEPT_FILE).trajectories, target.recordings.trajectories
     if problem := setup.mismatch(exported[0]) or setup.mismatch(demonstrations[0]):
         return Trial(not_judged=problem)
-    from robofot.sim.scene import judge
+    from robofot.sim.scene import judge_at
 
     mark_scene(folder, setup)
-    outcomes = judge([*exported, *demonstrations], setup.task.name, setup.robot)
-    source_grasps = _source_grasps(source, setup, {motion.name for motion in exported})
-    attempts = []
-    for outcome in outcomes[: len(exported)]:
-        grasp, original = outcome.grasp, source_grasps.get(outcome.name)
-        distance = None if grasp is None or original is None else 100 * float(np.linalg.norm(grasp - original))
-        attempts.append(Attempt(name=outcome.name, fault=outcome.fault, cm_from_source=distance))
-    controls = [Attempt(name=outcome.name, fault=outcome.fault) for outcome in outcomes[len(exported) :]]
-    return Trial(task=setup.task.goal, exported=attempts, demonstrations=controls)
+    retargeted, source_grasps = [], {}
+    if source and source.setup and (originals := _originals(source, setup, exported)):
+        source_grasps = {original.name: source.setup.grasp(original) for original in originals}
+        retargeted = _plain_retargeting(originals, source.setup, target.recordings, setup)
+        write_trajectories(folder / _RETARGETED_FILE, retargeted)
+
+    def attempts(motions: Sequence[Trajectory], source_grasps: Mapping[str, Grasp | None]) -> list[Attempt]:
+        found = []
+        for outcome in judge_at(setup, motions):
+            grasp, original = outcome.grasp, source_grasps.get(outcome.name)
+            cm = None if grasp is None or original is None else 100 * float(np.linalg.norm(grasp - original.position))
+            found.append(
+                Attempt(
+                    name=outcome.name, fault=outcome.fault, cm_from_source=cm, object_assumed=outcome.object_assumed
+                )
+            )
+        return found
+
+    return Trial(
+        task=setup.task.goal,
+        exported=attempts(exported, source_grasps),
+        demonstrations=attempts(demonstrations, {}),
+        retargeted=attempts(retargeted, source_grasps),
+    )
 
 
 def _most_typical(motions: Batch) -> Trajectory:
@@ -154,7 +183,10 @@ def _most_typical(motions: Batch) -> Trajectory:
 def replay_motion(
     source: Side | None, made: Batch, target: Side, exports: Path, paths: Sequence[Path], frames: int
 ) -> None:
-    """A new motion as exported, between its source motion and a demonstration. `source` is as for `try_task`."""
+    """A new motion as exported, after its source motion. `source` is as for `try_task`.
+
+    Beside it stands plain retargeting of the same source motion if that was tried, and otherwise a demonstration.
+    """
     from robofot.sim.render import Panel
     from robofot.sim.replay import replay
 
@@ -163,10 +195,12 @@ def replay_motion(
     # Exported motions have the robot's own names and order.
     rig = rig_for(motion.joints, target.rig.robot) if exported and target.rig else target.rig
     title = f"{'mapped' if source else 'generated'}, {'as exported' if exported else 'not exported'}"
-    shown = [
-        (title, motion, replace(target, rig=rig)),
-        (f"target: {target.name}", _most_typical(target.recordings), target),
-    ]
+    shown = [(title, motion, replace(target, rig=rig))]
+    if (exports / _RETARGETED_FILE).is_file():
+        plain = next(it for it in StoredTrajectories(exports / _RETARGETED_FILE) if it.name == motion.name)
+        shown.insert(0, ("plain retargeting", plain, target))
+    else:
+        shown.append((f"target: {target.name}", _most_typical(target.recordings), target))
     if source:
         original = next(recording for recording in source.recordings.trajectories if recording.name == motion.name)
         shown.insert(0, (f"source: {source.name}, {original.name}", original, source))

@@ -8,7 +8,7 @@ from robofot.io.export.csv import csv_text
 from robofot.io.writing import read_json, stage_folder, write_json, write_text
 from robofot.workflow.project import Pair, Plan
 from robofot.workflow.report.page import Item, Picture, Section, explanation_items, feasibility_items, write_page
-from robofot.workflow.report.success import METHOD, Trial, read_trials, success_table
+from robofot.workflow.report.success import METHOD, Trial, read_trials, success_summary, success_table
 from robofot.workflow.report.summary import Summary
 from robofot.workflow.report.tables import Table
 from robofot.workflow.report.verdicts import Verdicts
@@ -132,15 +132,10 @@ def _what_was_done(plan: Plan, summary: Summary) -> str:
     ]
     records = [plan.results / "exports" / pair.folder / "feasibility.json" for pair in summary.pairs]
     if exports := [read_json(path) for path in records if path.is_file()]:
-        attempts = [it for trial in read_trials(plan, summary.pairs).values() for it in trial.exported]
         text = f"Exported {sum(record['kept'] for record in exports)} motions"
         if any(record["unchecked"] for record in exports):
             text += ", not all of them checked against a robot"
-        if attempts:
-            text += f"; {sum(it.fault is None for it in attempts)} of {len(attempts)} do the task in simulation."
-        else:
-            text += "; whether they do the task was not judged."
-        sentences.append(text)
+        sentences.append(f"{text}; {success_summary(list(read_trials(plan, summary.pairs).values()))}")
     if summary.simulated:
         sentences.append("The data are simulated.")
     return " ".join(sentences)
