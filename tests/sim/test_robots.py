@@ -10,6 +10,7 @@ from PIL import Image
 
 import robofot
 from robofot import Trajectory
+from robofot.data.layout import Layout
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.robots import get_robot
 from robofot.sim import repair
@@ -139,3 +140,36 @@ def test_the_window_opens_on_a_virtual_display(spawn, tmp_path, monkeypatch):
     monkeypatch.setenv("DISPLAY", ":" + (tmp_path / "display").read_text().strip())
     robofot.save(arm_motions("sawyer", 1), tmp_path / "motion.csv")
     assert "Space pauses" in shell("robofot", "replay", tmp_path / "motion.csv", "--gui", "--seconds", 1, timeout=120)
+
+
+def at_rest(robot, joints, stated=None):
+    model = get_robot(robot)
+    positions = np.tile([model.rest[name] for name in model.arms[-1]], (5, 1))
+    return Trajectory("still", np.arange(5) / 10, positions, joints or model.arms[-1], layout=Layout(robot=stated))
+
+
+NUMBERED = [f"robot0_joint{index}" for index in range(1, 8)]
+
+
+@pytest.mark.parametrize(
+    ("joints", "stated"),
+    [(NUMBERED, "Panda"), (NUMBERED, "IIWA"), (None, None), ([f"fr3_joint{index}" for index in range(1, 8)], None)],
+)
+def test_another_robots_angles_are_refused(joints, stated, cli, tmp_path):
+    motion = at_rest("panda", joints, stated)
+    for robot in ("sawyer", get_robot("sawyer").urdf):
+        with pytest.raises(robofot.RobofotError, match="robofot transfer"):
+            robofot.make_playable([motion], robot)
+    robofot.save([motion], tmp_path / "panda.h5")
+    code, printed = cli("export", tmp_path / "panda.h5", "--robot", "sawyer", "-o", tmp_path / "out")
+    assert code == 2 and "robofot transfer" in printed and not (tmp_path / "out").exists()
+
+
+@pytest.mark.filterwarnings("ignore::robofot.RobofotWarning")
+@pytest.mark.parametrize(
+    ("joints", "stated"), [(NUMBERED, None), (NUMBERED, "Sawyer"), (NUMBERED, "my arm"), (None, None)]
+)
+def test_generic_names_and_a_urdf_of_the_same_robot_are_not_refused(joints, stated, tmp_path):
+    (tmp_path / "ours.urdf").write_bytes(get_robot("sawyer").urdf.read_bytes())
+    for robot in ("sawyer", tmp_path / "ours.urdf"):
+        assert len(robofot.make_playable([at_rest("sawyer", joints, stated)], robot).verdicts) == 1

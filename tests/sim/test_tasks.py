@@ -60,7 +60,11 @@ def test_synthetic_demonstrations_do_their_task_as_read_back_from_their_files(se
     read = robofot.load(tmp_path, curves[0].joints)[1]
     for part in ("time", "positions", "gripper"):
         np.testing.assert_allclose(getattr(read, part), getattr(curves[1], part), atol=1e-12)
-    assert faults(setup, read) == [None]
+    ((name, poses),) = curves[1].objects.items()
+    np.testing.assert_allclose(read.objects[name], poses, atol=1e-5)
+    assert read.objects.keys() == {name} and curves[1].task == setup.task.goal
+    (outcome,) = judge([read], setup.task.name, setup.robot)
+    assert outcome.done and not outcome.object_assumed
     opening = setup.commands(read)[1]
     assert (opening[0], opening.min(), opening[-1]) == (1, 0, 1)
     drawn = next(iter(finger_motion(read, setup.rig.robot).values()))  # the guess of a replay with no scene
@@ -74,6 +78,54 @@ def test_one_seed_puts_the_bread_at_one_position_on_both_tables():
     np.testing.assert_allclose(positions[0], positions[1], atol=0.012)
     assert np.linalg.norm(positions[0, 0] - positions[0, 1]) > 0.03  # well over the tolerance above
     assert abs(demonstrations(SAWYER)[0].duration - demonstrations(SAWYER)[1].duration) > 0.1
+
+
+def test_each_set_has_a_frame_of_its_own_and_the_bread_rides_to_its_own_bin():
+    recorded = [demonstrations(setup)[0].objects["bread"] for setup in (SAWYER, BAXTER)]
+    assert np.linalg.norm(recorded[0][0, :3] - recorded[1][0, :3]) > 0.5
+    on_table = [setup.object_frame.to_table(poses) for setup, poses in zip((SAWYER, BAXTER), recorded, strict=True)]
+    np.testing.assert_allclose(on_table[0][0], on_table[1][0], atol=1e-5)  # the scene's pose, whatever the grasp
+    for setup, poses in zip((SAWYER, BAXTER), on_table, strict=True):
+        highest = poses[:, 2].argmax()
+        pads = setup.gripper_poses(demonstrations(setup)[0].positions[highest])[0]
+        assert np.linalg.norm(poses[highest, :3] - pads) < 0.01
+        assert np.linalg.norm(poses[-1, :3] - setup.fixture_position) < 0.04
+    assert np.linalg.norm(np.subtract(SAWYER.fixture_position, BAXTER.fixture_position)) == pytest.approx(0.15)
+
+
+def test_the_object_starts_where_the_motion_says_and_must_rest_on_the_table():
+    curve = demonstrations(SAWYER)[0]._resampled_evenly(20)
+    start, bin_position = SAWYER.object_start(curve), np.array(SAWYER.fixture_position)
+    up = np.eye(7)[2]
+    cases = [
+        (start + 0.004 * up, None),
+        (SAWYER.resting_pose(start[:2] + np.array([0, -0.12]), 0), "closed without gripping the bread"),
+        (start + 0.03 * up, "started with the bread not resting on the table"),
+        (np.r_[start[:3], 0.5, 0.5, 0.5, 0.5], "started with the bread not resting on the table"),
+        (SAWYER.resting_pose(np.array([0, -0.6]), 0), "started with the bread not resting on the table"),
+        (SAWYER.resting_pose(bin_position, 0), "started with the bread in or on the bin"),
+        (SAWYER.resting_pose(bin_position - (0.12, 0, 0), 0), "started with the bread in or on the bin"),
+    ]
+    assert faults(SAWYER, *(SAWYER.with_object_at(curve, pose) for pose, _ in cases)) == [fault for _, fault in cases]
+
+
+def test_only_an_object_that_follows_the_grasp_must_be_in_the_pick_region():
+    curve = demonstrations(SAWYER)[0]._resampled_evenly(20)
+    start = SAWYER.object_start(curve)
+    by = np.array([0, -0.36 - start[1], 0])
+    beyond = shifted(SAWYER, shifted(SAWYER, curve, by), -by, carrying=True)
+    motions = [SAWYER.with_object_at(beyond, start + np.r_[by, 0, 0, 0, 0]), replace(beyond, objects={})]
+    found = [(outcome.fault, outcome.object_assumed) for outcome in judge(motions, "bins-Bread")]
+    assert found == [(None, False), ("closed outside the pick region", True)]
+
+
+def test_a_released_scene_marker_still_means_the_old_table(tmp_path):
+    (tmp_path / SCENE_FILE).write_text('{"task": "bins-Bread", "robot": "baxter"}')
+    old = scene_of(tmp_path)
+    assert (old.robot, old.fixture_position) == ("baxter", (0.02, 0.2, 0))
+    assert scene.judge_at(old, demonstrations(BAXTER)[:1])[0].fault == "missed the bin"
+    mark_scene(tmp_path, old)
+    assert scene_of(tmp_path) == old != BAXTER
 
 
 def test_baxter_reaches_every_corner_of_the_pick_region():
@@ -94,7 +146,7 @@ def test_each_way_to_fail_is_named(setup):
         (opened(setup, curve, 1), "never closed its gripper"),
         (replace(curve, gripper=None), "never closed its gripper"),
         (opened(setup, curve, 0), "never opened its gripper"),
-        (opened(setup, curve, 1 - opening), "closed outside the pick region"),
+        (replace(opened(setup, curve, 1 - opening), objects={}), "closed outside the pick region"),
         (opened(setup, curve, opening * ~grasped), "never let go of the bread"),
         (shifted(setup, curve, (0, 0, 0.06)), "closed without gripping the bread"),
         (shifted(setup, curve, (-0.15, 0, 0), carrying=True), "missed the bin"),
@@ -138,11 +190,16 @@ def test_what_cannot_be_played_is_refused_with_the_reason(tmp_path):
 def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(tmp_path):
     source, target = (as_batch(demonstrations(setup), "set") for setup in (SAWYER, BAXTER))
     mapped = [shifted(BAXTER, demonstrations(BAXTER)[1], (0, 0, 0.06)), demonstrations(BAXTER)[0]._resampled_evenly(20)]
+    mapped = [replace(motion, objects={}) for motion in mapped]
     export_motions(mapped, None, None, ExportParams(), tmp_path)
     trial = try_task(tmp_path, Side("a", source, None, SAWYER), Side("b", target, None, BAXTER))
     assert [attempt.cm_from_source for attempt in trial.exported] == pytest.approx([6, 0], abs=1.2)
     assert (trial.figures()["exported_success"], trial.figures()["demonstrations_success"]) == (0.5, 1)
-    assert "1 closed without gripping the bread" in str(trial) and scene_of(tmp_path / "csv") is BAXTER
+    assert "1 closed without gripping the bread" in str(trial) and scene_of(tmp_path / "csv") == BAXTER
+    assert trial.figures()["object_placed_under_grasp"] == 1 and "it was put under the grasp" in str(trial)
+    assert [(it.fault, it.object_assumed) for it in trial.retargeted] == [("missed the bin", False)] * 2
+    assert max(attempt.cm_from_source for attempt in trial.retargeted) < 0.3
+    assert trial.figures()["plain_retargeting_success"] == 0 and "With plain retargeting, 0 of 2" in str(trial)
     assert "not judged" in str(try_task(tmp_path, None, Side("b", target, None)))
 
 

@@ -22,6 +22,15 @@ _GUESS_TOLERANCE = 0.1  # rad past a joint limit, within which unnamed joints ma
 _SERVO_COUNTS = 4096  # in one revolution of an SO arm's servo
 _DEVICE_PREFIX = re.compile(r"^(robot0|main|follower)_")
 
+# How a word starts that names a robot, and which one. Those without a model are robosuite's and LeRobot's.
+_WITHOUT_MODEL = ("aloha", "gen3", "iiwa", "kinova3", "koch", "kuka", "piper", "reachy", "viperx", "widowx")
+_ROBOT_WORDS = {name: name for name in (*MODELS, *_WITHOUT_MODEL)} | {
+    **dict.fromkeys(("franka", "fr3"), "panda"),
+    **dict.fromkeys(("so100", "soarm"), "so101"),  # LeRobot's sets often call one by the other's name
+    **dict.fromkeys(("jaco", "j2s6s200"), "jaco2"),
+    "xarm": "xarm7",
+}
+
 
 def rig_for(joints: Sequence[str], robot: RobotLike | None, whole: bool = False, layout: Layout | None = None) -> Rig:
     """Match columns to a robot's joints by name, or else in order, with a notice.
@@ -84,6 +93,38 @@ def unknown_robot(joints: Sequence[str], layout: Layout | None = None) -> str:
     if candidates:
         return f"the joint names fit {listing(candidates)} among others"
     return "the joint names do not identify one"
+
+
+def refuse_other_robot(joints: Sequence[str], layout: Layout | None, robot: RobotLike | None) -> None:
+    """Refuse to take one robot's angles for another's, where both are known."""
+    if robot is None:
+        return
+    robot = get_robot(robot)
+    wanted = _robots_named(robot.name) | (set() if robot.model else _robots_by_joints(list(robot.rest)))
+    stated = _robots_named(layout.robot or "") if layout else set()
+    recorded = stated or _robots_by_joints(joints)
+    if wanted and recorded and wanted.isdisjoint(recorded):
+        evidence = "their file says" if stated else "their joints' names show"
+        raise DataError(
+            f"The recordings are from another robot: {evidence} {' or '.join(sorted(recorded))}. The same angles would "
+            f"take {robot.name} somewhere else. To map them, run `robofot transfer SOURCE --robot {robot.name} -o OUT`."
+        )
+
+
+def _robots_named(text: str) -> set[str]:
+    """The robots that a text such as `Unitree_G1`, `SO-101` or `fr3_joint1` names."""
+    words = re.findall(r"[a-z\d]+", text.casefold())
+    words.append("".join(words))
+    return {name for start, name in _ROBOT_WORDS.items() if any(word.startswith(start) for word in words)}
+
+
+def _robots_by_joints(joints: Sequence[str]) -> set[str]:
+    """The robots that these joint names may be from. It is empty for names such as `joint1`, which any may have."""
+    names = [_DEVICE_PREFIX.sub("", joints[column]) for column in arm_columns(joints)]
+    numbered = all(re.search(r"\d", name) for name in names)
+    with_arm = [name for name in _robots_with_joints(joints) if MODELS[name].unique_names or not numbered]
+    in_every_name = set.intersection(*map(_robots_named, names)) if names else set()
+    return {_ROBOT_WORDS[name] for name in with_arm} | in_every_name
 
 
 def _key(name: str) -> str:

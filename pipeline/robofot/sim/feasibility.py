@@ -14,7 +14,7 @@ from robofot._parallel import in_parallel
 from robofot.data.batch import Batch, as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, SettingError, check_number, listing, notify
-from robofot.kinematics.matching import rig_for
+from robofot.kinematics.matching import refuse_other_robot, rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
 from robofot.kinematics.urdf import chain_to
@@ -125,7 +125,8 @@ def make_playable(
         every motion as `verdicts`.
 
     Raises:
-        RobofotError: If the robot is unknown or lacks one of the joints, or an argument is invalid.
+        RobofotError: If the robot is unknown or lacks one of the joints, if the motions' file or joint names show that
+            they are another robot's (`MotionFOT` maps those), or if an argument is invalid.
     """
     batch = as_batch(trajectories, "set to check")
     if not batch.timed:
@@ -135,6 +136,7 @@ def make_playable(
     check_number("max_speed", max_speed, 0, above=True)
     if max_speed > 1:
         raise SettingError(f"max_speed is a fraction of the speed limits, so at most 1, not {max_speed:g}.")
+    refuse_other_robot(batch.joints, batch.layout, robot)
     rig = rig_for(batch.joints, robot, whole=True, layout=batch.layout)
     rests = (True, True)
     if demonstrations:

@@ -17,7 +17,7 @@ from robofot.io.archive import StoredTrajectories, write_trajectories
 from robofot.io.export import EXPORTS
 from robofot.io.export.saving import mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
-from robofot.kinematics.matching import RobotLike, rig_for, rig_within_limits
+from robofot.kinematics.matching import RobotLike, refuse_other_robot, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import known_name
 from robofot.sim.tasks import Grasp, Setup, mark_scene
@@ -73,6 +73,7 @@ def export_motions(
     `target` has the demonstrations that the motions should be like. With no robot to check against, all are written.
     """
     batch = as_batch(motions, "set to export")
+    refuse_other_robot(batch.joints, batch.layout, robot)
     rig, reason = rig_within_limits((target or batch).trajectories, robot)
     if rig and not robot and (unused := rig.unused(batch.joints)):
         reason = f"{rig.robot.name} has no joints {listing(unused, 3)}; `joints` can leave them out"
