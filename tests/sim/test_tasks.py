@@ -123,7 +123,9 @@ def test_a_released_scene_marker_still_means_the_old_table(tmp_path):
     (tmp_path / SCENE_FILE).write_text('{"task": "bins-Bread", "robot": "baxter"}')
     old = scene_of(tmp_path)
     assert (old.robot, old.fixture_position) == ("baxter", (0.02, 0.2, 0))
-    assert scene.judge_at(old, demonstrations(BAXTER)[:1])[0].fault == "missed the bin"
+    curve = demonstrations(BAXTER)[0]
+    to_old_bin = shifted(BAXTER, curve, np.subtract(old.fixture_position, BAXTER.fixture_position), carrying=True)
+    assert [outcome.done for outcome in scene.judge_at(old, [curve, to_old_bin])] == [False, True]
     mark_scene(tmp_path, old)
     assert scene_of(tmp_path) == old != BAXTER
 
