@@ -1,4 +1,4 @@
-"""Gripper channels: finding them by name, resampling them, reading their state, and giving them to new motions.
+"""Gripper channels: finding them by name, resampling them, and giving them to new motions.
 
 A channel is either a column of `Trajectory.positions` with a gripper's name ("inline"), or a column of
 `Trajectory.gripper`. Channels keep the units in which they were recorded.
@@ -37,9 +37,6 @@ _SIDES = {"left": "left", "l": "left", "right": "right", "r": "right"}
 _MAX_LEVELS = 4  # distinct values of a channel that counts as discrete
 _MAX_EXAMPLES, _MAX_SAMPLES = 50, 2000  # bound the size of a stored `GripperExamples`
 _ALIGNMENT_CHUNK = 500  # motions that are aligned with one example at a time
-_MIN_TRAVEL = 0.2  # the fraction of its whole range that a moving gripper covers within a typical recording
-_END_TOLERANCE = 0.15  # the fraction of its travel by which the ends of two like grippers may differ
-_DEAD_BAND = 0.15  # around a state of one half, so that jitter causes no events
 
 
 @lru_cache(maxsize=4096)
@@ -234,77 +231,3 @@ class GripperExamples:
         joints, inline, names = (tuple(facts[key]) for key in ("joints", "inline", "names"))
         layout = Layout.from_json(facts["layout"])
         return cls(joints, inline, names, layout, arrays[f"{prefix}arms"], arrays[f"{prefix}channels"])
-
-
-@dataclass(frozen=True, eq=False)
-class GripperScale:
-    """Maps k channels to one state: 0 at the end where recordings start, assumed open, and 1 at the other end."""
-
-    start: Array  # (k,) the channels in state 0
-    travel: Array  # (k,) their change from state 0 to state 1
-
-    @classmethod
-    def of(cls, examples: GripperExamples) -> "GripperScale | None":
-        """Estimate the scale, or return None if there is no gripper or it does not move."""
-        channels = examples.channels
-        if not channels.size or not np.ptp(channels, axis=1).any():
-            return None
-        centred = (channels - channels.mean(axis=1, keepdims=True)).reshape(-1, channels.shape[2])
-        principal_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        scores = channels @ principal_axis
-        if np.median(np.ptp(scores, axis=1)) <= _MIN_TRAVEL * np.ptp(scores):
-            return None
-        rows = np.arange(len(scores))
-        low = np.median(channels[rows, scores.argmin(axis=1)], axis=0)
-        high = np.median(channels[rows, scores.argmax(axis=1)], axis=0)
-        first = np.median(channels[:, 0], axis=0)
-        start, far = sorted((low, high), key=lambda end: float(np.linalg.norm(end - first)))
-        return cls(start, far - start) if (far != start).any() else None
-
-    def state(self, channels: Array) -> Array:
-        """Channels (..., k) to states (...)."""
-        return np.clip((channels - self.start) @ self.travel / (self.travel @ self.travel), 0, 1)
-
-    def channels(self, state: Array, like: Array) -> Array:
-        """States (T,) to channels (T, k). A channel that is stepped in the examples `like`, (..., k), stays so."""
-        stepped = [is_stepped(like[..., channel]) for channel in range(len(self.start))]
-        return self.start + np.where(stepped, state[:, None] > 0.5, state[:, None]) * self.travel
-
-    def states(self, trajectories: Sequence[Trajectory], length: int) -> Array | None:
-        """Evenly sampled states (n, length, 1), or None unless every trajectory has k channels."""
-        if not trajectories or not all(map(self.matches, trajectories)):
-            return None
-        phase = np.linspace(0, 1, length)
-        states = [np.interp(phase, item.phase, self.state(all_channels(item))) for item in trajectories]
-        return np.array(states)[..., None]
-
-    def matches(self, trajectory: Trajectory) -> bool:
-        """Whether the trajectory has k channels."""
-        return all_channels(trajectory).shape[1] == len(self.start)
-
-    def is_like(self, other: "GripperScale") -> bool:
-        """Whether both have as many channels, with about the same ends."""
-        if self.start.shape != other.start.shape:
-            return False
-        ends, other_ends = (np.r_[scale.start, scale.start + scale.travel] for scale in (self, other))
-        return bool(np.abs(ends - other_ends).max() < _END_TOLERANCE * np.abs(self.travel).max())
-
-
-def events(state: Array, phase: Array) -> Array:
-    """The phases at which the gripper opens or closes: where a state (T,) crosses one half and the dead band."""
-    outside = np.flatnonzero(np.abs(state - 0.5) > _DEAD_BAND)
-    crossings = np.flatnonzero(np.diff(state[outside] > 0.5))
-    before, after = outside[crossings], outside[crossings + 1]
-    fraction = (0.5 - state[before]) / (state[after] - state[before])
-    return phase[before] + fraction * (phase[after] - phase[before])
-
-
-def mean_events(states: Array) -> Array:
-    """The events of the mean of (n, T, 1) time-aligned states."""
-    return events(states.mean(axis=0)[:, 0], np.linspace(0, 1, states.shape[1]))
-
-
-def event_proximity(event_phases: Array, length: int, width: float) -> Array:
-    """(length,) weights: 1 at each event, falling off as a Gaussian whose deviation is `width` of the duration."""
-    distances = np.linspace(0, 1, length)[:, None] - event_phases
-    return np.exp(-0.5 * (distances / width) ** 2).max(axis=1, initial=0)

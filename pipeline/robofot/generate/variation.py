@@ -8,14 +8,8 @@ from scipy.fft import dct, idct
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import (
-    GripperExamples,
-    GripperScale,
-    all_channels,
-    event_proximity,
-    mean_events,
-    resample_channels,
-)
+from robofot.data.grasps import GripperScale, event_proximity, mean_events
+from robofot.data.grippers import GripperExamples, all_channels, resample_channels
 from robofot.data.statistics import MAX_DURATION_SIGMAS, SINGLE_DEMONSTRATION_SPREAD, posture_centres
 from robofot.data.trajectory import Array
 from robofot.data.warps import KNOTS, apply_warps, sample_smoothly, shapes_of, shared_template, time_scale, warps_of
@@ -90,7 +84,7 @@ class Variation:
         count = len(given)
         positions = given.arm.grid(min(given.length, _MAX_SAMPLES))
         length = int(np.clip(2 * given.length, KNOTS, _MAX_SAMPLES))
-        gripper_scale = GripperScale.of(GripperExamples.of(given))
+        gripper_scale = GripperScale.of(given)
         grips = gripper_scale.states(given.trajectories, length) if gripper_scale else None
 
         log_speeds: Array = np.zeros((count, KNOTS - 1))

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import mean_events
+from robofot.data.grasps import mean_events
 from robofot.data.statistics import MAX_DURATION_SIGMAS
 from robofot.data.trajectory import Array
 from robofot.data.warps import KNOTS, Template, shapes_of, shared_template, warps_of

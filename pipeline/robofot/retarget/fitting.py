@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples, GripperScale
+from robofot.data.grasps import GripperScale
 from robofot.data.statistics import in_one_posture
 from robofot.data.trajectory import Array
 from robofot.data.warps import Template, shapes_of
@@ -43,7 +43,7 @@ class Side:
 
     @cached_property
     def gripper_scale(self) -> GripperScale | None:
-        return GripperScale.of(GripperExamples.of(self.batch))
+        return GripperScale.of(self.batch, self.end_effectors.robot if self.end_effectors else None)
 
     @cached_property
     def gripper_states(self) -> Array | None:

@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples, GripperScale, all_channels, events, resample_channels
+from robofot.data.grasps import GripperScale, events
+from robofot.data.grippers import GripperExamples, all_channels, resample_channels
 from robofot.data.statistics import medoid
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS, Template, sample_smoothly, shapes_of
@@ -51,7 +52,7 @@ class _GripperMap:
         wanted = arm.warp.mapped_time(events(state, curve.phase))
         phase = np.linspace(0, 1, examples.channels.shape[1])
         matching = {}  # the event times of each demonstration with the same sequence of opening and closing
-        for demo, demo_state in enumerate(self.target.state(examples.channels)):
+        for demo, demo_state in enumerate(map(self.target.state, examples.channels)):
             demo_events = events(demo_state, phase)
             if len(demo_events) == len(wanted) and (demo_state[0] > _CLOSED) == (state[0] > _CLOSED):
                 matching[demo] = demo_events

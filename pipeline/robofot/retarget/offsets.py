@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from robofot.data.grippers import event_proximity
+from robofot.data.grasps import event_proximity
 from robofot.data.trajectory import Array
 from robofot.fot.operator import Affine
 from robofot.kinematics.chains import rotation_between

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples, GripperScale
+from robofot.data.grasps import GripperScale
 from robofot.data.trajectory import Array
 from robofot.fot.base import CurveMap
 from robofot.fot.estimator import FOT
@@ -81,7 +81,7 @@ def before_and_after(source: Batch | None, made: Batch, target: Batch, title: st
 
 def _grasp_positions(motions: Batch, paths: Array) -> Array:
     """Where the end effector that moves most is when the gripper first closes: (motions that close it, 3)."""
-    scale = GripperScale.of(GripperExamples.of(motions))
+    scale = GripperScale.of(motions)
     states = scale.states(motions.trajectories, _SAMPLES) if scale else None
     if states is None:
         return np.zeros((0, 3))
