@@ -1,3 +1,4 @@
+import json
 import socket
 import subprocess
 import time
@@ -6,6 +7,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import yaml
 
 from robofot import Trajectory
@@ -105,3 +108,34 @@ PENDULUM = """<robot name="pendulum"><link name="base"/>
 <visual><origin xyz="0.5 0 0"/><geometry><box size="1 0.1 0.1"/></geometry></visual></link>
 <joint name="swing" type="revolute"><parent link="base"/><child link="bob"/><axis xyz="0 1 0"/>
 <limit lower="-1" upper="1" velocity="2" effort="{}"/></joint></robot>"""
+
+
+def write_table(path, columns):
+    rows = zip(*(np.asarray(values).tolist() for values in columns.values()), strict=True)
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in [columns, *rows]))
+    return path
+
+
+def carried(length, yaw=0.6):
+    """(length, 7) poses of an upright object that moves in a straight line and turns."""
+    phase = np.linspace(0, 1, length)[:, None]
+    half = (yaw + phase / 2) / 2
+    return np.hstack([[0.5, -0.2, 0.8] + phase * [0.1, 0.3, 0.2], 0 * half, 0 * half, np.sin(half), np.cos(half)])
+
+
+def write_lerobot(folder, features, tasks=("stack",)):
+    """A LeRobot v2 set with an episode for each task, all with these values and names by feature."""
+    (folder / "meta").mkdir(parents=True)
+    (folder / "data").mkdir()
+    described = {
+        key: {"dtype": "float32", "shape": [it.shape[1]], "names": names} for key, (it, names) in features.items()
+    }
+    (folder / "meta/info.json").write_text(json.dumps({"codebase_version": "v2.1", "fps": 20, "features": described}))
+    lines = (json.dumps({"task_index": index, "task": task}) for index, task in enumerate(tasks))
+    (folder / "meta/tasks.jsonl").write_text("\n".join(lines))
+    for index in range(len(tasks)):
+        columns = {key: values.tolist() for key, (values, _) in features.items()}
+        indices = [index] * len(columns["observation.state"])
+        frames = pa.table(columns | {"episode_index": indices, "task_index": indices})
+        pq.write_table(frames, folder / f"data/episode_{index}.parquet")
+    return folder

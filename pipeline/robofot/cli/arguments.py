@@ -23,11 +23,18 @@ _READING: dict[str, dict[str, Any]] = {
     "task": {"help": "LeRobot: only this task"},
     "topic": {"help": "the ROS topic, array, key or LeRobot feature that holds the joints"},
     "mask": {"help": "robomimic: only the demos in this mask"},
+    "objects": {
+        "action": "append",
+        "metavar": "NAME[=COLUMNS]",
+        "help": "an object to read, like bread, bread=bx,by,bz or 'bread=obs/object[0:7],wxyz,mm'; may be repeated; "
+        "none reads no objects (default: those that the format defines)",
+    },
+    "gripper-open": {"choices": ("high", "low"), "help": "the end at which the gripper is open (default: detected)"},
     "unwrap": {"action": "store_true", "default": None, "help": "undo angle wrap-around"},
     "trim": {"action": "store_true", "default": None, "help": "trim idle starts and ends"},
     "skip-bad": {"action": "store_true", "default": None, "help": "name bad recordings and go on without them"},
 }
-SIDED = ("joints", "format", "columns", "rate", "units", "topic")
+SIDED = ("joints", "format", "columns", "rate", "units", "topic", "objects", "gripper-open")
 
 
 def _above(kind: type, least: float) -> Callable[[str], Any]:
@@ -49,7 +56,8 @@ def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
     for side in ("source", "target") if two_sides else ():
         group = parser.add_argument_group(f"reading the {side} alone")
         for name in SIDED:
-            group.add_argument(f"--{side}-{name}", type=_READING[name].get("type", str), metavar=name.upper())
+            settings = {key: value for key, value in _READING[name].items() if key in ("type", "action", "choices")}
+            group.add_argument(f"--{side}-{name}", metavar=name.upper().replace("-", "_"), **settings)
 
 
 def _exporting(parser: ArgumentParser, always: bool = False) -> None:
@@ -85,7 +93,7 @@ def _exporting(parser: ArgumentParser, always: bool = False) -> None:
 def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("inspect", "inspecting", "show what was found and assumed in recordings")
     parser.add_argument("path", type=Path, help=_DATA)
-    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the joints")
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the joints and the objects")
     parser.add_argument("--card", type=Path, metavar="YAML", help="write a data set card")
     parser.add_argument("--robot", help=_ROBOT)
     parser.add_argument("--all", action="store_true", help="list every recording and finding")

@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 import yaml
 
 from robofot.cli.inputs import card_for, is_card, name_of, read
-from robofot.data.batch import as_batch
+from robofot.data.batch import Batch, as_batch
+from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, SettingError, printable, suggestion
 from robofot.io.columns.names import Role
 from robofot.io.columns.selection import by_role
@@ -25,6 +27,8 @@ from robofot.workflow.project import templates
 from robofot.workflow.report.tables import Table
 
 _LISTED = 8
+_PLOTTED_OBJECTS = 6
+_MOVED = 0.02  # m from its first position; an object that settles or is tracked with noise moves less
 _STATED_UNITS = {"": "rad", "deg": "rad, from degrees"}
 _SUSPECTED_UNITS = {"deg": "not radians: degrees?", "counts": "another unit: servo counts?"}
 
@@ -59,11 +63,49 @@ def _joint_table(found: Recordings, arm_joints: Sequence[str]) -> Table:
     return Table("Joints", ["joint", "least", "most", "unit"], rows)
 
 
+def _object_names(found: Recordings) -> list[str]:
+    return list(dict.fromkeys(name for recording in found for name in recording.objects))
+
+
+def _objects(found: Recordings) -> list[str]:
+    """Where each object starts, and how far it moves."""
+    rows = []
+    for name in _object_names(found):
+        paths = [recording.objects[name][:, :3] for recording in found if name in recording.objects]
+        starts = np.array([path[0] for path in paths]).round(2) + 0.0  # adding 0.0 makes -0.0 into 0.0
+        spans = zip(starts.min(axis=0), starts.max(axis=0), strict=True)
+        ranges = [f"{low:.2f}" if low == high else f"{low:.2f} to {high:.2f}" for low, high in spans]
+        distances = np.array([np.linalg.norm(path - path[0], axis=1).max() for path in paths])
+        moved = distances[distances > _MOVED]
+        moves = f"in {len(moved)}, by about {100 * np.median(moved):.0f} cm" if len(moved) else "no"
+        rows.append([name, len(paths), *ranges, moves])
+    header = ["object", "recordings", "x", "y", "z", "moves"]
+    return [Table("Objects, and where they start in m", header, rows).markdown()] if rows else []
+
+
+def _tasks(found: Recordings, everything: bool) -> list[str]:
+    counts = Counter(" ".join(recording.task.split()) for recording in found if recording.task)
+    rows = [list(row) for row in counts.most_common(None if everything else _LISTED)]
+    title = "Tasks" if len(rows) == len(counts) else f"The commonest of {len(counts)} tasks (--all lists the rest)"
+    return [Table(title, ["task", "recordings"], rows).markdown()] if rows else []
+
+
+def _object_plots(found: Recordings) -> dict[str, dict[str, Batch]]:
+    """A row of plots for each object, with its position as if that were three joints."""
+    rows = {}
+    for number, name in enumerate(_object_names(found)[:_PLOTTED_OBJECTS], 1):
+        axes = [f"{name[:20]}: {axis}" for axis in "xyz"]
+        paths = [Trajectory(it.name, it.time, it.objects[name][:, :3], axes) for it in found if name in it.objects]
+        rows[f"object {number}, in m"] = {"recordings": as_batch(paths, "objects")}
+    return rows
+
+
 def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]:
     batch = as_batch(found, "recordings")
     kind = "simulated recording(s)" if batch.simulated else "recording(s)"
     joints = f"{len(batch.arm.joints)} joints" + ("" if batch.arm is batch else " and a gripper")
     robot = rig.robot.name if rig else f"{unknown_robot(batch.joints, batch.layout)}; --robot names it"
+    open_end = f" The gripper is open at its {found[0].gripper_open} values." if found[0].gripper_open else ""
     shown = found if everything else found[:_LISTED]
     rows = [[recording.name, len(recording.time), recording.duration] for recording in shown]
     title = "Recordings" if len(shown) == len(found) else f"The first {len(shown)} recordings (--all lists the rest)"
@@ -73,8 +115,10 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     return [
         f"{len(found)} {kind}, read as {found.format}: {joints}, about {batch.rate:.3g} Hz, "
         f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
-        f"Robot: {robot}.\n",
+        f"Robot: {robot}.{open_end}\n",
         _joint_table(found, batch.arm.joints).markdown(),
+        *_objects(found),
+        *_tasks(found, everything),
         *_roles(found),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),
         *(f"Notice: {notice}" for notice in notices),
@@ -87,16 +131,16 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
             f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name."
         )
     values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
+    if card.objects == {}:
+        values["objects"] = "none"
     for key in ("path", "robot") if card.urdf else ("path",):
         place, root = Path(values[key]).resolve(), card_root(path).resolve()
         values[key] = os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
     if rig and not mismatch(found, rig):
         values.setdefault("robot", rig.robot.name)
     values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
-    write_text(
-        path,
-        yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None if card.joints else False),
-    )
+    flow_style = None if card.joints or card.objects else False  # a list on one line
+    write_text(path, yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=flow_style))
 
 
 def run_inspect(arguments: Namespace) -> None:
@@ -110,9 +154,8 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.plot:
         from robofot.workflow.report.figures import curves_figure, save_figure
 
-        figure = curves_figure(
-            {"": {"recordings": as_batch(found, "recordings")}}, name_of(arguments.path), seconds=True
-        )
+        rows = {"": {"recordings": as_batch(found, "recordings")}, **_object_plots(found)}
+        figure = curves_figure(rows, name_of(arguments.path), seconds=True)
         save_figure(figure, arguments.plot)
         print(f"Plot: {arguments.plot}")
     if arguments.card:

@@ -8,16 +8,25 @@ from typing import Any
 ANGLES = ("rad", "deg")
 UNITS = (*ANGLES, "m", "mm", "percent", "counts")
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
+COMPONENTS = ("x", "y", "z", "qx", "qy", "qz", "qw")  # of an object's pose
+
+
+def object_channel(name: str, component: str) -> str:
+    """The name of one component of an object's pose, as a column."""
+    return f"object.{name}.{component}"
 
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a file. `name` is the joint's or the gripper's name in a trajectory, and `label` the file's."""
+    """One column of a file. `name` is the joint's, the gripper's or the `object_channel`, and `label` the file's."""
 
     name: str
     label: str
-    unit: str = ""  # in the file, if known; only "deg" is converted on loading
+    unit: str = ""  # in the file, if known; only "deg" and an object's unit are converted on loading
     held: float | None = None  # the first value of a column that was not loaded
+    array: str = ""  # for an object outside the joints' own table or array: the array that holds it
+    index: int = 0  # an object's column in that array, or else in the joints' own
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ upright frame of its own, which need not be the robot's base.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,14 +21,19 @@ Poses = NDArray[np.floating]
 
 _NORM_TOLERANCE = 0.02  # quaternions that were printed with two decimals stay within this of unit length
 _MAX_TRAVEL = 8.0  # m within one recording; no arm reaches that far, so the unit is a smaller one
+_MAX_DISTANCE = 50.0  # m from the origin, which gives away the unit of an object that does not move
 _JUMP_DISTANCE, _JUMP_SPEED = 0.15, 8.0  # m and m/s; a thrown or falling object is slower
 _FROZEN_SECONDS, _FROZEN_JUMP = 0.3, 0.03  # a pose that is repeated for this long, and then jumps by this many metres
 _ISOLATED_STEP = 3  # such a jump is this many times as long as the next step
 _MOVING_SPEED = 0.005  # m/s
 _UPRIGHT_SPREAD, _TILTED_SPREAD = 0.02, 0.08  # of the unit vector that points up in an object's own frame
+_UPRIGHT_COSINE = 0.98  # of the angle between an upright object's z axis and the vertical
+
+_Place = Callable[[int], str]  # says where a sample is, such as on which line of a file
+_sample: _Place = "sample {}".format
 
 
-def checked_poses(poses: Any, samples: int | None) -> Poses:
+def checked_poses(poses: Any, samples: int | None, place: _Place = _sample) -> Poses:
     """Validate (samples, 7) poses, or with None a single pose (7,). The error completes a sentence on the object."""
     try:
         values = np.asarray(poses, dtype=float)
@@ -44,14 +49,14 @@ def checked_poses(poses: Any, samples: int | None) -> Poses:
     norms = np.linalg.norm(rows[:, 3:], axis=1)
     lost = ~np.isfinite(rows).all(axis=1) | ~rows.any(axis=1)
     if lost.any():
-        where = "" if samples is None else f" at {lost.sum()} sample(s), from sample {lost.argmax()}"
+        where = "" if samples is None else f" at {lost.sum()} sample(s), from {place(int(lost.argmax()))}"
         raise ValueError(
             f"has no pose (NaN, infinite or all zeros){where}. If its tracker dropped out, fill the gap or leave the "
             "recording out."
         )
     wrong = np.abs(norms - 1) > _NORM_TOLERANCE
     if wrong.any():
-        where = "" if samples is None else f" at sample {wrong.argmax()}"
+        where = "" if samples is None else f" at {place(int(wrong.argmax()))}"
         raise ValueError(
             f"has a quaternion of length {norms[wrong.argmax()]:.3g}{where}, not 1. Check that the last four columns "
             "are a quaternion x, y, z, w, and normalise it."
@@ -90,10 +95,10 @@ def check_objects(trajectories: Sequence["Trajectory"]) -> None:
     """Raise a `DataError` for the faults that take a whole recording, or a whole set, to see."""
     for trajectory in trajectories:
         for name, poses in trajectory.objects.items():
-            if problem := _wrong_unit(poses) or _dropout(trajectory.time, poses):
+            if problem := tracking_fault(trajectory.time, poses):
                 raise DataError(f"In {trajectory.name!r}, the object {name!r} {problem}")
     for name in dict.fromkeys(name for item in trajectories for name in item.objects):
-        if _scalar_first(np.array([item.objects[name][0, 3:] for item in trajectories if name in item.objects])):
+        if looks_reordered(np.array([item.objects[name][0, 3:] for item in trajectories if name in item.objects])):
             raise DataError(
                 f"The quaternions of the object {name!r} look like w, x, y, z: read as x, y, z, w, it starts tilted "
                 "differently in each recording, and read the other way it always stands upright. Reorder them."
@@ -109,36 +114,53 @@ def require_in_all(trajectories: Sequence["Trajectory"], names: Sequence[str], r
             )
 
 
+def tracking_fault(time: Poses, poses: Poses, place: _Place = _sample) -> str | None:
+    """What is wrong with one object's (T, 7) poses, as the end of a sentence on the object, or None."""
+    return _wrong_unit(poses) or _dropout(time, poses, place)
+
+
 def _wrong_unit(poses: Poses) -> str | None:
     # The percentiles pass over a tracker's stray values, which are a fault of their own.
     low, high = np.percentile(poses[:, :3], [5, 95], axis=0)
     travel = float(np.linalg.norm(high - low))
-    if travel <= _MAX_TRAVEL or np.count_nonzero(np.diff(poses[:, :3], axis=0).any(axis=1)) < 3:
-        return None
-    return f"travels {travel:.0f} units, so they cannot be metres. Convert millimetres or centimetres to metres."
+    distance = float(np.linalg.norm(np.median(poses[:, :3], axis=0)))
+    remedy = "Convert millimetres or centimetres to metres; for a file, put mm or cm after its columns in `objects`."
+    if travel > _MAX_TRAVEL and np.count_nonzero(np.diff(poses[:, :3], axis=0).any(axis=1)) >= 3:
+        return f"travels {travel:.0f} units, so they cannot be metres. {remedy}"
+    if distance > _MAX_DISTANCE:
+        return f"lies {distance:.0f} units from the origin, so they cannot be metres. {remedy}"
+    return None
 
 
-def _dropout(time: Poses, poses: Poses) -> str | None:
+def _dropout(time: Poses, poses: Poses, place: _Place) -> str | None:
     """A tracker that loses its object may report a stray position, or repeat the last one."""
     steps = np.linalg.norm(np.diff(poses[:, :3], axis=0), axis=1)
     speeds, remedy = steps / np.diff(time), "Fill the gap, or leave the recording out."
     jumps = np.flatnonzero((steps > _JUMP_DISTANCE) & (speeds > _JUMP_SPEED))
     if len(jumps):
-        return f"jumps by {steps[jumps[0]]:.2f} m at sample {jumps[0] + 1}, as when a tracker drops out. {remedy}"
+        return f"jumps by {steps[jumps[0]]:.2f} m at {place(jumps[0] + 1)}, as when a tracker drops out. {remedy}"
     changes = np.flatnonzero(steps)
     before, after = changes[:-1], changes[1:]
     frozen = (after - before > 1) & (time[after] - time[before + 1] >= _FROZEN_SECONDS)
     isolated = steps[after] > np.maximum(_FROZEN_JUMP, _ISOLATED_STEP * np.r_[steps, 0][after + 1])
     for gap in np.flatnonzero(frozen & isolated & (speeds[before] > _MOVING_SPEED)):
         return (
-            f"keeps one pose from sample {before[gap] + 1} to {after[gap]} and then jumps by "
+            f"keeps one pose from {place(before[gap] + 1)} to {place(after[gap])} and then jumps by "
             f"{100 * steps[after[gap]]:.0f} cm, as when a tracker drops out. {remedy}"
         )
     return None
 
 
-def _scalar_first(quaternions: Poses) -> bool:
-    """Objects start on a table, where they differ only by a rotation about the vertical."""
+def stands_upright(quaternions: Poses) -> NDArray[np.bool_]:
+    """For each of (n, 4) quaternions, whether the object's z axis points up."""
+    return Rotation.from_quat(quaternions).apply([0, 0, 1])[:, 2] > _UPRIGHT_COSINE
+
+
+def looks_reordered(quaternions: Poses) -> bool:
+    """Whether an object's (n, 4) first quaternions have w at the wrong end.
+
+    Objects start on a table, where they differ only by a rotation about the vertical.
+    """
 
     def tilt_spread(ordered: Poses) -> float:
         up = Rotation.from_quat(ordered).inv().apply([0, 0, 1])
@@ -146,5 +168,6 @@ def _scalar_first(quaternions: Poses) -> bool:
 
     if len(quaternions) < 3:
         return False
-    as_given, reordered = tilt_spread(quaternions), tilt_spread(np.roll(quaternions, -1, axis=1))
+    as_given = tilt_spread(quaternions)
+    reordered = min(tilt_spread(np.roll(quaternions, shift, axis=1)) for shift in (-1, 1))
     return as_given > _TILTED_SPREAD and reordered < max(_UPRIGHT_SPREAD, as_given / 5)

@@ -129,12 +129,12 @@ class _Index:
     def __init__(self, facts: Mapping[str, Any], lengths: np.ndarray) -> None:
         self.count = len(lengths)
         # Version 1 has no grippers and no layout. Objects, tasks and the gripper's open end came with version 3.
-        absent = {"grippers": (), "objects": (), "tasks": None, "gripper_open": None}
-        self._facts = {key: [value] * self.count for key, value in absent.items()} | dict(facts)
+        absent: dict[str, Any] = {"grippers": (), "objects": (), "tasks": None, "gripper_open": None}
+        self._facts: dict[str, Any] = {key: [value] * self.count for key, value in absent.items()} | dict(facts)
         self._layout = Layout.from_json(facts.get("layout"))
         sizes = {"time": lengths, "positions": lengths}
-        sizes["gripper"] = lengths * list(map(len, self._facts["grippers"]))
-        sizes["objects"] = lengths * list(map(len, self._facts["objects"]))
+        sizes["gripper"] = lengths * [len(names) for names in self._facts["grippers"]]
+        sizes["objects"] = lengths * [len(names) for names in self._facts["objects"]]
         self.starts = {key: np.r_[0, np.cumsum(size)] for key, size in sizes.items()}
 
     def read(self, arrays: Mapping[str, Any], first: int, end: int) -> list[Trajectory]:

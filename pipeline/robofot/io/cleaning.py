@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,15 @@ from robofot.data.grippers import all_channels, arm_columns, is_gripper, side_of
 from robofot.data.layout import ANGLES, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing
-from robofot.io.columns.objects import read_objects
+from robofot.io.columns.commands import open_end
+from robofot.io.columns.objects import Objects, choose_objects
 from robofot.io.columns.raw import SKIP_ADVICE, Raw
-from robofot.io.columns.selection import arms_in, choose, column_names, find_grippers, is_joint_of, moving_arm
+from robofot.io.columns.selection import arms_in, choose, column_names, find_grippers, is_joint_of, masked, moving_arm
 from robofot.io.columns.timestamps import median_step, to_seconds
 from robofot.io.columns.units import apparent_units, unit_advice, units_of, wrap_periods
 from robofot.io.columns.values import MISSING_ABOVE
 from robofot.io.options import ReadOptions
+from robofot.io.poses import read_objects
 
 # Separating publishers
 _MIN_SWITCHES = 4  # between publishers; fewer mean one publisher that was restarted
@@ -191,16 +193,13 @@ def _active_span(trajectory: Trajectory) -> slice:
     return slice(None)
 
 
-def _trimmed(trajectory: Trajectory, raw: Raw, time: Array) -> Trajectory:
-    span = _active_span(trajectory)
+def _trimmed(trajectory: Trajectory, raw: Raw, time: Array, span: slice) -> Trajectory:
     kept = time[span]
     if len(kept) == len(time):
         return trajectory
     raw.notes.append(("trimmed", f"trimmed {len(time) - len(kept)} idle sample(s) from its ends."))
     gripper = None if trajectory.gripper is None else trajectory.gripper[span]
-    objects = {name: poses[span] for name, poses in trajectory.objects.items()}
-    positions = trajectory.positions[span]
-    return replace(trajectory, time=kept - kept[0], positions=positions, gripper=gripper, objects=objects)
+    return replace(trajectory, time=kept - kept[0], positions=trajectory.positions[span], gripper=gripper)
 
 
 def _first_value(raw: Raw, column: int) -> float | None:
@@ -211,30 +210,55 @@ def _first_value(raw: Raw, column: int) -> float | None:
     return float(values[np.isfinite(values)][0]) if np.isfinite(values).any() else None
 
 
-def _layout(raw: Raw, options: ReadOptions, read: dict[int, tuple[str, str]], grippers: Sequence[str]) -> Layout:
+def _layout(
+    raw: Raw, options: ReadOptions, read: dict[int, tuple[str, str]], grippers: Sequence[str], objects: Objects
+) -> Layout:
     """Describe the file's columns. `read` has each chosen one's name and unit; others are kept if exports need them."""
     if raw.layout.columns:  # from one of robofot's own files
         units = {name: unit for name, unit in read.values() if unit}
         updated = (replace(column, unit=units.get(column.name, column.unit)) for column in raw.layout.columns)
-        return replace(raw.layout, columns=tuple(updated))
+        detected = raw.layout.objects_detected and not objects.named
+        return replace(raw.layout, columns=tuple(updated), objects_detected=detected)
+    of_objects = [pair for name, tracked in objects.wanted.items() for pair in tracked.columns(name)]
+    in_table = {channel.column: column for channel, column in of_objects}
     names, columns = column_names(raw, options), []
     for index, name in enumerate(names or [""] * raw.width):
         label = raw.labels[index] if raw.labels else name
         if index in read:
             joint, unit = read[index]
             columns.append(_shared_column(joint, label or joint, unit))
+        elif index in in_table:
+            held = _first_value(raw, index) if raw.layout.lerobot else None
+            columns.append(replace(in_table[index], label=label or in_table[index].label, held=held))
         elif name in grippers:
             columns.append(Column(name, label))
         elif raw.layout.lerobot or (side_of(name) and is_gripper(name)):
             columns.append(Column(name, label, held=_first_value(raw, index)))
     columns += [Column(name, name) for name in grippers if name not in (names or ())]
-    return replace(raw.layout, columns=tuple(columns), named=names is not None)
+    outside = [column for channel, column in of_objects if channel.column is None]
+    arrays = list(dict.fromkeys(column.array for column in outside))
+    columns += sorted(outside, key=lambda column: (arrays.index(column.array), column.index))
+    detected = bool(objects.wanted) and not objects.named
+    return replace(raw.layout, columns=tuple(columns), named=names is not None, objects_detected=detected)
 
 
-def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
+class Cleaned(NamedTuple):
+    """A trajectory, with what can only be judged together with the other recordings of its set."""
+
+    trajectory: Trajectory
+    order_stated: dict[str, bool]  # for each object whose quaternions' order is to be checked
+    open_end: str | None  # as the gripper's command suggests
+
+
+def clean(name: str, raw: Raw, options: ReadOptions) -> Cleaned:
     """Choose the joints, drop unusable samples, convert the units, and apply the reading options."""
-    columns, names = choose(raw, options)
+    given_names = column_names(raw, options)
+    objects = choose_objects(raw, given_names, options)
+    columns, names = choose(raw, options, objects)
+    if objects.error:
+        raise objects.error
     values = raw.take(columns)
+    count = len(values)
     if raw.time is not None and np.shape(raw.time) != (len(values),):
         raise DataError(f"{raw.place}: has {np.size(raw.time)} times for {len(values)} samples. Export it again.")
     rows = _rows_with_joints(raw, values, columns, names)
@@ -244,7 +268,7 @@ def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
     time, values = time[kept], values[kept]
     if len(time) < 2:
         raise DataError(f"{raw.place}: has {len(time)} usable sample(s); a trajectory needs 2. {SKIP_ADVICE}")
-    units = units_of(raw, columns, names, options)
+    units = units_of(raw, columns, names, options, {*objects.wanted, *map(str, objects.channels)})
     degrees = [unit == "deg" for unit in units]
     if any(degrees):
         values[:, degrees] = np.radians(values[:, degrees])
@@ -256,20 +280,23 @@ def to_trajectory(name: str, raw: Raw, options: ReadOptions) -> Trajectory:
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise DataError(f"{raw.place}: has two columns named {twice!r}. Rename one.")
-    channels = find_grippers(raw, column_names(raw, options) or (), columns, names)
+    channels = find_grippers(raw, masked(given_names or (), objects.columns), columns, names)
     gripper = np.stack([channel[rows][kept] for channel in channels.values()], axis=1) if channels else None
     read = {column: (joint, unit) for column, joint, unit in zip(columns, names, units, strict=True)}
-    layout = _layout(raw, options, read, list(channels))
-    objects = read_objects(raw, rows[kept])
-    if objects and not raw.layout.columns:
-        layout = replace(layout, objects_detected=True)
-    facts: dict[str, Any] = {"objects": objects, "task": raw.task, "gripper_open": raw.gripper_open}
-    trajectory = Trajectory(
-        name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout, **facts
-    )
+    layout = _layout(raw, options, read, list(channels), objects)
+    trajectory = Trajectory(name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout)
     if options.side == "moving":
         trajectory = moving_arm(trajectory)
-    return _trimmed(trajectory, raw, time) if options.trim else trajectory
+    stated_end = options.gripper_open or raw.gripper_open
+    by_name = {label: column for column, label in (*enumerate(given_names or ()), *zip(columns, names, strict=True))}
+    likely_end = None if stated_end else open_end(raw, given_names, trajectory, by_name, rows[kept])
+    span = _active_span(trajectory) if options.trim else slice(None)
+    trajectory = _trimmed(trajectory, raw, time, span)
+    poses = read_objects(raw, objects, rows, rows[kept][span], trajectory.time, count)
+    if poses or raw.task or stated_end:
+        trajectory = replace(trajectory, objects=poses, task=raw.task, gripper_open=stated_end)
+    order_stated = {} if raw.by_robofot else {name: objects.wanted[name].order_stated for name in poses}
+    return Cleaned(trajectory, order_stated, likely_end)
 
 
 def _resets(positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:

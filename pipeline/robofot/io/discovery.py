@@ -16,9 +16,13 @@ from robofot.io.formats import FORMATS, csv, mime, native
 from robofot.io.formats.rosbag import group_split_bags
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import MANIFEST, manifest_lookup
+from robofot.io.sidecars import POSES_SUFFIX
 from robofot.io.writing import COMPARISON_MARK, SIMULATED_MARK, UNCHECKED_MARK
 
-_CLUTTER = re.compile(rf"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|{SIMULATED_MARK}|{UNCHECKED_MARK}")
+_CLUTTER = re.compile(
+    rf"\..*|~\$.*|__MACOSX|__pycache__|Thumbs\.db|desktop\.ini|{SIMULATED_MARK}|{UNCHECKED_MARK}"
+    rf"|.*{re.escape(POSES_SUFFIX)}"  # read with the recording that it lies beside
+)
 _COMMAND_FILES = {"pushed.h5", "feasibility.json", "report.html"}  # written by commands, and never by `robofot.save`
 _BY_SUFFIX = {suffix: name for name, kind in FORMATS.items() for suffix in kind.suffixes}
 _FILE_FORMATS = [name for name, kind in FORMATS.items() if kind.suffixes or not kind.holds_folder]

@@ -19,18 +19,20 @@ from robofot._progress import progress
 from robofot.data.batch import as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, listing, notify
-from robofot.io.cleaning import diagnose, to_trajectory
+from robofot.io.cleaning import Cleaned, clean, diagnose
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw, Use
 from robofot.io.columns.selection import on_one_arm
 from robofot.io.discovery import Discovery, Input, discover, generated_by, name_pattern
 from robofot.io.files import unsupported_type
 from robofot.io.formats import FORMATS
 from robofot.io.options import ReadOptions
+from robofot.io.poses import misordered
 
 _PREFETCH_FILES = 8  # how far ahead of the parser the disk is asked for files
 _PREFETCH_BYTES = 2**22  # of each file
 _MIN_PREFETCH_SIZE = 2**16  # bytes; smaller files gain nothing from it
 _MAX_INITIAL_FAILURES = 20  # so many bad files before any good one most likely mean a wrong option
+_MIN_OPEN_END_SHARE = 0.25  # of the recordings; the others may grasp nothing, or too briefly
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,8 @@ class _Attempt:
     found: Recordings = field(default_factory=Recordings)
     failures: list[_Failure] = field(default_factory=list)
     uncertain: dict[str, Input] = field(default_factory=dict)  # by name: read, but perhaps not a recording
+    order_stated: dict[str, bool] = field(default_factory=dict)  # by object, as in `Cleaned`
+    open_ends: dict[str, str] = field(default_factory=dict)  # by recording, where its gripper's command shows one
 
     @property
     def certain(self) -> bool:
@@ -182,8 +186,11 @@ class _Attempt:
                 bad.append(failure)
         return sorted(bad, key=lambda failure: failure.has_no_joints), unrelated
 
-    def _add(self, trajectory: Trajectory, raw: Raw, item: Input, inner_name: str) -> None:
-        found, uses = self.found, raw.uses
+    def _add(self, cleaned: Cleaned, raw: Raw, item: Input, inner_name: str) -> None:
+        found, uses, trajectory = self.found, raw.uses, cleaned.trajectory
+        self.order_stated |= cleaned.order_stated
+        if cleaned.open_end:
+            self.open_ends[trajectory.name] = cleaned.open_end
         if found:  # share equal metadata across the set, to save memory
             last = found[-1]
             if found._uses[last.name] == uses:
@@ -209,11 +216,11 @@ class _Attempt:
             try:
                 raw = entry.read()
                 raw.simulated = raw.simulated or item.simulated
-                trajectory = to_trajectory(entry.name, raw, options)
+                cleaned = clean(entry.name, raw, options)
             except DataError as error:
                 self.failures.append(_Failure(entry.name, item, error if several else _clarified(error, item)))
             else:
-                self._add(trajectory, raw, item, entry.name.removeprefix(name).lstrip("/") if several else "")
+                self._add(cleaned, raw, item, entry.name.removeprefix(name).lstrip("/") if several else "")
 
     def drop_mismatched(self) -> None:
         """Drop the uncertain recordings whose columns differ from those of the certain ones."""
@@ -303,6 +310,40 @@ def _keep_common_joints(found: Recordings, path: Path) -> list[tuple[str, DataEr
     return errors
 
 
+def _on_one_arm(found: Recordings, path: Path, options: ReadOptions) -> list[tuple[str, DataError]]:
+    """Mirror the rarer arm. Returns the name and error of each recording that would lose an object asked for."""
+    with_objects = {trajectory.name for trajectory in found if trajectory.objects}
+    found[:], mirrored = on_one_arm(found)
+    text = "moves the other arm, so it was mirrored"
+    if options.objects and mirrored:
+        found[:] = [trajectory for trajectory in found if trajectory.name not in mirrored]
+        problem = "moves the other arm, and its objects cannot be mirrored. Set `joints` to left or right."
+        return [(name, DataError(f"{path}: {name} {problem}")) for name in mirrored]
+    for name in mirrored:
+        ending = ", and its objects were left out." if name in with_objects else "."
+        found.findings.append(Finding(name, "mirrored", text + ending))
+    return []
+
+
+def _check_quaternions(found: Recordings, order_stated: dict[str, bool], path: Path, options: ReadOptions) -> None:
+    for name, is_stated in order_stated.items():
+        problem = misordered(found, name, is_stated)
+        if problem and options.objects:
+            raise DataError(f"{path}: the object {name!r} {problem}")
+        if problem:
+            found._set_notices.append(f"The object {name!r} was left out. It {problem}")
+            for index, trajectory in enumerate(found):
+                others = {other: poses for other, poses in trajectory.objects.items() if other != name}
+                found[index] = replace(trajectory, objects=others)
+
+
+def _set_open_end(found: Recordings, open_ends: dict[str, str]) -> None:
+    """Give all recordings the gripper's open end, if enough of them show it and none shows the other."""
+    shown = [open_ends[trajectory.name] for trajectory in found if trajectory.name in open_ends]
+    if len(set(shown)) == 1 and len(shown) >= _MIN_OPEN_END_SHARE * len(found):
+        found[:] = [replace(trajectory, gripper_open=trajectory.gripper_open or shown[0]) for trajectory in found]
+
+
 def read_recordings(path: Path, options: ReadOptions) -> Recordings:
     """Like `load`, but without warnings: the caller reports the notices."""
     discovered = discover(path, options)
@@ -314,8 +355,7 @@ def read_recordings(path: Path, options: ReadOptions) -> Recordings:
     bad = [(failure.name, failure.error) for failure in failures]
     found.sort(key=lambda trajectory: trajectory.name)
     if options.side == "moving" and found:
-        found[:], mirrored = on_one_arm(found)
-        found.findings += [Finding(name, "mirrored", "moves the other arm, so it was mirrored.") for name in mirrored]
+        bad += _on_one_arm(found, path, options)
     if found:
         bad += _keep_common_joints(found, path)
         _note_copies(found)
@@ -324,6 +364,8 @@ def read_recordings(path: Path, options: ReadOptions) -> Recordings:
         also = f" Also bad: {listing((name for name, _ in others), 5)}." if others and found else ""
         remedy = " To go on without bad recordings, set `skip_bad` (--skip-bad)." if found else ""
         raise DataError(f"{first_error}{also}{remedy}") from first_error
+    _check_quaternions(found, attempt.order_stated, path, options)
+    _set_open_end(found, attempt.open_ends)
     found.skipped = {name: str(error) for name, error in bad}
     repeated = Counter(trajectory.name for trajectory in found)
     if len(repeated) < len(found):  # only collections that were saved with equal names
@@ -355,7 +397,8 @@ def load(
             100 Hz, or the format's usual rate.
         time_unit: "s", "ms", "us" or "ns". By default, taken from the header or guessed from the time steps.
         units: The unit of all angles, such as "deg", or units by column, such as {"joint3": "deg", "rail": "m"}.
-            Each is "rad", "deg", "m", "mm", "percent" or "counts". Only degrees are converted, to radians.
+            Each is "rad", "deg", "m", "mm", "percent" or "counts". Degrees are converted to radians, and an
+            object's millimetres, as in {"bread": "mm"}, to metres.
         unwrap: Whether to remove the jumps of angles that wrap around. False by default.
         trim: Whether to cut off the idle start and end, where the arm stays within 2% of its range of motion.
             False by default.
@@ -365,10 +408,18 @@ def load(
         topic: Where the joints are: a ROS topic ("/topic" or "/topic:field"), a key or an array ("obs/qpos"), or a
             LeRobot feature.
         mask: Read only the demonstrations of this robomimic mask, such as "train".
+        objects: Where each object's pose is, by the name to give it: three columns for a position or seven with a
+            quaternion, as in {"bread": ["bx", "by", "bz"]} or {"bread": "8-14"}; an array or a slice of one,
+            {"bread": "obs/object[0:7]"}; a pattern, {"bread": "bread_*"}; or a detected object. "wxyz" after them says
+            that w comes first, and "mm" or "cm" gives the unit. A name alone, "bread", is a prefix or a detected
+            object, and "none" reads no objects. By default, those that the format defines.
+        gripper_open: "high" or "low": the end of its values at which the gripper is open. By default, it is taken
+            from the gripper's command where the file has one that shows it, and is otherwise detected later.
 
     Returns:
         A list of `Trajectory`, sorted by name, all with the same joints. `time` is (T,), in seconds from 0, and
-        `positions` is (T, joints), with angles in radians. The list also has the attributes `format`, `notices`,
+        `positions` is (T, joints), with angles in radians. `objects` are in metres, and `task` is the file's text for
+        the recording, or None. The list also has the attributes `format`, `notices`,
         `findings`, `omissions`, `skipped` and `ignored`; see `Recordings`.
 
     Raises:

@@ -1,14 +1,17 @@
 """The options for reading recordings, shared by `robofot.load`, the command line and cards."""
 
+import re
+from collections.abc import Mapping
 from typing import Literal
 
 from pydantic import Field, StrictInt, field_validator
 
 from robofot._schema import Settings
-from robofot.data.layout import UNITS
+from robofot.data.layout import PER_METRE, UNITS
 from robofot.errors import suggestion
 from robofot.io.formats import FORMATS
 
+QUATERNION_ORDERS = ("xyzw", "wxyz")
 _SIDES = ("left", "right", "moving")
 _ALIASES = {alias: name for name, kind in FORMATS.items() for alias in kind.aliases}
 _MAX_RANGE_DIGITS = 5  # keeps a range such as 0-9999999999 from being expanded
@@ -33,6 +36,45 @@ def _as_list(value: object) -> object:
     return value
 
 
+def _terms(value: object) -> list[object]:
+    """One object's columns as a list, with any unit and order as items of their own."""
+    items = value.split(",") if isinstance(value, str) else _as_list(value)
+    terms: list[object] = []
+    for item in items if isinstance(items, list) else [items]:
+        if isinstance(item, str):
+            words, trailing = item.strip().split(" "), list[str]()
+            while len(words) > 1 and words[-1] in (*QUATERNION_ORDERS, *PER_METRE):
+                trailing.insert(0, words.pop())
+            text = " ".join(words).strip()
+            numbers = _as_list(text) if re.fullmatch(r"[\d -]+", text) else None
+            terms += [*(numbers if isinstance(numbers, list) else [text]), *trailing]
+        else:
+            terms += item if isinstance(item, range) else [item]
+    return [term for term in terms if term != ""]
+
+
+def _by_object(text: str) -> list[tuple[str, list[object]]]:
+    """Parse `bread,can` and `bread=bx,by,bz,can=can_*`. An object starts at each `=`, and after each `;`."""
+    objects: list[tuple[str, list[object]]] = []
+    for part in text.split(";"):
+        has_columns = False
+        for item in filter(str.strip, part.split(",")):
+            name, equals, columns = item.partition("=")
+            terms = _terms(columns if equals else item)
+            if not equals and objects and (has_columns or terms[0] in (*QUATERNION_ORDERS, *PER_METRE)):
+                objects[-1][1].extend(terms)
+            else:
+                has_columns = bool(equals)
+                objects.append((name.strip() if equals else _name_in(terms[0]), terms))
+    return objects
+
+
+def _name_in(term: object) -> str:
+    """The name of an object that is given by its columns alone: `obs/bread_pose` and `bread_*` are `bread`."""
+    last = re.sub(r"\[.*|\*", "", str(term)).strip("/_. ").rpartition("/")[2]
+    return re.sub(r"[_.](pose|pos|position)$", "", last) if isinstance(term, str) else "object"
+
+
 class ReadOptions(Settings):
     """How to read a file or a folder. `robofot.load` documents each option."""
 
@@ -49,6 +91,8 @@ class ReadOptions(Settings):
     task: StrictInt | str | None = None
     topic: str | None = None
     mask: str | None = None
+    objects: dict[str, list[StrictInt | str]] | None = None  # each one's columns; empty for no objects
+    gripper_open: Literal["high", "low"] | None = None
 
     _split = field_validator("joints", "columns", mode="before")(_as_list)
 
@@ -65,6 +109,28 @@ class ReadOptions(Settings):
             if unit not in UNITS:
                 raise ValueError(f"unknown value {unit!r}. {suggestion(unit, UNITS)}")
         return value
+
+    @field_validator("objects", mode="before")
+    @classmethod
+    def _parsed_objects(cls, value: object) -> object:
+        if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+            value = ";".join(value)
+        if value is False or (isinstance(value, str) and value.strip().casefold() == "none"):
+            return {}
+        if isinstance(value, str):
+            objects = _by_object(value)
+        elif isinstance(value, Mapping):
+            objects = [(name, _terms(name if columns is None else columns)) for name, columns in value.items()]
+        elif value is None:
+            return None
+        else:
+            raise ValueError(f"give each object a name and its columns, like bread=8-14, and not {value!r}.")
+        for index, (name, terms) in enumerate(objects):
+            if not name or not terms:
+                raise ValueError("each object needs a name and its columns, like bread=bread_*.")
+            if name in dict(objects[:index]):
+                raise ValueError(f"two objects are called {name!r}. Name each, like bread=bx,by,bz.")
+        return dict(objects)
 
     @field_validator("format", mode="before")
     @classmethod

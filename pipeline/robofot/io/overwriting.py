@@ -27,7 +27,7 @@ _COPY_PAUSE = 2.0  # seconds between two files of one copy, at most
 _COPY_BYTES_PER_SECOND = 1e7  # allows a longer pause before a large file
 
 
-def _content_hash(path: Path) -> str:
+def content_hash(path: Path) -> str:
     """The file's SHA-256. In a text file carriage returns are ignored, since a git checkout may add or remove them."""
     state = hashlib.sha256()
     with path.open("rb") as file:
@@ -57,7 +57,7 @@ def _contents(folder: Path) -> dict[str, Path]:
 
 
 def write_manifest(folder: Path) -> None:
-    hashes = {name: _content_hash(path) for name, path in _contents(folder).items()}
+    hashes = {name: content_hash(path) for name, path in _contents(folder).items()}
     text = json.dumps({"format_version": _MANIFEST_VERSION, "files": hashes}, indent=1)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
@@ -93,7 +93,7 @@ def is_as_written(path: Path) -> bool:
         return False
     hashes = _cached_manifest(folder, (folder / MANIFEST).stat().st_mtime_ns)
     name = _portable(path.relative_to(folder).as_posix())
-    return name in hashes and hashes[name] in (None, _content_hash(path))
+    return name in hashes and hashes[name] in (None, content_hash(path))
 
 
 def _changed_by_time(folder: Path, files: dict[str, Path]) -> list[str]:
@@ -120,12 +120,12 @@ def differences(folder: Path) -> tuple[list[str], list[str]]:
     if tracked and not any(listed.values()):
         changed = _changed_by_time(folder, tracked)
     else:
-        changed = [name for name, path in tracked.items() if _content_hash(path) != listed[name]]
+        changed = [name for name, path in tracked.items() if content_hash(path) != listed[name]]
     return [name for name in present if name not in tracked], changed
 
 
 def _stamp_for(path: Path, kind: str) -> bytes:
-    return f"{kind} {_content_hash(path)}".encode()
+    return f"{kind} {content_hash(path)}".encode()
 
 
 def stamp(path: Path, kind: str) -> None:

@@ -9,6 +9,7 @@ from rosbags.typesys import Stores, get_typestore
 from swing import ANGLES, NAMES, SENT, TIME, assert_is_the_motion, notices, table
 
 import robofot
+from robofot.errors import DataError
 
 KIND = "sensor_msgs/msg/JointState"
 ROS1, ROS2 = get_typestore(Stores.ROS1_NOETIC), get_typestore(Stores.ROS2_HUMBLE)
@@ -38,6 +39,27 @@ def test_a_split_bag_is_one_recording_and_numbered_takes_are_not(tmp_path):
     assert_is_the_motion(robofot.load(tmp_path), joints=NAMES)
     write_bag(tmp_path / "run_2.bag", messages(late=60))
     assert_is_the_motion(robofot.load(tmp_path), 2)
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_pose_topic_is_an_object(tmp_path, lost):
+    kind, types = "geometry_msgs/msg/Pose", ROS1.types
+    turned = types["geometry_msgs/msg/Quaternion"](x=0, y=0, z=0.6, w=0.8)
+    with rosbag1.Writer(tmp_path / "a.bag") as writer:
+        joints = writer.add_connection("/joint_states", KIND, typestore=ROS1)
+        tracker = writer.add_connection("/mocap/bread/pose", kind, typestore=ROS1)
+        for message in messages():
+            writer.write(joints, *message)
+        for time in np.linspace(-0.01, TIME[-1] / (2 if lost else 1) + 0.01, 77):
+            pose = types[kind](types["geometry_msgs/msg/Point"](time / 10, 0.2, 0.8), turned)
+            writer.write(tracker, 17 * 10**17 + int(time * 1e9), ROS1.serialize_ros1(pose, kind))
+    for option in ("bread", "bread=/mocap/bread/pose"):
+        if lost:
+            with pytest.raises(DataError, match="dropped out"):
+                robofot.load(tmp_path, objects=option)
+        else:
+            poses = robofot.load(tmp_path, objects=option)[0].objects["bread"]
+            np.testing.assert_allclose(poses, [[time / 10, 0.2, 0.8, 0, 0, 0.6, 0.8] for time in TIME], atol=1e-6)
 
 
 def test_a_reindexed_mcap_bag(tmp_path):

@@ -139,6 +139,7 @@ class Role(str, Enum):
     EFFORT = "effort"
     GRIPPER = "gripper"
     POSE = "tool pose"
+    OBJECT = "object"
     OTHER = "other"
 
 

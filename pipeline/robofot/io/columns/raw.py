@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from operator import itemgetter
 from typing import Any, Literal
@@ -17,6 +17,10 @@ from robofot.io.columns.names import Role
 from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, Notes, check_width
 
 SKIP_ADVICE = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
+TASK_KEYS = ("task", "language_instruction", "instruction", "task_description", "task_name")  # that hold a task's text
+
+Keys = tuple[str, ...]  # the path to a value in nested groups
+Terms = Sequence[str | int]  # where an object's pose is, as in the `objects` option
 
 
 class NoJoints(DataError):
@@ -33,11 +37,32 @@ class Use:
 
 
 @dataclass(frozen=True, eq=False)
-class RawObject:
-    """An object's poses as a file holds them."""
+class Field:
+    """One number for each sample or, with a `width`, a row of numbers. `read` returns (T,) or (T, width)."""
 
-    read: Callable[[], Array]  # (T, 7)
-    scalar_first: bool = False  # whether the quaternion is w, x, y, z
+    keys: Keys
+    length: int
+    width: int | None
+    read: Callable[[], np.ndarray]
+    names: Sequence[str] | None = None  # of its columns
+    read_time: Callable[[], tuple[Array, str | None]] | None = None  # where times may be dates
+    hint: str = ""  # a word that is put before the path when its role is detected
+
+    @cached_property
+    def path(self) -> str:
+        return "/".join(self.keys)
+
+    @property
+    def full_name(self) -> str:
+        return f"{self.hint}/{self.path}".lstrip("/")
+
+    @cached_property
+    def values(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self.read(), dtype=float).reshape(self.length, self.width or 1)
+
+    def channel(self, index: int) -> Array:
+        return self.values[:, index]
 
 
 @dataclass(eq=False)
@@ -75,11 +100,18 @@ class Raw:
     senders: Sequence[Hashable] | None = None  # what identifies each message's publisher
     arrivals: np.ndarray | None = None  # (T,) times at which the messages were received, in `time_unit`
 
+    # The objects
+    fields: list[Field] = field(default_factory=list)  # the recording's arrays, in which objects may be
+    field_columns: dict[Field, int] = field(default_factory=dict)  # the first column of those that the columns are
+    objects: dict[str, Terms] = field(default_factory=dict)  # those that the format defines
+    objects_note: str = ""  # for a user who names no objects: what was assumed of them, or not read
+
     # The recording
     grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # outside the columns; each reads (T,)
-    objects: dict[str, RawObject] = field(default_factory=dict)  # those that the format defines
     task: str | None = None
-    gripper_open: str | None = None
+    gripper_open: str | None = None  # if the file states it
+    closing: Callable[[], Array] | None = None  # reads a command that is known to be higher for a closed gripper
+    by_robofot: bool = False  # its objects were computed, and are not checked as a tracker's are
     layout: Layout = field(default_factory=Layout)
     uses: list[Use] = field(default_factory=list)  # a reader lists the other arrays; `choose` adds the columns
     is_own_export: Callable[[], bool] | None = None  # a function, since it has to hash the file
@@ -94,6 +126,11 @@ class Raw:
             problem = "is empty" if not values.size else f"has the shape {values.shape}, not (samples, joints)"
             raise DataError(f"{place}: {problem}. {SKIP_ADVICE}")
         return cls(place, values.shape[1], lambda columns: values[:, columns].astype(float), **facts)
+
+    def add_object(self, name: str, count: int, read: Callable[[], Array]) -> None:
+        """Add an object whose (count, 7) poses are already as a trajectory holds them."""
+        self.fields.append(Field((f"poses of {name}",), count, 7, read))
+        self.objects[name] = self.fields[-1].path, "xyzw", "m"
 
     def where(self, row: int) -> str:
         return _where(self.lines, row)

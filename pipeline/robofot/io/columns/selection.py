@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -15,7 +15,8 @@ from robofot.data.grippers import gripper_columns, is_gripper, side_of, words_of
 from robofot.data.trajectory import Array, Trajectory, numbered_joints
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import ANGLES, FILLERS, MEASURED, POSITIONS, STATES, Role, meaning_of
-from robofot.io.columns.raw import NoJoints, Raw, Use
+from robofot.io.columns.objects import Objects
+from robofot.io.columns.raw import TASK_KEYS, NoJoints, Raw, Use
 from robofot.io.columns.roles import Roles, assign_roles, declared_roles, unnamed_roles
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import ARMS, Arm, joint_key
@@ -30,8 +31,13 @@ _MIN_PRESENT_SHARE = 0.8  # of a typical joint's messages; a rarer joint may be 
 _key = lru_cache(maxsize=2**15)(joint_key)
 
 
-def _roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
-    """Each column's role, by the method that suits what the format knows about them."""
+def masked(names: Sequence[str], columns: Collection[int]) -> Sequence[str]:
+    """The names, with those of these columns left empty so that they suggest no role."""
+    return ["" if index in columns else name for index, name in enumerate(names)] if columns else names
+
+
+def _roles_of(raw: Raw, names: Sequence[str] | None, objects: Collection[int]) -> Roles:
+    """Each column's role, by the method that suits what the format knows about them. `objects` have no say in it."""
     if raw.default and raw.content != "state":
         named = [meaning_of(name).role for name in names or [""] * raw.width]
         found = [role or Role.OTHER for role in named]
@@ -47,7 +53,7 @@ def _roles_of(raw: Raw, names: Sequence[str] | None) -> Roles:
         found = list(declared_roles(names).of)
     else:
         full_names = raw.full_names if raw.full_names and names is raw.columns else names
-        roles = assign_roles(full_names, raw.take, raw.text_columns, is_state=raw.content == "state")
+        roles = assign_roles(masked(full_names, objects), raw.take, raw.text_columns, is_state=raw.content == "state")
         is_plain = not roles.ambiguous and not roles.guessed and _EXPORTED_ROLES.issuperset(roles.of)
         if not is_plain and raw.is_own_export and raw.is_own_export():
             roles = Roles(tuple(Role.GRIPPER if role == Role.GRIPPER else Role.JOINT for role in roles.of))
@@ -226,7 +232,7 @@ def _expand_wildcards(wanted: Sequence[int | str], columns: Sequence[str]) -> It
     for joint in wanted:
         if isinstance(joint, str) and "*" in joint and joint not in columns:
             pattern = joint.replace("[", "[[]").replace("?", "[?]")  # only * is special
-            yield from [name for name in columns if fnmatchcase(name, pattern)] or [joint]
+            yield from [name for name in columns if name and fnmatchcase(name, pattern)] or [joint]
         else:
             yield joint
 
@@ -235,7 +241,8 @@ def _as_requested(
     raw: Raw, columns: Sequence[str] | None, roles: Roles, options: ReadOptions
 ) -> tuple[list[int], list[str]]:
     """The columns that the `joints` option asks for."""
-    wanted = list(_expand_wildcards(options.joints or (), columns or numbered_joints(raw.width)))
+    offered = masked(columns or numbered_joints(raw.width), roles.columns(Role.OBJECT))
+    wanted = list(_expand_wildcards(options.joints or (), offered))
     named = [joint for joint in wanted if isinstance(joint, str)]
     if columns is None and named:
         columns = numbered_joints(raw.width)
@@ -270,30 +277,40 @@ def column_names(raw: Raw, options: ReadOptions) -> Sequence[str] | None:
     return options.columns if raw.columns is None or raw.lines is None else raw.columns
 
 
-def _record_uses(raw: Raw, columns: Sequence[str] | None, roles: Roles, chosen: list[int]) -> list[Use]:
+def _record_uses(
+    raw: Raw, columns: Sequence[str] | None, roles: Roles, chosen: list[int], objects: Objects
+) -> list[Use]:
     """Add the columns to `raw.uses`. Returns the unread columns and arrays that a notice should name."""
-    read = {*chosen, raw.time_column, raw.fraction_column}
+    read = {*chosen, raw.time_column, raw.fraction_column, *(channel.column for channel in objects.channels)}
+    arrays = {channel.array or channel.name for channel in objects.channels}
+    raw.uses = [Use(use.name, Role.OBJECT, True) if use.name in arrays else use for use in raw.uses]
     labels = columns or [f"{raw.array or 'column'} {index}" for index in range(raw.width)]
     uses = [
-        Use(label, role, index in read)
+        Use(label, role, index in read or (bool(raw.task) and label.casefold() in TASK_KEYS))
         for index, (label, full_name, role) in enumerate(zip(labels, raw.full_names or labels, roles.of, strict=True))
         if label and full_name
     ]
     is_fixed_layout = raw.default and raw.content != "state"  # whose other columns need no notice
     notable = raw.uses if is_fixed_layout else [*uses, *raw.uses]
     raw.uses = [*uses, *raw.uses]
-    return [use for use in notable if not use.read and use.role != Role.GRIPPER]
+    return [use for use in notable if not use.read and use.role not in (Role.GRIPPER, Role.OBJECT)]
 
 
-def choose(raw: Raw, options: ReadOptions) -> tuple[list[int], list[str]]:
+def choose(raw: Raw, options: ReadOptions, objects: Objects) -> tuple[list[int], list[str]]:
     """The columns to read as joints, and their names. Each column's role is added to `raw.uses`."""
-    columns = column_names(raw, options)
-    roles = _roles_of(raw, columns)
+    columns, taken = column_names(raw, options), objects.columns
+    roles = _roles_of(raw, columns, taken)
+    if taken:
+        roles = replace(roles, of=tuple(Role.OBJECT if index in taken else role for index, role in enumerate(roles.of)))
+        raw.default = raw.default and [index for index in raw.default if index not in taken]
     chosen, names = _as_requested(raw, columns, roles, options) if options.joints else _by_default(raw, columns, roles)
+    both = [channel for channel in objects.channels if channel.column in chosen]
+    if both and objects.named:
+        raise DataError(f"{raw.place}: {listing(both, 3)} would be both a joint and an object. Check both options.")
     if raw.time is None and columns is None and roles.of[0] == Role.TIME and 0 not in chosen:
         raw.time, raw.time_column = raw.take([0])[:, 0], 0
         raw.notes.append(("time", "column 0 only rises, so it was read as the time."))
-    left_out = _record_uses(raw, columns, roles, chosen)
+    left_out = _record_uses(raw, columns, roles, chosen, objects)
     if left_out and options.joints is None:
         raw.notes.append(("columns", f"left out {described(left_out)}. {raw.option} chooses others."))
     return chosen, names
@@ -314,13 +331,16 @@ def moving_arm(trajectory: Trajectory) -> Trajectory:
 
 
 def on_one_arm(trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], list[str]]:
-    """Mirror the recordings of the rarer arm onto the more common one. Also returns the names of those mirrored."""
+    """Mirror the recordings of the rarer arm onto the more common one. Also returns the names of those mirrored.
+
+    They lose their objects, since the robot's plane of symmetry is not known in the objects' frame.
+    """
     arm = max(ARMS, key=lambda arm: sum(trajectory.joints == arm.joints for trajectory in trajectories))
     other_arms = [other.joints for other in ARMS if other.robot == arm.robot and other is not arm]
     model = next((trajectory for trajectory in trajectories if trajectory.joints == arm.joints), trajectories[0])
     metadata: dict[str, Any] = {"joints": arm.joints, "gripper_names": model.gripper_names, "layout": model.layout}
     result = [
-        replace(trajectory, positions=trajectory.positions * arm.mirror, **metadata)
+        replace(trajectory, positions=trajectory.positions * arm.mirror, objects={}, **metadata)
         if trajectory.joints in other_arms
         else trajectory
         for trajectory in trajectories

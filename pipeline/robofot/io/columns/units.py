@@ -1,12 +1,12 @@
 """Each column's unit. Only degrees are ever converted."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
 
 from robofot.data.grippers import arm_columns, gripper_columns, is_gripper, words_of
-from robofot.data.layout import ANGLES
+from robofot.data.layout import ANGLES, PER_METRE
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import SLIDING
@@ -42,19 +42,24 @@ def _named_unit(name: str) -> str:
     return "m" if SLIDING.intersection(words) else ""
 
 
-def units_of(raw: Raw, columns: Sequence[int], names: Sequence[str], options: ReadOptions) -> list[str]:
-    """The chosen columns' units in the file, empty where unknown. A gripper never gets a unit of angle."""
+def units_of(
+    raw: Raw, columns: Sequence[int], names: Sequence[str], options: ReadOptions, objects: Collection[str]
+) -> list[str]:
+    """The chosen columns' units in the file, empty where unknown. A gripper never gets a unit of angle.
+
+    The option may also give a length for the `objects`, which are their names and their columns'.
+    """
     units = [raw.units.get(column) or _named_unit(name) for column, name in zip(columns, names, strict=True)]
     grippers = gripper_columns(names)
     arm = [index for index in range(len(names)) if index not in grippers]
-    if isinstance(options.units, str):
+    if isinstance(options.units, str) and not (options.objects and options.units in PER_METRE):
         unstated = [index for index in arm if not units[index]]
         for index in unstated or [index for index in arm if units[index] in ANGLES]:
             units[index] = options.units
     by_column = options.units if isinstance(options.units, dict) else {}
     for name, unit in by_column.items():
         matches = [index for index, joint in enumerate(names) if joint_key(joint) == joint_key(name)]
-        if not matches and not is_gripper(name):
+        if not matches and not is_gripper(name) and not (name in objects and unit in PER_METRE):
             raise DataError(f"{raw.place}: `units` names {name!r}, which is not a joint. {suggestion(name, names)}")
         for index in matches:
             units[index] = unit

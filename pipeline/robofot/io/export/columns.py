@@ -1,17 +1,35 @@
 """The columns that an export writes: under the robot's joint names, or laid out like the target's own files."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from robofot.data.batch import Batch
 from robofot.data.grippers import common_gripper, is_gripper
-from robofot.data.layout import Column, Layout
+from robofot.data.layout import COMPONENTS, PER_METRE, Column, Layout, object_channel
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
+from robofot.io.sidecars import Description
 from robofot.kinematics.matching import recognise
+
+
+def object_channels(names: Collection[str]) -> list[str]:
+    return [object_channel(name, component) for name in names for component in COMPONENTS]
+
+
+def describe(trajectory: Trajectory, places: Mapping[Column, str | int]) -> Description:
+    """What a reader needs to get the trajectory back. `places` says where each column is, as `objects` would."""
+    by_name = {column.name: (column, place) for column, place in places.items()}
+    objects = {}
+    for name in trajectory.objects:
+        found = [by_name[channel] for channel in object_channels([name]) if channel in by_name]
+        if found:
+            objects[name] = [*(place for _, place in found), "xyzw", found[0][0].unit or "m"]
+    return Description.model_validate(
+        {"task": trajectory.task, "gripper_open": trajectory.gripper_open, "objects": objects}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +37,7 @@ class ExportSet:
     """Trajectories with the columns to write them in. Each column's `unit` is the one that it is written in."""
 
     trajectories: Sequence[Trajectory]
-    columns: tuple[Column, ...]
+    columns: tuple[Column, ...]  # of the joints and the gripper
     layout: Layout  # with no columns of its own unless the convention is the target's
     held: tuple[Column, ...]  # the target's columns that the motions lack
     rate: float
@@ -43,7 +61,8 @@ class ExportSet:
             column if layout.named else Column(column.name, column.name, column.unit) for column in known.values()
         ]
         columns += [Column(name, name) for name in names if name not in known]
-        held = tuple(column for column in recorded.columns if column.name not in names and column.held is not None)
+        present = {*names, *object_channels(trajectories[0].objects)}
+        held = tuple(column for column in recorded.columns if column.name not in present and column.held is not None)
         return cls(trajectories, tuple(columns), layout, held, batch.rate, recorded.robot or robot)
 
     @cached_property
@@ -71,11 +90,29 @@ class ExportSet:
         channels = dict(zip(trajectory.joints, trajectory.positions.T, strict=True))
         if trajectory.gripper is not None:
             channels |= dict(zip(trajectory.gripper_names, trajectory.gripper.T, strict=True))
+        for name, poses in trajectory.objects.items():
+            channels |= dict(zip(object_channels([name]), poses.T, strict=True))
+        lengths = set(object_channels(trajectory.objects))
         stacked = []
         for column in self.columns if columns is None else columns:
             values = channels.get(column.name, np.full(len(trajectory.time), column.held or 0.0))
+            if column.name in lengths and column.unit:
+                values = values * PER_METRE[column.unit]
             stacked.append(np.degrees(values) if column.unit == "deg" and column.name in channels else values)
         return np.stack(stacked, axis=1)
+
+    def with_objects(self, trajectory: Trajectory, others: Sequence[Column]) -> list[Column]:
+        """Add the trajectory's objects to a table's columns: where the target has them, and otherwise last."""
+        channels = object_channels(trajectory.objects)
+        own = {column.name: column for column in self.layout.columns if column.name in channels}
+        # The target's arrays may use one name twice, which a table cannot.
+        labels = [*self.labels, *(column.label for column in own.values())]
+        columns = [replace(it, label=it.name) if labels.count(it.label) > 1 else it for it in own.values()]
+        for name in trajectory.objects:
+            if object_channel(name, "x") not in own:
+                columns += [Column(channel, channel) for channel in object_channels([name])]
+        rank = {column.name: index for index, column in enumerate(self.layout.columns)}
+        return sorted([*others, *columns], key=lambda it: rank.get(it.name, len(rank))) if columns else list(others)
 
     @property
     def held_grippers(self) -> list[Column]:

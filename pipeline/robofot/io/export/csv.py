@@ -1,11 +1,12 @@
 """The CSV exports: plain CSV, and the layout of Rethink's recorder that Baxter's and Sawyer's players read.
 
-A file has a header, and then the time, the joints and the gripper of one sample on each line.
+A file has a header, and then the time, the joints, the gripper and the objects of one sample on each line.
 """
 
 import csv
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,8 +20,10 @@ from robofot.data.layout import PER_SECOND, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
 from robofot.io.columns.timestamps import MAX_CERTAIN_STEP
-from robofot.io.export.columns import ExportSet
-from robofot.io.writing import SIMULATED_MARK, file_name
+from robofot.io.export.columns import ExportSet, describe
+from robofot.io.overwriting import content_hash
+from robofot.io.sidecars import FOLDER_DESCRIPTIONS, POSES_SUFFIX, own_descriptions, write_poses
+from robofot.io.writing import SIMULATED_MARK, atomic_file, file_name, write_json
 from robofot.kinematics.matching import recognise
 from robofot.kinematics.rigs import Rig, opening
 
@@ -39,7 +42,8 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def write_file(path: Path, export: ExportSet, trajectory: Trajectory) -> None:
+def _write_table(path: Path, export: ExportSet, trajectory: Trajectory, with_objects: bool) -> dict[str, Any]:
+    """Write one trajectory. Returns its description, which is empty if there is nothing more to say of it."""
     layout = export.layout
     time_label = layout.time_label
     # A reader would take steps this long for milliseconds, unless the header says otherwise.
@@ -48,23 +52,46 @@ def write_file(path: Path, export: ExportSet, trajectory: Trajectory) -> None:
     # Rethink's players look up both grippers, even where only one arm moves.
     missing = set(_RETHINK_GRIPPERS) - set(export.labels)
     columns = [*export.columns, *(column for column in export.held_grippers if column.label in missing)]
+    if with_objects:
+        columns = export.with_objects(trajectory, columns)
     rows = np.column_stack(
         [trajectory.time * PER_SECOND[layout.time_unit], export.values(trajectory, columns)]
     ).tolist()
     header = csv_text([[time_label, *(column.label for column in columns)]])
     path.write_text(header + "".join(",".join(map(repr, row)) + "\n" for row in rows), encoding="utf-8", newline="")
+    if not (trajectory.objects or trajectory.task or trajectory.gripper_open):
+        return {}
+    description = describe(trajectory, {column: number for number, column in enumerate(columns, 1)})
+    return description.to_json() | {"sha256": content_hash(path)}
 
 
-def write_csv(folder: Path, export: ExportSet) -> None:
-    """Write a file for each trajectory. Slashes in a name become subfolders."""
+def write_file(path: Path, export: ExportSet) -> None:
+    """Write the one trajectory atomically, and its description beside it."""
+    with atomic_file(path, "csv") as scratch:
+        description = _write_table(scratch, export, export.trajectories[0], with_objects=True)
+    if description:
+        write_json(own_descriptions(path), {path.name: description})
+    else:
+        own_descriptions(path).unlink(missing_ok=True)
+
+
+def write_csv(folder: Path, export: ExportSet, with_objects: bool = True) -> None:
+    """Write a file for each trajectory. Slashes in a name become subfolders. Objects go in it, or else beside it."""
     taken: set[str] = set()
+    descriptions: dict[Path, dict[str, Any]] = defaultdict(dict)
     for trajectory in progress(export.trajectories, "Writing CSV files", len(export.trajectories)):
         stem = "/".join(map(file_name, trajectory.name.split("/")))
         while stem.casefold() in taken:
             stem += "_"
         taken.add(stem.casefold())
-        (folder / stem).parent.mkdir(parents=True, exist_ok=True)
-        write_file(folder / f"{stem}.csv", export, trajectory)
+        path = folder / f"{stem}.csv"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if description := _write_table(path, export, trajectory, with_objects):
+            descriptions[path.parent][path.name] = description
+        if trajectory.objects and not with_objects:
+            write_poses(path.with_suffix(POSES_SUFFIX), trajectory.objects)
+    for parent, by_file in descriptions.items():
+        write_json(parent / FOLDER_DESCRIPTIONS, by_file)
     if export.simulated:
         mark_simulated(folder)
 
@@ -103,6 +130,8 @@ def _with_player_names(trajectory: Trajectory, rig: Rig) -> Trajectory:
         trajectory.simulated,
         gripper,
         list(channels),
+        objects=trajectory.objects,
+        task=trajectory.task,
     )
 
 
@@ -121,4 +150,5 @@ def write_rethink(folder: Path, export: ExportSet) -> None:
             "open. An arm is sent to the neutral pose that the collision check assumed."
         )
     columns = tuple(Column(name, name, held=held[name]) for name in names)
-    write_csv(folder, replace(export, trajectories=trajectories, columns=columns, layout=Layout(), held=()))
+    played = replace(export, trajectories=trajectories, columns=columns, layout=Layout(), held=())
+    write_csv(folder, played, with_objects=False)

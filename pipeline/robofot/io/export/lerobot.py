@@ -5,6 +5,7 @@ If the target is a LeRobot data set, the export has its features and its kind of
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,27 +18,24 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from robofot.data.layout import Column
+from robofot.data.objects import common_objects
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, listing, notify
 from robofot.io.actions import apply_rules, follow
-from robofot.io.export.columns import ExportSet
+from robofot.io.export.columns import ExportSet, describe, object_channels
+from robofot.io.formats.lerobot import ENVIRONMENT, NO_TASK, is_numeric, poses_file
+from robofot.io.sidecars import write_poses
 from robofot.io.writing import write_json
 
 _Frames = dict[str, np.ndarray]
 _STATE, _ACTION = "observation.state", "action"
 _COUNTERS = ("frame_index", "episode_index", "index", "task_index")
-_TASK = "Motions exported by robofot"
 _QUANTILES = {"q01": 0.01, "q10": 0.1, "q50": 0.5, "q90": 0.9, "q99": 0.99}
 
 _V2_DATA = "data/chunk-{episode_chunk:03d}/episode_{episode_index:06d}.parquet"
 _V3_DATA = "data/chunk-{chunk_index:03d}/file-{file_index:03d}.parquet"
 _CHUNK = 1000  # episodes in one folder
 _TOLERANCE = 1e-4  # seconds; LeRobot's loader refuses steps that stray farther from 1/fps
-
-
-def _is_numeric(feature: Any) -> bool:
-    kind = str(feature.get("dtype")) if isinstance(feature, dict) else ""
-    return kind.startswith(("float", "int", "uint", "bool")) and len(feature.get("shape") or ()) == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +54,33 @@ class _Episodes:
     def fps(self) -> Any:
         return self.recorded.get("fps") or max(round(self.export.rate), 1)
 
-    @property
-    def task(self) -> str:
-        return self.recorded.get("task") or _TASK
+    def task(self, trajectory: Trajectory) -> str:
+        return trajectory.task or self.recorded.get("task") or NO_TASK
+
+    @cached_property
+    def tasks(self) -> dict[str, int]:
+        """Each task's index."""
+        return {text: index for index, text in enumerate(dict.fromkeys(map(self.task, self.export.trajectories)))}
+
+    @cached_property
+    def object_columns(self) -> list[Column]:
+        """Where the objects that all motions have go among the features: as in the target, or else in a new one."""
+        channels = object_channels(common_objects(self.export.trajectories))
+        if not self.recorded:
+            labels = (channel.removeprefix("object.") for channel in channels)
+            pairs = enumerate(zip(channels, labels, strict=True))
+            return [Column(name, label, array=ENVIRONMENT, index=index) for index, (name, label) in pairs]
+        columns = [column for column in self.export.layout.columns if column.name in channels]
+        placed = [replace(column, array=column.array or self.recorded["state"]) for column in columns]
+        return [column for column in placed if column.array in self.recorded["features"]]
+
+    def facts(self, folder: Path, episode: int, trajectory: Trajectory) -> dict[str, Any]:
+        """What robofot's reader needs besides the features. Objects that have no place in those are written apart."""
+        description = describe(trajectory, {it: f"{it.array}[{it.index}]" for it in self.object_columns})
+        apart = {name: poses for name, poses in trajectory.objects.items() if name not in description.objects}
+        if apart:
+            write_poses(poses_file(folder, episode), apart)
+        return {"name": trajectory.name, "robofot": description.to_json()}
 
     @cached_property
     def features(self) -> dict[str, Any]:
@@ -66,7 +88,10 @@ class _Episodes:
         labels = self.export.labels
         state = {"dtype": self.dtype, "shape": [len(labels)], "names": labels}
         given = self.recorded.get("features") or {_STATE: state, _ACTION: state}
-        features = {key: feature for key, feature in given.items() if _is_numeric(feature)}
+        features = {key: feature for key, feature in given.items() if is_numeric(feature)}
+        if self.object_columns and not self.recorded:
+            names = [column.label for column in self.object_columns]
+            features[ENVIRONMENT] = {"dtype": self.dtype, "shape": [len(names)], "names": names}
         for key, dtype in {"timestamp": self.dtype, **dict.fromkeys(_COUNTERS, "int64")}.items():
             features.setdefault(key, {"dtype": dtype, "shape": [1], "names": None})
         return features
@@ -75,7 +100,7 @@ class _Episodes:
         """The target's features, as far as they can be derived from a trajectory."""
         recorded, columns = self.recorded, self.export.layout.columns
         extra_grippers = {name: Column(name, name) for name in recorded["grippers"]}
-        in_state = [column for column in columns if column.name not in extra_grippers]
+        in_state = [column for column in columns if column.name not in extra_grippers and not column.array]
         state = self.export.values(trajectory, [*in_state, *extra_grippers.values()])
         frames = {recorded["state"]: state[:, : len(in_state)]}
         if _ACTION in self.features and recorded["state"] != _ACTION:
@@ -103,9 +128,16 @@ class _Episodes:
 
     def _derived(self, trajectory: Trajectory) -> _Frames:
         if self.recorded:
-            return self._as_recorded(trajectory)
-        state = self.export.values(trajectory)
-        return {_STATE: state, _ACTION: follow(state, "position", 1)}
+            frames = self._as_recorded(trajectory)
+        else:
+            state = self.export.values(trajectory)
+            frames = {_STATE: state, _ACTION: follow(state, "position", 1)}
+        if self.object_columns:
+            poses = self.export.values(trajectory, self.object_columns)
+            for column, values in zip(self.object_columns, poses.T, strict=True):
+                shape = len(poses), *self.features[column.array]["shape"]
+                frames.setdefault(column.array, np.zeros(shape))[:, column.index] = values
+        return frames
 
     def __iter__(self) -> Iterator[tuple[Trajectory, _Frames]]:
         """Each trajectory with its frames. A feature is (T,) or (T, width), in its own dtype."""
@@ -117,7 +149,7 @@ class _Episodes:
                 "frame_index": frame,
                 "episode_index": np.full_like(frame, episode),
                 "index": first + frame,
-                "task_index": np.zeros_like(frame),
+                "task_index": np.full_like(frame, self.tasks[self.task(trajectory)]),
             }
             first += len(frame)
             if not episode:
@@ -143,6 +175,18 @@ class _Episodes:
             notify(
                 f"New motions have no {listing(zeros, 4)}, which LeRobot needs for a merge; they are written as zeros."
             )
+        for key, count in Counter(column.array for column in self.object_columns).items():
+            rest = self.features[key]["shape"][0] - count
+            if rest and key != self.recorded.get("state"):
+                notify(f"New motions have only their objects in {key}; its other {rest} column(s) are zeros.")
+        placed = {column.name for column in self.object_columns}
+        names = dict.fromkeys(name for trajectory in self.export.trajectories for name in trajectory.objects)
+        apart = [name for name in names if placed.isdisjoint(object_channels([name]))]
+        if apart:
+            notify(
+                f"The poses of {listing(apart, 4)} are in meta/robofot_objects, which LeRobot does not read: a feature "
+                "must be in every episode, and in the target for a merge. `--convention robot` gives up the merge."
+            )
         held = [column.label for column in self.export.held]
         if self.recorded and held:
             notify(f"{listing(held, 3)} were not read, and are held at the target's first values.")
@@ -155,7 +199,7 @@ class _Episodes:
             "robot_type": self.recorded.get("robot_type", self.export.robot),
             "total_episodes": len(trajectories),
             "total_frames": sum(len(trajectory.time) for trajectory in trajectories),
-            "total_tasks": 1,
+            "total_tasks": len(self.tasks),
             "chunks_size": _CHUNK,
             "fps": self.fps,
             "splits": {"train": f"0:{len(trajectories)}"},
@@ -208,14 +252,14 @@ def write_v2(folder: Path, export: ExportSet) -> None:
     if not _has_constant_rate(episodes):
         notify(f"The samples are not 1/{episodes.fps} s apart, as LeRobot expects. They were not resampled.")
     meta: dict[str, list[Any]] = {
-        "tasks": [{"task_index": 0, "task": episodes.task}],
+        "tasks": [{"task_index": index, "task": text} for text, index in episodes.tasks.items()],
         "episodes": [],
         "episodes_stats": [],
     }
     for index, (trajectory, frames) in enumerate(episodes):
         _write_table(folder / _V2_DATA.format(episode_chunk=index // _CHUNK, episode_index=index), _table(frames))
-        facts = {"tasks": [episodes.task], "length": len(trajectory.time), "name": trajectory.name}
-        meta["episodes"].append({"episode_index": index, **facts})
+        facts = {"tasks": [episodes.task(trajectory)], "length": len(trajectory.time)}
+        meta["episodes"].append({"episode_index": index, **facts, **episodes.facts(folder, index, trajectory)})
         meta["episodes_stats"].append({"episode_index": index, "stats": _statistics(frames)})
     sizes = {"total_videos": 0, "total_chunks": math.ceil(len(export.trajectories) / _CHUNK)}
     write_json(
@@ -235,10 +279,11 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     resampled = [trajectory._resampled_evenly(episodes.fps) for trajectory in export.trajectories]
     episodes = replace(episodes, export=replace(export, trajectories=resampled))
     location = {f"{kind}/{key}_index": 0 for kind in ("data", "meta/episodes") for key in ("chunk", "file")}
-    rows, parts = [], []
+    rows, parts, facts = [], [], []
     for index, (trajectory, frames) in enumerate(episodes):
         parts.append(frames)
-        row = {"episode_index": index, "tasks": [episodes.task], "length": len(trajectory.time), **location}
+        facts.append({"episode_index": index, **episodes.facts(folder, index, trajectory)})
+        row = {"episode_index": index, "tasks": [episodes.task(trajectory)], "length": len(trajectory.time), **location}
         row |= {"dataset_from_index": int(frames["index"][0]), "dataset_to_index": int(frames["index"][-1]) + 1}
         for key, summary in _statistics(frames, quantiles=True).items():
             row |= {f"stats/{key}/{name}": value for name, value in summary.items()}
@@ -246,11 +291,11 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     whole = {key: np.concatenate([frames[key] for frames in parts]) for key in parts[0]}
     _write_table(folder / _V3_DATA.format(chunk_index=0, file_index=0), _table(whole))
     _write_table(folder / "meta/episodes/chunk-000/file-000.parquet", pa.Table.from_pylist(rows))
-    pd.DataFrame({"task_index": [0]}, index=[episodes.task]).to_parquet(folder / "meta/tasks.parquet")
+    tasks = pd.DataFrame({"task_index": list(episodes.tasks.values())}, index=list(episodes.tasks))
+    tasks.to_parquet(folder / "meta/tasks.parquet")
     write_json(folder / "meta/stats.json", _statistics(whole, quantiles=True))
     sizes = {"data_files_size_in_mb": 100, "video_files_size_in_mb": 200}
     write_json(
         folder / "meta/info.json", {"codebase_version": "v3.0", **episodes.info(), **sizes, "data_path": _V3_DATA}
     )
-    names = ({"episode_index": index, "name": trajectory.name} for index, trajectory in enumerate(export.trajectories))
-    _write_lines(folder / "meta/robofot_episodes.jsonl", names)
+    _write_lines(folder / "meta/robofot_episodes.jsonl", facts)

@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 
 from robofot.data.grippers import gripper_columns
+from robofot.data.layout import Column
 from robofot.io.actions import follow
-from robofot.io.export.columns import ExportSet
+from robofot.io.export.columns import ExportSet, describe, object_channels
 
 
 def write(path: Path, export: ExportSet) -> None:
@@ -41,6 +42,14 @@ def write(path: Path, export: ExportSet) -> None:
             if is_gripper.any():
                 observed["robot0_gripper_qpos"] = state[:, n_joints:]
                 demo.attrs["gripper_names"] = json.dumps(labels[is_gripper].tolist())
+            if trajectory.objects:
+                observed["object"] = np.hstack(list(trajectory.objects.values()))
+                demo.attrs["object_names"] = json.dumps(list(trajectory.objects))
+            if trajectory.task:
+                demo.attrs["ep_meta"] = json.dumps({"lang": trajectory.task})
+            channels = enumerate(object_channels(trajectory.objects))
+            places = {Column(name, name): f"obs/object[{column}]" for column, name in channels}
+            demo.attrs["robofot_description"] = json.dumps(describe(trajectory, places).to_json())
             for key, values in observed.items():
                 demo[f"obs/{key}"], demo[f"next_obs/{key}"] = values, follow(values, "position", 1)
             demo["actions_abs"] = targets = follow(state, "position", 1)

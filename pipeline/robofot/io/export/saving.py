@@ -26,8 +26,7 @@ def write_export(
     if format == "csv" and path.suffix.casefold() == ".csv":
         if len(batch) > 1:
             raise SettingError(f"{path}: a CSV file holds one trajectory, not {len(batch)}. Give a folder.")
-        with atomic_file(path, format) as scratch:
-            write_file(scratch, export, export.trajectories[0])
+        write_file(path, export)
     elif Path(EXPORTS[format].place).suffix:
         with atomic_file(path, format) as scratch:
             write(scratch, export)
@@ -45,7 +44,7 @@ def mark_unchecked(folder: Path) -> None:
 def save(
     trajectories: Sequence[Trajectory], path: PathLike, format: str | None = None, *, convention: str | None = None
 ) -> None:
-    """Write trajectories, with their grippers, to a file or a folder.
+    """Write trajectories, with their grippers, objects and tasks, to a file or a folder.
 
     Nothing is checked against a robot here; `robofot.make_playable` does that. An existing folder is replaced only if
     robofot wrote all of it and nothing was edited. An existing file that may hold your own work is kept as NAME.bak.

@@ -17,9 +17,10 @@ import numpy as np
 
 from robofot.errors import DataError
 from robofot.io.columns.names import Evidence, Meaning, Role, meaning_of
-from robofot.io.columns.raw import Entry, NoJoints, Raw
+from robofot.io.columns.objects import without_objects
+from robofot.io.columns.raw import TASK_KEYS, Entry, Field, Keys, NoJoints, Raw
 from robofot.io.files import MAX_COLUMNS, Notes, check_shape
-from robofot.io.formats.fields import Field, Keys, choose_fields, from_choice, is_at, named_by
+from robofot.io.formats.fields import choose_fields, from_choice, is_at, named_by
 from robofot.io.options import ReadOptions
 
 NAME_KEYS = re.compile(r"(?i)(joint|dof|motor|column|state|qpos)?[_ ]?(names?|labels|order)|columns|joints|header")
@@ -70,12 +71,13 @@ class _Stored:
 
 @dataclass(eq=False)
 class Store:
-    """What a file holds, by keys: arrays of numbers, lists of names, and rates or time steps."""
+    """What a file holds, by keys: arrays of numbers, lists of names, rates or time steps, and tasks."""
 
     place: str
     arrays: list[_Stored] = field(default_factory=list)
     names: dict[Keys, list[str]] = field(default_factory=dict)
     settings: dict[Keys, float] = field(default_factory=dict)
+    tasks: dict[Keys, str] = field(default_factory=dict)
     notes: Notes = field(default_factory=list)
 
     def add(self, keys: Keys, shape: Sequence[int], read: Callable[[], np.ndarray]) -> None:
@@ -100,11 +102,18 @@ class Store:
             self.add(keys, shape, read)
         elif dtype.kind in "SUO" and keys and NAME_KEYS.fullmatch(keys[-1]) and 0 < prod(shape) <= MAX_COLUMNS:
             self.add_names(keys, read().ravel().tolist())
+        elif dtype.kind in "SUO" and keys and keys[-1] in TASK_KEYS and prod(shape) == 1:
+            self.add_task(keys, read().item())
+
+    def add_task(self, keys: Keys, text: Any) -> None:
+        if keys and keys[-1] in TASK_KEYS and isinstance(text, str | bytes) and text.strip():
+            self.tasks[keys] = text_of(text)
 
     def add_attributes(self, keys: Keys, attributes: Any) -> None:
         if not isinstance(attributes, dict):
             return
         for key, value in attributes.items():
+            self.add_task((*keys, key), value)
             if isinstance(value, list):
                 self.add_names((*keys, key), value)
             elif isinstance(value, int | float) and is_setting(key) and abs(value) < 1e9:
@@ -120,6 +129,11 @@ class Store:
         yield from sorted(above, key=lambda item: -len(item[0]))
         if len(items) < _MAX_LOOSE_ITEMS:
             yield from items.items()
+
+    def task(self, keys: Keys) -> str | None:
+        """The task that is stated nearest above the array at `keys`."""
+        above = [path for path in self.tasks if path[:-1] == keys[: len(path) - 1]]
+        return self.tasks[max(above, key=len)] if above else None
 
     def rate(self, keys: Keys) -> float | None:
         """The sample rate in Hz that the file states for the array at `keys`."""
@@ -257,8 +271,10 @@ def _are_poses(fields: Sequence[Field]) -> bool:
 def _raw(store: Store, arrays: Sequence[_Stored], prefix: Keys, label: str, options: ReadOptions) -> Raw:
     place = f"{store.place}: {label}" if label else store.place
     fields, transposed = _fields(store, arrays, prefix)
-    choice = choose_fields(place, fields, options.topic)
-    raw = from_choice(place, choice, notes=list(store.notes))
+    choice = choose_fields(place, without_objects(fields, options), options.topic)
+    raw = from_choice(place, choice, notes=list(store.notes), task=store.task((*prefix, *choice.fields[0].keys)))
+    stacks = [array.flattened() for array in arrays if len(array.shape) == 3 and prod(array.shape[1:]) <= _MAX_JOINTS]
+    raw.fields = [*fields, *(Field(array.keys, array.shape[0], array.shape[1], array.read) for array in stacks)]
     if raw.time is None and not choice.fields[0].width and not options.topic:
         if len(choice.fields) == 1:
             raise NoJoints(f"{place}: has one row of numbers, and no motion. Give several samples, a row for each.")

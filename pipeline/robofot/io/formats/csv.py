@@ -15,15 +15,17 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.data.layout import ANGLES
+from robofot.data.layout import ANGLES, COMPONENTS, object_channel
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing
 from robofot.io.columns.names import TIME_UNITS, Role, meaning_of
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw, from_messages
+from robofot.io.columns.raw import SKIP_ADVICE, TASK_KEYS, Entry, NoJoints, Raw, from_messages
 from robofot.io.columns.roles import unnamed_roles
 from robofot.io.columns.timestamps import find_timestamps, join_fraction, parse_times
 from robofot.io.columns.units import UNIT_WORDS
 from robofot.io.columns.values import (
+    BREAK,
+    ITEM,
     are_plain,
     fold_lists,
     is_list,
@@ -35,6 +37,7 @@ from robofot.io.files import MAX_COLUMNS, Notes, check_shape, check_width, head_
 from robofot.io.formats.delimited import Table, find_separator, parse_table, trimmed
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import is_as_written
+from robofot.io.sidecars import POSES_SUFFIX, add_poses, description_of
 
 SUFFIXES = (".csv", ".tsv")
 _PLAIN_START = re.compile(rb"[\w ,;\t./()-]+\r?\n-?\d")
@@ -429,6 +432,30 @@ def _read_unnamed(wide: _WideTable, options: ReadOptions) -> Raw:
     )
 
 
+def _task(table: Table, header: Sequence[str]) -> str | None:
+    """The text of a column such as `task`, if that is the same wherever it is filled in."""
+    for column, name in enumerate(header):
+        if name.casefold() in TASK_KEYS:
+            texts = set(table.cells(column)) - {""}
+            if len(texts) == 1 and not is_value(text := texts.pop()) and ITEM not in text:
+                return _unescaped(text.replace(BREAK, ""))
+    return None
+
+
+def _add_exported(raw: Raw, table: Table) -> None:
+    """Add the objects and the task of robofot's own export. Without its description, the columns' names may do."""
+    path, names = Path(table.place), raw.columns or ()
+    description = description_of(path)
+    if description:
+        description.apply(raw)
+        add_poses(raw, path.with_suffix(POSES_SUFFIX), len(table.rows))
+        return
+    for name in (name[len("object.") : -len(".x")] for name in names if name.startswith("object.")):
+        columns = [object_channel(name, component) for component in COMPONENTS]
+        if name and set(columns) <= set(names):
+            raw.objects[name] = columns
+
+
 def _raw(table: Table, options: ReadOptions) -> Raw:
     if not table.rows:
         raise DataError(f"{table.place}: has a header but no samples. {SKIP_ADVICE}")
@@ -441,6 +468,8 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
     raw.is_own_export = lambda: is_as_written(Path(table.place))
     if raw.text_columns and not by_number and set(options.joints or ()).isdisjoint(raw.columns or ()):
         raw = _read_named_rows(wide, raw) or raw
+    raw.task = _task(table, header)
+    _add_exported(raw, table)
     if header[0] == "__time" and raw.sparse and raw.width == wide.width:  # PlotJuggler gives each message a row
         raw.present = np.array([list(map(bool, wide.cells(column))) for column in range(raw.width)]).T
     return raw

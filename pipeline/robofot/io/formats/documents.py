@@ -13,15 +13,14 @@ import numpy as np
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing
 from robofot.io.columns.names import Evidence, Role, meaning_of
-from robofot.io.columns.raw import Entry, NoJoints, Raw, from_messages, numbers
+from robofot.io.columns.objects import without_objects
+from robofot.io.columns.raw import TASK_KEYS, Entry, Field, Keys, NoJoints, Raw, from_messages, numbers
 from robofot.io.columns.timestamps import parse_times
 from robofot.io.columns.values import is_number
 from robofot.io.files import MAX_COLUMNS, Notes, check_depth, check_shape, check_width
 from robofot.io.formats.arrays import NAME_KEYS, Store, entries_of
 from robofot.io.formats.fields import (
     Choice,
-    Field,
-    Keys,
     add_other_fields,
     choose_fields,
     column_fields,
@@ -79,6 +78,11 @@ def leaves(value: Any, place: str, keys: Keys = ()) -> Iterator[tuple[Keys, Any]
             yield from leaves(item, place, (*keys, _label(item, index)))
     else:
         yield keys, value
+
+
+def _task_in(record: Any) -> str | None:
+    texts = (record.get(key) for key in TASK_KEYS) if isinstance(record, dict) else ()
+    return next((text for text in texts if isinstance(text, str) and text.strip()), None)
 
 
 class _Samples:
@@ -148,7 +152,7 @@ class _Samples:
             senders.append((tuple(messages[-1]), str(frame), bool(speeds)))
         return from_messages(self.place, messages, lines=self.lines, content="joints", senders=senders)
 
-    def _by_keys(self, parent: Keys, choice: Choice) -> Raw:
+    def _by_keys(self, parent: Keys, choice: Choice, fields: Sequence[Field]) -> Raw:
         """Read joints that are the keys of one object. A record may lack some."""
         times = [field.keys for field, role in choice.roles.items() if role == Role.TIME]
         time_keys = {keys[-1] for keys in times if keys[:-1] == parent}
@@ -164,10 +168,18 @@ class _Samples:
         if parent and meaning_of("/".join(parent)).evidence >= Evidence.JOINT:
             raw.content = "joints"
         raw.full_names = ["/".join((*parent, name)) for name in names]
+        columns = {(*parent, name): column for column, name in enumerate(names)}
+        raw.field_columns = {item: columns[item.keys] for item in fields if not item.width and item.keys in columns}
         return raw
 
     def raw(self, options: ReadOptions, shared_names: Sequence[str] | None = None) -> Raw:
         fields = list(self.fields(shared_names))
+        raw = self._joints(fields, options)
+        raw.fields, raw.task = fields, _task_in(self.records[0])
+        return raw
+
+    def _joints(self, every_field: Sequence[Field], options: ReadOptions) -> Raw:
+        fields = without_objects(every_field, options)
         flat = [field for field in fields if len(field.keys) == 1 and not field.width]
         try:
             choice = choose_fields(self.place, fields, options.topic)
@@ -184,7 +196,7 @@ class _Samples:
         parents = {field.keys[:-1] for field in choice.fields}
         is_list_item = re.search(r"(^|/)\d+$", "/".join(first.keys[:-1]))
         if not first.width and len(parents) == 1 and not is_list_item:
-            return add_other_fields(self._by_keys(first.keys[:-1], choice), choice, inside)
+            return add_other_fields(self._by_keys(first.keys[:-1], choice, every_field), choice, inside)
         return from_choice(self.place, choice, lines=self.lines, sparse=True)
 
 
@@ -194,6 +206,7 @@ class _Series(NamedTuple):
     keys: Keys
     records: list[Any]
     names: list[str] | None  # the joint names, if they are given once above the list
+    task: str | None = None  # likewise
 
     @property
     def path(self) -> str:
@@ -252,9 +265,9 @@ def _find_series(value: Any, place: str, keys: Keys = (), names: list[str] | Non
         }
         for key, inner in value.items():
             if isinstance(inner, list | dict):
-                yield from _find_series(
-                    _with_times(inner, time_lists) if time_lists else inner, place, (*keys, key), names
-                )
+                timed = _with_times(inner, time_lists) if time_lists else inner
+                for series in _find_series(timed, place, (*keys, key), names):
+                    yield series._replace(task=series.task or _task_in(value))
     elif isinstance(value, list) and value and isinstance(value[0], list | dict):
         in_first = list(_find_series(value[0], place, (*keys, "0"), names))
         if any(_is_motion(place, series, value) for series in in_first):
@@ -266,7 +279,7 @@ def _find_series(value: Any, place: str, keys: Keys = (), names: list[str] | Non
 
 def _is_motion(place: str, series: _Series, outer: list[Any]) -> bool:
     """Whether an inner list runs over time, and not over a sample's motors or objects."""
-    keys, records, _ = series
+    keys, records = series.keys, series.records
     rows = any(_is_row(value) for _, value in leaves(records[0], place))
     timed = any(meaning_of("/".join(path)).role == Role.TIME for path, _ in leaves(records[0], place))
     return _names_joints(place, records[0], keys) and (
@@ -291,6 +304,8 @@ def _gather(store: Store, value: Any, keys: Keys = ()) -> None:
             _gather(store, inner, (*keys, key))
     elif isinstance(value, int | float):
         store.add(keys, (), partial(_matrix, store.place, keys, value))
+    elif isinstance(value, str):
+        store.add_task(keys, value)
     elif keys and _is_names(keys[-1], value):
         store.add_names(keys, value)
     elif _is_row(value) or _is_matrix(value):
@@ -332,6 +347,7 @@ def _read_samples(place: str, series: _Series, lines: Sequence[int] | None, note
     topic = (options.topic or "").replace("/", ".").removeprefix(series.path).strip(".")
     raw = _Samples(place, records, lines).raw(options.model_copy(update={"topic": topic or None}), series.names)
     raw.notes += notes
+    raw.task = raw.task or series.task
     return raw
 
 

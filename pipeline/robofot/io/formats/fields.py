@@ -5,7 +5,7 @@ Files of arrays and lists of records both describe their quantities as `Field`s.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,47 +14,20 @@ from robofot.data.grippers import is_gripper
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing, suggestion
 from robofot.io.columns.names import DEGREES, LIMBS, POSITIONS, SIDES, TRUNK_PARTS, Evidence, Role, meaning_of
-from robofot.io.columns.raw import NoJoints, Raw, Use
+from robofot.io.columns.raw import Field, NoJoints, Raw, Use
 from robofot.io.columns.roles import assign_roles, declared_roles
 from robofot.io.columns.selection import described
 from robofot.io.columns.timestamps import find_timestamps
 from robofot.io.files import Notes, check_width
 
-Keys = tuple[str, ...]  # the path to a value in nested groups
 _MAX_JUDGED_COLUMNS = 32  # of an array, by which its role is detected
 _MAX_GRIPPER_WIDTH = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    """One number for each sample or, with a `width`, a row of numbers. `read` returns (T,) or (T, width)."""
-
-    keys: Keys
-    length: int
-    width: int | None
-    read: Callable[[], np.ndarray]
-    names: Sequence[str] | None = None  # of its columns
-    read_time: Callable[[], tuple[Array, str | None]] | None = None  # where times may be dates
-    hint: str = ""  # a word that is put before the path when its role is detected
-
-    @cached_property
-    def path(self) -> str:
-        return "/".join(self.keys)
-
-    @property
-    def full_name(self) -> str:
-        return f"{self.hint}/{self.path}".lstrip("/")
-
-    @cached_property
-    def values(self) -> Array:
-        with np.errstate(invalid="ignore"):
-            return np.asarray(self.read(), dtype=float).reshape(self.length, self.width or 1)
-
-    @property
-    def full_names(self) -> list[str]:
-        if self.width is None:
-            return [self.path]
-        return [f"{self.full_name}/{index}" for index in range(min(self.width, _MAX_JUDGED_COLUMNS))]
+def _judged_names(field: Field) -> list[str]:
+    if field.width is None:
+        return [field.path]
+    return [f"{field.full_name}/{index}" for index in range(min(field.width, _MAX_JUDGED_COLUMNS))]
 
 
 @dataclass(frozen=True)
@@ -115,9 +88,9 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
     offered = [field for field in fields if is_at(field.path, topic)] if topic else list(fields)
     if topic and not offered:
         raise DataError(f"{place}: has no {topic!r}. {suggestion(topic, (field.path for field in fields))}")
-    columns = [(field, index) for field in offered for index in range(len(field.full_names))]
+    columns = [(field, index) for field in offered for index in range(len(_judged_names(field)))]
     check_width(place, len(columns))
-    judged = assign_roles([name for field in offered for name in field.full_names], partial(_take, place, columns))
+    judged = assign_roles([name for field in offered for name in _judged_names(field)], partial(_take, place, columns))
     roles = {field: meaning_of(field.path).role or Role.OTHER for field in fields}
     roles |= {field: role for (field, index), role in zip(columns, judged.of, strict=True) if index == 0}
     if topic and len(offered) == 1:
@@ -141,10 +114,6 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
     return Choice(chosen, roles, notes, max(meaning_of(field.full_name).evidence for field in chosen))
 
 
-def _channel(field: Field, index: int) -> Array:
-    return field.values[:, index]
-
-
 def _grippers(fields: Sequence[Field]) -> dict[str, Callable[[], Array]]:
     """A reader for each gripper channel, under the shortest name that is clear and unique."""
     found: dict[str, Callable[[], Array]] = {}
@@ -156,7 +125,7 @@ def _grippers(fields: Sequence[Field]) -> dict[str, Callable[[], Array]]:
         if meaning.commanded or not is_gripper(name) or name in found or f"{name}_0" in found:
             name = ".".join(field.keys)
         for index in range(field.width or 1):
-            found[f"{name}_{index}" if field.width else name] = partial(_channel, field, index)
+            found[f"{name}_{index}" if field.width else name] = partial(field.channel, index)
     return found
 
 
@@ -218,6 +187,7 @@ def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
     columns = _columns(inside)
     check_width(place, len(columns))
     raw = Raw(place, len(columns), partial(_take, place, columns), _names(inside), **facts)
+    raw.field_columns = {field: column for column, (field, index) in enumerate(columns) if not index}
     if choice.fields[0].width is not None:
         raw.array = listing(field.path for field in inside)
         if choice.evidence >= Evidence.JOINT:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -13,10 +14,9 @@ import orjson
 
 from robofot.errors import DataError, suggestion
 from robofot.io.archive import HDF5_MARK, open_hdf5
-from robofot.io.columns.raw import Entry
+from robofot.io.columns.raw import TASK_KEYS, Entry, Keys, Raw
 from robofot.io.files import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
 from robofot.io.formats.arrays import NAME_KEYS, Store, entries_of, is_setting, text_of
-from robofot.io.formats.fields import Keys
 from robofot.io.options import ReadOptions
 
 _NAME = re.compile(r"""[^\s,'"\[\]]+""")  # in a list that was written as text
@@ -31,6 +31,23 @@ def masked(path: Path, file: h5py.File, mask: str) -> list[str]:
     if file["mask"][mask].size > 10 * len(file.get("data", {})):
         raise DataError(f"{path}: mask/{mask} lists more demos than there are. Copy it again.")
     return list(map(text_of, file["mask"][mask][()]))
+
+
+def stated(node: Any, attribute: str, key: str) -> str | None:
+    """A text in an attribute that holds JSON."""
+    with suppress(ValueError, LookupError, TypeError):
+        text = orjson.loads(text_of(node.attrs[attribute]))[key]
+        return text if isinstance(text, str) and text else None
+    return None
+
+
+def _with_rigid_objects(read: Callable[[], Raw], order: str) -> Raw:
+    """Add the objects of Isaac Lab's scene state."""
+    raw = read()
+    for field in raw.fields:
+        if field.keys[:2] == ("states", "rigid_object") and field.keys[3:] == ("root_pose",):
+            raw.objects[field.keys[2]] = field.path, order
+    return raw
 
 
 def _isaac_step(setting: str) -> float | None:
@@ -72,7 +89,10 @@ class _Walk:
             elif NAME_KEYS.fullmatch(key):
                 names = [text_of(name) for name in np.ravel(node.attrs[key])]
                 self.store.add_names((*keys, key), _NAME.findall(names[0]) if len(names) == 1 else names)
+            elif key in TASK_KEYS:
+                self.store.add_task((*keys, key), node.attrs[key])
             elif key == "env_args":
+                self.store.add_task((*keys, "task"), self.store.task(keys) or stated(node, key, "env_name"))
                 step = _isaac_step(text_of(node.attrs[key]))
                 if step:
                     self.store.settings[(*keys, "dt")] = step
@@ -118,4 +138,7 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
         if options.mask is not None:
             kept = {("data", demo) for demo in masked(path, file, options.mask)}
             walk.store.arrays = [array for array in walk.store.arrays if array.keys[:2] in kept]
-    return entries_of(walk.store, name, options)
+        # Isaac Lab 3 moved w to the end, and marks such files with a format version.
+        order = "wxyz" if text_of(file.attrs.get("format_version", 0)) == "0" else "xyzw"
+    found = entries_of(walk.store, name, options)
+    return [Entry(entry.name, partial(_with_rigid_objects, entry.read, order)) for entry in found]

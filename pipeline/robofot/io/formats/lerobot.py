@@ -19,15 +19,29 @@ from robofot.data.trajectory import Array, numbered_joints
 from robofot.errors import DataError, listing, notify, suggestion
 from robofot.io.actions import action_rules
 from robofot.io.columns.names import Evidence, Role, meaning_of
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
+from robofot.io.columns.objects import poses_among
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw
 from robofot.io.columns.roles import declared_roles
-from robofot.io.files import MAX_FILE_BYTES, OPEN_X_ADVICE, Notes, read_text, refuse_placeholder
+from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, OPEN_X_ADVICE, Notes, read_text, refuse_placeholder
 from robofot.io.formats.json import parse_json, parse_lines
 from robofot.io.options import ReadOptions
+from robofot.io.sidecars import POSES_SUFFIX, add_poses, description_in
 
 _STATE, _ACTION = "observation.state", "action"
+ENVIRONMENT = "observation.environment_state"
+NO_TASK = "Motions exported by robofot"  # LeRobot needs a text for every episode
 _IMAGE_TYPES = ("video", "image")
 _ACTION_EPISODES = 5  # from which the action's meaning is inferred
+
+
+def is_numeric(feature: Any) -> bool:
+    kind = str(feature.get("dtype")) if isinstance(feature, dict) else ""
+    return kind.startswith(("float", "int", "uint", "bool")) and len(feature.get("shape") or ()) == 1
+
+
+def poses_file(root: Path, episode: int) -> Path:
+    """Where an export keeps the objects that have no place among its features."""
+    return root / f"meta/robofot_objects/episode_{episode:06d}{POSES_SUFFIX}"
 
 
 def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
@@ -102,12 +116,15 @@ class _DataSet:
     root: Path
     info: dict[str, Any]
     key: str  # the feature with the joints
+    other_keys: list[str]  # of the features in which objects and commands are looked for
     files: dict[int, list[Path]] = field(default_factory=dict)
+    task_indices: set[int] = field(default_factory=set)  # of the episodes to read
+    exported: dict[Any, dict[str, Any]] = field(default_factory=dict)  # what robofot wrote about each episode
     notes: Notes = field(default_factory=list)
 
     def __post_init__(self) -> None:
         others = (key for key, _ in self.grippers.values())
-        wanted = (self.key, "timestamp", "episode_index", "task_index", _ACTION, *others)
+        wanted = (self.key, "timestamp", "episode_index", "task_index", _ACTION, *others, *self.other_keys)
         self._read = lru_cache(maxsize=2)(partial(_columns, wanted=wanted))
 
     def names(self, key: str) -> list[str]:
@@ -133,6 +150,39 @@ class _DataSet:
             self._read(path).filter(pc.field("episode_index") == episode) for path in self.files[episode]
         )
 
+    @cached_property
+    def tasks(self) -> dict[int, str]:
+        with suppress(DataError, TypeError):  # the joints can be read without them
+            return {index: text for text, index in _tasks(self.root).items()}
+        return {}
+
+    def _field(self, table: Any, key: str, width: int) -> Field:
+        def read() -> Array:
+            values = _matrix(table, key, str(self.root))
+            if values.shape[1] != width:
+                raise DataError(f"{self.root}: {key} has {values.shape[1]} columns, but meta/info.json says {width}.")
+            return values
+
+        return Field((key,), len(table), width, read, self.names(key) if len(self.names(key)) == width else None)
+
+    def _add_objects(self, raw: Raw, table: Any, episode: int) -> None:
+        widths = {key: self.info["features"][key]["shape"][0] for key in self.other_keys}
+        raw.fields = [self._field(table, key, width) for key, width in ({self.key: raw.width} | widths).items()]
+        raw.field_columns = {raw.fields[0]: 0}
+        description = description_in(self.exported.get(episode, {}).get("robofot"))
+        if description:
+            description.apply(raw)
+            add_poses(raw, poses_file(self.root, episode), len(table))
+        elif ENVIRONMENT in widths:
+            names = self.names(ENVIRONMENT) if len(self.names(ENVIRONMENT)) == widths[ENVIRONMENT] else []
+            for name, indices in poses_among(names).items():
+                raw.objects[name] = [f"{ENVIRONMENT}[{index}]" for index in indices]
+            if not raw.objects:
+                raw.objects_note = (
+                    f"the names of {ENVIRONMENT} show no object's x, y and z, so none was read. `objects` names them, "
+                    f"like cube={ENVIRONMENT}[0:7]."
+                )
+
     def _channel(self, table: Any, key: str, column: int) -> Array:
         values = _matrix(table, key, str(self.root))
         return values[:, column] if column < values.shape[1] else np.zeros(0)
@@ -156,10 +206,10 @@ class _DataSet:
         """What an export needs to imitate this data set."""
         facts = {key: self.info.get(key) for key in ("fps", "robot_type", "features")}
         facts |= {"state": self.key, "grippers": self.grippers, "task": None, "action": None}
+        if len(self.task_indices) <= 1:  # of several, none can stand in for a motion that has no task
+            facts["task"] = self.tasks.get(next(iter(self.task_indices), 0))
         with suppress(DataError, ValueError):  # a damaged episode is reported when it is read
             tables = [self.table(episode) for episode in list(self.files)[:_ACTION_EPISODES]]
-            used = tables[0]["task_index"][0].as_py() if "task_index" in tables[0].column_names else 0
-            facts["task"] = next((text for text, index in _tasks(self.root).items() if index == used), None)
             facts["action"] = self._rules(tables) if _ACTION in tables[0].column_names else "absent"
         robot = self.info.get("robot_type")
         return Layout(robot=robot if isinstance(robot, str) else None, lerobot=facts)
@@ -182,6 +232,10 @@ class _DataSet:
         if not raw.grippers:
             raw.grippers = {name: partial(self._channel, table, *channel) for name, channel in self.grippers.items()}
         raw.layout = self.layout
+        self._add_objects(raw, table, episode)
+        index = table["task_index"][0].as_py() if "task_index" in table.column_names else 0
+        task = self.tasks.get(index) if isinstance(index, int) else None
+        raw.task = None if task == NO_TASK else task
         if episode == next(iter(self.files)):  # notes on the whole set are given once
             raw.notes += self.notes
         if "timestamp" in table.column_names:
@@ -204,6 +258,11 @@ def _joints_among(features: dict[str, Any]) -> str | None:
 def _is_pose(feature: Any) -> bool:
     roles = set(declared_roles(_names(feature) or ()).of)
     return Role.POSE in roles and Role.JOINT not in roles
+
+
+def _has_columns(feature: Any) -> bool:
+    shape = feature.get("shape") if isinstance(feature, dict) else None
+    return isinstance(shape, list) and is_numeric(feature) and shape[0] in range(1, MAX_COLUMNS)
 
 
 def _unlisted(root: Path, seen: set[int], counted: int) -> str:
@@ -232,7 +291,9 @@ def _open(root: Path, options: ReadOptions) -> _DataSet:
         key = _joints_among(info["features"]) or key
     if key not in info["features"]:
         raise DataError(f"{meta}: has no feature {key}. Set `topic` to one of: {listing(info['features'])}.")
-    return _DataSet(root, info, key)
+    numeric = [other for other, feature in info["features"].items() if other != key and _has_columns(feature)]
+    may_be_anywhere = options.objects or "robofot" in info
+    return _DataSet(root, info, key, [other for other in numeric if may_be_anywhere or other in (ENVIRONMENT, _ACTION)])
 
 
 def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
@@ -252,6 +313,8 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
         seen |= set(pc.unique(index["episode_index"]).to_pylist())
         if task is not None and "task_index" in index.column_names:
             index = index.filter(pc.field("task_index") == task)
+        if "task_index" in index.column_names and not pa.types.is_nested(index["task_index"].type):
+            data_set.task_indices.update(pc.unique(index["task_index"]).to_pylist())
         for episode in pc.unique(index["episode_index"]).to_pylist():
             files.setdefault(episode, []).append(path)
     if not files and not found:
@@ -263,8 +326,8 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
         data_set.notes.append(("unlisted", _unlisted(root, seen, counted)))
     listed = (root / "meta" / name for name in ("episodes.jsonl", "robofot_episodes.jsonl"))
     rows = [row for path in listed for row in _jsonl(path)] if "robofot" in info else []
-    given = {row.get("episode_index"): row["name"] for row in rows if "name" in row}
+    data_set.exported = {row.get("episode_index"): row for row in rows if "name" in row}
     for episode in files:
-        label = given.get(episode, f"episode_{episode:06d}")
+        label = data_set.exported.get(episode, {}).get("name", f"episode_{episode:06d}")
         found.append(Entry(f"{name}/{label}".lstrip("/"), partial(data_set.raw, episode)))
     return found

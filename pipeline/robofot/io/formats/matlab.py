@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from robofot.errors import DataError
-from robofot.io.columns.raw import Entry, NoJoints
+from robofot.io.columns.raw import Entry, Keys, NoJoints
 from robofot.io.files import MAX_FILE_BYTES, check_depth, check_shape
 from robofot.io.formats import hdf5
 from robofot.io.formats.arrays import Store, entries_of
-from robofot.io.formats.fields import Keys
 from robofot.io.options import ReadOptions
 
 _HEADER_BYTES = 128

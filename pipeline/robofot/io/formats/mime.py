@@ -2,18 +2,17 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from robofot.data.grippers import resample_channels
-from robofot.data.objects import checked_poses, resample_poses
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
-from robofot.io.columns.raw import Entry, Raw, RawObject, from_messages
+from robofot.io.columns.raw import Entry, Raw, from_messages
 from robofot.io.files import Notes, head_text, read_text
 from robofot.io.formats.json import parse_lines
 from robofot.io.options import ReadOptions
+from robofot.io.sidecars import add_poses
 
 JOINT_FILE = "joint_angles.txt"
 OBJECT_FILE = "objects.txt"  # optional, and not part of MIME itself
@@ -32,36 +31,13 @@ def _gripper(path: Path, count: int) -> Array:
     return resample_channels(values[:, None], np.linspace(0, 1, len(values)), np.linspace(0, 1, count))[:, 0]
 
 
-def _poses(path: Path, records: list[dict[str, Any]], name: str, count: int) -> Array:
-    try:
-        poses = checked_poses([record.get(name, [np.nan] * 7) for record in records], len(records))
-    except ValueError as error:
-        raise DataError(f"{path}: {name!r} {error}") from error
-    if len(poses) == count:
-        return poses
-    return resample_poses(poses, np.linspace(0, 1, len(poses)), np.linspace(0, 1, count))
-
-
-def _objects(path: Path, count: int, notes: Notes) -> dict[str, RawObject]:
-    """Read a file with every object's pose on each line. Like the grippers', its lines span the whole recording."""
-    if not path.is_file():
-        return {}
-    try:
-        records, _ = parse_lines(read_text(path), str(path))
-    except DataError as error:
-        notes.append(("objects", f"its objects were left out. {error}"))
-        return {}
-    names = dict.fromkeys(name for record in records for name in record if name)
-    return {name: RawObject(partial(_poses, path, records, name, count)) for name in names}
-
-
 def _raw(path: Path) -> Raw:
     notes: Notes = []
     messages, lines = parse_lines(read_text(path), str(path), notes)
     files = {name: path.with_name(f"{name}.txt") for name in ("left_gripper", "right_gripper")}
     grippers = {name: partial(_gripper, file, len(messages)) for name, file in files.items() if file.is_file()}
     raw = from_messages(str(path), messages, lines=lines, rate=_RATE, grippers=grippers, notes=notes, content="joints")
-    raw.objects = _objects(path.with_name(OBJECT_FILE), len(messages), notes)
+    add_poses(raw, path.with_name(OBJECT_FILE), len(messages))
     return raw
 
 

@@ -1,12 +1,14 @@
 """robofot's own trajectory files."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from robofot.data.layout import Column
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_trajectories
-from robofot.io.columns.raw import Entry, Raw, RawObject
+from robofot.io.columns.raw import Entry, Raw
 from robofot.io.options import ReadOptions
 
 
@@ -37,9 +39,12 @@ def _raw(path: Path, trajectory: Trajectory) -> Raw:
         raw.grippers = dict(
             zip(trajectory.gripper_names, (channel.copy for channel in trajectory.gripper.T), strict=True)
         )
-    raw.objects = {name: RawObject(poses.copy) for name, poses in trajectory.objects.items()}
-    raw.task, raw.gripper_open = trajectory.task, trajectory.gripper_open
+    for name, poses in trajectory.objects.items():
+        raw.add_object(name, len(poses), poses.copy)
+    raw.task, raw.gripper_open, raw.by_robofot = trajectory.task, trajectory.gripper_open, True
     raw.layout = trajectory.layout or raw.layout
+    if trajectory.objects and not raw.layout.columns:  # made in Python, so its objects were given and not detected
+        raw.layout = replace(raw.layout, columns=tuple(Column(name, name) for name in (*joints, *raw.grippers)))
     return raw
 
 

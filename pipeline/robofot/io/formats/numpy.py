@@ -16,10 +16,9 @@ import numpy as np
 
 from robofot.errors import DataError, RobofotError, listing
 from robofot.io.columns.names import Role, meaning_of
-from robofot.io.columns.raw import Entry, NoJoints
+from robofot.io.columns.raw import Entry, Keys, NoJoints
 from robofot.io.files import PICKLE_ADVICE, check_shape, read_head
 from robofot.io.formats.arrays import Store, entries_of
-from robofot.io.formats.fields import Keys
 from robofot.io.options import ReadOptions
 
 _MAGIC = b"\x93NUMPY"

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
@@ -19,11 +19,12 @@ from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
 from robofot.errors import DataError, listing
 from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw, RawObject
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw, Terms
 from robofot.io.files import MAX_FILE_BYTES, read_text
 from robofot.io.formats.arrays import text_of
-from robofot.io.formats.hdf5 import masked
+from robofot.io.formats.hdf5 import masked, stated
 from robofot.io.options import ReadOptions
+from robofot.io.sidecars import description_in
 from robofot.kinematics.robots import ARMS
 
 _SIZES = {"free": (7, 6), "ball": (4, 3)}  # positions and velocities; other joints have one of each
@@ -36,6 +37,21 @@ _RATE = 20.0  # Hz; robosuite's default control rate
 _PARKED_DISTANCE = 8.0  # m; robosuite moves an unused object to x = 10
 _MAX_ROBOTS = 8
 _MAX_MODEL_BYTES = 2**26
+_MAX_OBSERVED_WIDTH = 512  # of an array in which objects are looked for
+
+# For files without their model. By the environment and the array's width, the objects at each first column.
+_IN_STATES = {
+    ("PickPlace", 73): {11: "milk", 18: "bread", 25: "cereal", 32: "can"},
+    ("NutAssembly", 47): {11: "square_nut", 18: "round_nut"},
+    ("Lift", 32): {10: "cube"},
+}
+_IN_OBSERVATION = {
+    ("Lift", 10): {0: "cube"},
+    ("Stack", 23): {0: "cube_a", 7: "cube_b"},
+    ("TwoArmLift", 19): {0: "pot"},
+    **{(f"PickPlace{name}", 14): {0: name.lower()} for name in ("Milk", "Bread", "Cereal", "Can")},
+    **{(f"NutAssembly{name}", 14): {0: f"{name.lower()}_nut"} for name in ("Square", "Round")},
+}
 
 
 def _bodies(root: Element) -> Iterator[Element]:
@@ -87,13 +103,13 @@ def _model_columns(xml: str) -> _StateColumns:
     return _StateColumns(hinges, fingers, _object_names(objects), column + velocities)
 
 
-def _free_objects(states: np.ndarray, names: dict[int, str]) -> dict[str, RawObject]:
+def _free_objects(states: np.ndarray, names: dict[int, str]) -> dict[str, Terms]:
     """The objects in the scene. robosuite parks unused ones far away, and a file may leave their columns at zero."""
-    objects = {}
+    objects: dict[str, Terms] = {}
     for column, name in names.items():
-        poses = states[:, column : column + 7].astype(float)
+        poses = states[:, column : column + 7]
         if poses.any() and not np.linalg.norm(poses[0, :3]) > _PARKED_DISTANCE:
-            objects[name] = RawObject(poses.copy, scalar_first=True)
+            objects[name] = f"states[{column}:{column + 7}]", "wxyz"
     return objects
 
 
@@ -135,17 +151,18 @@ def _from_states(path: Path, demo: h5py.Group, setting: str, place: str, options
     states = read_array(demo["states"], MAX_FILE_BYTES)
     raw = Raw.of(place, states, time_unit="s", time_column=0)
     raw.time = states[:, 0]
+    raw.fields = [Field(("states",), len(states), raw.width, states.view)]
+    raw.field_columns = {raw.fields[0]: 0}
     xml = _model(path, demo)
     if xml:
         try:
-            named, fingers, objects, width = _model_columns(xml)
+            named, fingers, _, width = _model_columns(xml)
         except (ParseError, ValueError) as error:
             raise DataError(f"{place}: its model XML is damaged ({error}). Download it again.") from error
         if width != raw.width:
             raise DataError(
                 f"{place}: states has {raw.width} columns, but its model has {width}. Restore the right model."
             )
-        raw.objects = _free_objects(states, objects)
         arm = [column for column, name in named.items() if _ARM.fullmatch(name)]
         prefixed = [column for column in arm if named[column].startswith("robot")]
         raw.default = prefixed or [column for column in arm if not named[column].endswith("_joint")]
@@ -214,6 +231,81 @@ def _from_observations(demo: h5py.Group, setting: str, place: str, options: Read
     return raw
 
 
+def _read(path: Path, name: str) -> np.ndarray:
+    with open_hdf5(path) as file:
+        return read_array(file[name], MAX_FILE_BYTES)
+
+
+def _fields(path: Path, demo: h5py.Group, keys: Iterable[str]) -> Iterator[Field]:
+    for key in keys:
+        node = demo.get(key)
+        if isinstance(node, h5py.Dataset) and node.ndim == 2 and node.shape[1] <= _MAX_OBSERVED_WIDTH:
+            yield Field(tuple(key.split("/")), node.shape[0], node.shape[1], partial(_read, path, node.name))
+
+
+def _environment(data: h5py.Group) -> str:
+    """The environment's name, without the robot's that robosuite 0.3 puts first."""
+    name = stated(data, "env_args", "env_name") or text_of(data.attrs.get("env", data.attrs.get("env_name", "")))
+    return re.sub(r"^(Baxter|Sawyer|Panda)(?=[A-Z])", "", name)
+
+
+def _observed_objects(raw: Raw, data: h5py.Group, observed: Field) -> None:
+    """Read robomimic's `obs/object`, whose layout depends on the environment and on robosuite's version."""
+    layout = _IN_OBSERVATION.get((_environment(data), observed.width or 0))
+    if layout is None:
+        raw.objects_note = (
+            f"the layout of obs/object is not known for {_environment(data) or 'its environment'}, so no objects were "
+            "read. `objects` names them, like cube=obs/object[0:7]."
+        )
+        return
+    # From robosuite 1.5 on, the pose relative to the gripper comes before the pose in the world.
+    version = [int(number) for number in re.findall(r"\d{1,4}", stated(data, "env_args", "env_version") or "")]
+    shift = 7 if observed.width == 14 and version >= [1, 5] else 0
+    slices = {name: f"obs/object[{first + shift}:{first + shift + 7}]" for first, name in layout.items()}
+    raw.objects = {name: (columns, "xyzw") for name, columns in slices.items()}
+    taken = listing(f"{name}={columns}" for name, columns in slices.items())
+    raw.objects_note = f"without states and their model, the objects were taken to be {taken}; `objects` sets them."
+
+
+def _add_objects(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group) -> None:
+    """Prefer the states, whose model names each column, to an observation's customary layout."""
+    fields = {field.path: field for field in raw.fields}
+    states = fields.get("states")
+    with suppress(ParseError, ValueError):  # the joints may be among the observations, and then need no model
+        xml = _model(path, demo)
+        if states and xml and _model_columns(xml).width == states.width:
+            raw.objects = _free_objects(states.values, _model_columns(xml).objects)
+            return
+    if "obs/object" in fields:
+        _observed_objects(raw, data, fields["obs/object"])
+    elif states and states.length:
+        for (start, width), names in _IN_STATES.items():
+            if _environment(data).startswith(start) and states.width == width:
+                raw.objects = _free_objects(states.values, names)
+        if raw.objects:
+            taken = listing(f"{name}={terms[0]}" for name, terms in raw.objects.items())
+            raw.objects_note = f"without a model, the objects were taken to be {taken}; `objects` sets them."
+
+
+def _describe(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group, options: ReadOptions) -> None:
+    """Add the objects, the task and the gripper's command."""
+    observed = [f"obs/{key}" for key in (demo.get("obs", ()) if options.objects else ["object"])]
+    raw.fields += _fields(path, demo, observed if raw.fields else ["states", *observed])
+    raw.task = stated(demo, "ep_meta", "lang") or stated(data, "problem_info", "language_instruction")
+    if "robofot_name" in demo.attrs:
+        with suppress(ValueError):
+            description = description_in(json.loads(demo.attrs.get("robofot_description", "{}")))
+            if description:
+                description.apply(raw)
+        return
+    raw.task = raw.task or _environment(data) or None
+    _add_objects(raw, path, data, demo)
+    # With one gripper, robosuite's last action closes it.
+    commands = next(_fields(path, demo, ("gripper_actuations", "actions")), None)
+    if commands and commands.width in (1, 4, 7, 8) and _environment(data):
+        raw.closing = partial(commands.channel, -1)
+
+
 def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
     place = f"{path}: data/{key}"
     with open_hdf5(path) as file:
@@ -225,6 +317,7 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
         raw = raw or _from_states(path, demo, setting, place, options)
         raw.simulated = bool(demo.attrs.get("simulated", False))
         raw.layout = Layout(robot=_robot(setting))
+        _describe(raw, path, file["data"], demo, options)
         return raw
 
 

@@ -16,13 +16,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robofot.data.layout import COMPONENTS
 from robofot.data.trajectory import numbered_joints
 from robofot.errors import DataError, RobofotError, import_extra, listing
 from robofot.io.columns.names import Evidence, meaning_of
-from robofot.io.columns.raw import Entry, Raw, from_messages
+from robofot.io.columns.raw import Entry, Field, Raw, from_messages
 from robofot.io.files import MAX_FILE_BYTES, MAX_NESTING, Notes, read_head, refuse_placeholder
 from robofot.io.formats.documents import entries_in
 from robofot.io.options import ReadOptions
+from robofot.io.poses import poses_at
 
 _Message = tuple[Any, int, Any]  # publisher, arrival in nanoseconds, content
 _import = partial(import_extra, extra="ros", purpose="Reading ROS bags")
@@ -30,6 +32,7 @@ _PART = re.compile(r"(.*?)(_\d{4}(?:-\d\d){5})?_(\d{1,9})\.\w+")
 _MAX_PAUSE = 10**8  # ns between the parts of a split bag; three message intervals are allowed if that is more
 
 _JOINT_STATE = "sensor_msgs/msg/JointState"
+_POSE_KIND = re.compile(r"/((Pose|PoseWithCovariance|Transform|Point)(Stamped)?|Odometry)$")
 _USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
 _MAX_MESSAGES = MAX_FILE_BYTES // 200  # allows 200 bytes for each
 
@@ -284,14 +287,43 @@ def _other_messages(place: str, topic: str, field: str, found: Iterator[_Message
     return first.read()
 
 
+def _pose(message: Any) -> list[float]:
+    """The pose in a message such as PoseStamped, TransformStamped, Odometry or PointStamped."""
+    inner = message
+    while outer := next((key for key in ("pose", "transform", "point") if hasattr(inner, key)), None):
+        inner = getattr(inner, outer)
+    position = getattr(inner, "position", getattr(inner, "translation", inner))
+    rotation = getattr(inner, "orientation", getattr(inner, "rotation", None))
+    quaternion = [rotation.x, rotation.y, rotation.z, rotation.w] if rotation else [0, 0, 0, 1]
+    return [position.x, position.y, position.z, *quaternion]
+
+
+def _pose_topics(bags: Sequence[_Bag], joints_topic: str, options: ReadOptions) -> Iterator[Field]:
+    """The topics that the `objects` option may mean, interpolated to when the joints' messages arrived."""
+    terms = [str(terms[0]).strip("/*_") for terms in (options.objects or {}).values()]
+    counts = sum((Counter(bag.counts) for bag in bags), Counter[str]())
+    kinds = {topic: kind for bag in bags for topic, kind in bag.kinds.items() if _POSE_KIND.search(kind)}
+    topics = [topic for topic in kinds if any(term in topic for term in terms) and 0 < counts[topic] <= _MAX_MESSAGES]
+    arrivals = [arrival for _, arrival, _ in _messages(bags, joints_topic)] if topics else []
+    for topic in topics if arrivals else ():
+        found = [(arrival, _pose(message)) for _, arrival, message in _messages(bags, topic)]
+        time = _from_first([arrivals[0], *(arrival for arrival, _ in found)])[1:]
+        poses = poses_at(np.array([pose for _, pose in found], dtype=float), time, _from_first(arrivals))
+        yield Field((topic,), len(poses), 7, poses.view, COMPONENTS)
+
+
+def _messages(bags: Sequence[_Bag], topic: str) -> Iterator[_Message]:
+    return chain.from_iterable(bag.messages(topic) for bag in bags if topic in bag.kinds)
+
+
 def _raw(paths: Sequence[Path], options: ReadOptions) -> Raw:
     wanted, _, field = (options.topic or "").partition(":")
     notes: Notes = []
     with _open_bags(*paths) as bags:
         topic, of_states = _topic(paths[0], bags, wanted, notes)
-        found = chain.from_iterable(bag.messages(topic) for bag in bags if topic in bag.kinds)
-        arguments = f"{paths[0]}: {topic}", topic, field, found
+        arguments = f"{paths[0]}: {topic}", topic, field, _messages(bags, topic)
         raw = _joint_states(*arguments) if of_states else _other_messages(*arguments, options)
+        raw.fields += _pose_topics(bags, topic, options)
     if any(bag.cut for bag in bags):
         notes.append(("cut", "the bag is cut short or damaged, and was read as far as it goes."))
     if len(paths) > 1:
