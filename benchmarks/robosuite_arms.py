@@ -103,6 +103,7 @@ class ServoSimulation(Simulation):
         super().__init__(task, name, **options)
         import mujoco
 
+        mujoco.set_mju_user_warning(lambda _: None)  # or it writes a log file; `succeeded` looks at the warnings
         self._mujoco, self._model, self._data = mujoco, self.world.sim.model._model, self.world.sim.data._data
         (robot,) = self.world.robots
         self._velocities, self._motors = robot._ref_joint_vel_indexes, robot._ref_arm_joint_actuator_indexes
@@ -175,7 +176,9 @@ class ServoSimulation(Simulation):
         return {name: pose[[0, 1, 2, 4, 5, 6, 3]] for name, pose in self._objects.items()}
 
     def succeeded(self) -> bool:
-        return bool(self.world._check_success())
+        """MuJoCo resets a simulation that diverges, as when a poor policy jams the gripper. That is a failure."""
+        diverged = self._data.warning[self._mujoco.mjtWarning.mjWARN_BADQACC].number > 0
+        return not diverged and bool(self.world._check_success())
 
 
 class Arm(Simulation):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -192,14 +191,12 @@ class Cell:
         self, attempt: Callable[[np.random.Generator], Trajectory | None], wanted: int, seed: tuple[int, ...]
     ) -> list[Trajectory]:
         recordings = []
-        for index in count():
+        for index in range(3 * wanted):
             if recording := attempt(np.random.default_rng([*seed, index])):
                 recordings.append(recording)
             if len(recordings) == wanted:
-                break
-            if index > 3 * wanted:
-                raise RuntimeError(f"Only {len(recordings)} of {index + 1} scripted attempts succeeded in {self}.")
-        return recordings
+                return recordings
+        raise RuntimeError(f"Only {len(recordings)} of {3 * wanted} scripted attempts succeeded in {self}.")
 
     def _save(self, file: Path, recordings: list[Trajectory]) -> None:
         arrays = {
