@@ -82,7 +82,7 @@ def test_known_pairs_and_given_offsets_settle_any_angle(source):
 
 def test_offsets_act_on_a_pose_as_rigid_transforms_do(source):
     rotations, (base, tool) = Rotation.random(2, 0).as_matrix(), np.random.default_rng(0).normal(size=(2, 3))
-    end_effectors = MotionFOT().fit(source[:3], picks("panda", 2))._motion_map.following.source
+    end_effectors = MotionFOT().fit(source[:3], picks("panda", 2))._source_end_effectors
     position, rotation = rig_for(source[0].joints, None).chains[0].forward(source[0].positions[7])
     mapped = Offsets(base, rotations[0], tool, rotations[1]).affine(end_effectors.poses(source[0].positions[7]))
     np.testing.assert_allclose(mapped[:3], rotations[0] @ (position + rotation @ tool) + base)

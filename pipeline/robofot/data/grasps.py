@@ -147,8 +147,7 @@ class GripperScale:
             if not (moved := moved_objects(trajectory, hold)):
                 continue
             # A load can force the fingers apart without slipping out of them.
-            gap = Hold(carrying[-1].release, hold.grasp) if carrying else None
-            if gap and set(moved) & set(moved_objects(trajectory, gap)) and not _comes_to_rest(trajectory, gap, moved):
+            if carrying and _stays_in_motion(trajectory, carrying[-1], hold, moved):
                 hold = Hold(carrying.pop().grasp, hold.release)
             carrying.append(hold)
         return carrying or _paired(_without_idle_strokes(every, state), trajectory.time)
@@ -212,10 +211,14 @@ def carried_distance(poses: Array) -> float:
     return float(np.linalg.norm(np.maximum(offsets, [-np.inf, -np.inf, 0]), axis=1).max())
 
 
-def _comes_to_rest(trajectory: Trajectory, gap: Hold, names: Sequence[str]) -> bool:
-    """Whether these objects lie still during the last third of the time between two holds."""
-    rows = np.array_split(held_samples(trajectory.time, gap), 3)[-1]
-    return len(rows) > 1 and all(np.ptp(trajectory.objects[name][rows, :3], axis=0).max() < MOVED / 3 for name in names)
+def _stays_in_motion(trajectory: Trajectory, first: Hold, second: Hold, names: Sequence[str]) -> bool:
+    """Whether one of these objects is carried in the first hold, and does not come to rest before the second."""
+    gap = Hold(first.release, second.grasp)
+    carried = set(names) & set(moved_objects(trajectory, first)) & set(moved_objects(trajectory, gap))
+    last_third = np.array_split(held_samples(trajectory.time, gap), 3)[-1]
+    if len(last_third) < 2:
+        return bool(carried)
+    return any(np.ptp(trajectory.objects[name][last_third, :3], axis=0).max() > MOVED / 3 for name in carried)
 
 
 def _principal_axis(channels: Sequence[Array]) -> Array:

@@ -150,6 +150,7 @@ class GripperExamples:
     layout: Layout | None
     arms: Array  # (m, KNOTS, d)
     channels: Array  # (m, samples, k), the inline ones first
+    open_end: str | None = None  # as in `Trajectory.gripper_open`
 
     @classmethod
     def of(cls, batch: "Batch") -> "GripperExamples":
@@ -165,7 +166,7 @@ class GripperExamples:
             [resample_channels(all_channels(item), item.phase, phase) for item in examples.trajectories]
         )
         arms = examples.columns(arm_columns(batch.joints)).grid(KNOTS)
-        return cls(batch.joints, inline, names, batch.layout, arms, channels)
+        return cls(batch.joints, inline, names, batch.layout, arms, channels, matching[0].gripper_open)
 
     @classmethod
     def none(cls, joints: Sequence[str], layout: Layout | None = None) -> "GripperExamples":
@@ -213,6 +214,7 @@ class GripperExamples:
             gripper=channels[:, len(self.inline) :],
             gripper_names=self.names,
             layout=self.layout,
+            gripper_open=self.open_end,
         )
 
     def complete(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
@@ -224,10 +226,13 @@ class GripperExamples:
     def to_parts(self, prefix: str) -> tuple[dict[str, Any], dict[str, Array]]:
         layout = self.layout.to_json() if self.layout else None
         facts = {"joints": self.joints, "inline": self.inline, "names": self.names, "layout": layout}
+        facts["open_end"] = self.open_end
         return facts, {f"{prefix}arms": self.arms, f"{prefix}channels": self.channels}
 
     @classmethod
     def from_parts(cls, prefix: str, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> "GripperExamples":
         joints, inline, names = (tuple(facts[key]) for key in ("joints", "inline", "names"))
         layout = Layout.from_json(facts["layout"])
-        return cls(joints, inline, names, layout, arrays[f"{prefix}arms"], arrays[f"{prefix}channels"])
+        return cls(
+            joints, inline, names, layout, arrays[f"{prefix}arms"], arrays[f"{prefix}channels"], facts.get("open_end")
+        )

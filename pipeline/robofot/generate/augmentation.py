@@ -9,12 +9,14 @@ from scipy.spatial.distance import pdist
 
 from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.grippers import GripperExamples
+from robofot.data.objects import common_task
 from robofot.data.statistics import energy_distance
 from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, notify
 from robofot.fot.base import CurveMap
-from robofot.generate.sources import Robots, Source, with_motion_fot, with_variation
+from robofot.generate.placements import SceneGenerator
+from robofot.generate.sources import Robots, Source, irrelevant_notice, relevant_sample, with_motion_fot, with_variation
 from robofot.generate.variation import FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.end_effector import out_of_reach
@@ -22,7 +24,7 @@ from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.fitting import END_EFFECTOR
 
 # Limits on time and memory.
-_MAX_MAPPED = 500
+_MAX_MAPPED, _MAX_EXAMPLES = 500, 200
 _MAX_VALUES = 10**9
 
 # How many mapped and augmented trajectories are needed to compare the two sets.
@@ -41,14 +43,15 @@ class MappedSource:
     reachable: Batch | None
     tried: int
     trust: float
+    irrelevant: Sequence[str] = ()  # the names of those that were passed over
 
     @classmethod
     def of(cls, source: Source, fitted: CurveMap, target: Batch, wanted: int, seed: int) -> "MappedSource":
         """Map enough trajectories for the source's share of `wanted` new ones."""
         trust = fitted.trust_ if isinstance(fitted, MotionFOT) else _ASSUMED_TRUST
         count = int(np.ceil(trust * max(wanted, _MAPPED_TO_COMPARE))) + 2  # a spread needs more than one
-        rows = np.random.default_rng(seed).permutation(len(source.trajectories))[:count]
-        chosen = source.timed_like(target).take(rows)
+        order = np.random.default_rng(seed).permutation(len(source.trajectories))
+        chosen, irrelevant = relevant_sample(fitted, source.timed_like(target), order, count)
         if isinstance(fitted, MotionFOT):
             mapped, errors = fitted._transform_with_errors(chosen)
             kept = np.flatnonzero(~out_of_reach(errors))
@@ -57,15 +60,15 @@ class MappedSource:
         batch = as_batch(mapped, "mapped set")
         if not target.timed:
             batch = Batch(array=batch.grid(target.length))
-        return cls(fitted, batch.take(kept) if len(kept) else None, len(chosen), trust)
+        return cls(fitted, batch.take(kept) if len(kept) else None, len(chosen), trust, irrelevant)
 
-    def reach_notice(self, name: str) -> str | None:
-        unreachable = self.tried - len(self.reachable or ())
-        if not unreachable:
-            return None
-        return (
-            f"{unreachable} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
-        )
+    def notices(self, name: str) -> list[str]:
+        notices = [irrelevant_notice(self.irrelevant, name)] if self.irrelevant else []
+        if unreachable := self.tried - len(self.reachable or ()):
+            notices.append(
+                f"{unreachable} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
+            )
+        return notices
 
     def share(self, augmented: Array, demonstrations: int) -> float:
         """Of the new demonstrations that should come from this source.
@@ -119,34 +122,56 @@ def sample_mixture(
 
 def _as_trajectories(samples: Sequence[Sample], target: Batch, simulated: bool) -> Iterator[Trajectory]:
     grippers, digits = GripperExamples.of(target), len(str(len(samples)))
+    tasks = {item.task for item in target.trajectories} - {None}
     for index, sample in enumerate(samples):
         time = np.linspace(0, sample.duration, len(sample.positions))
-        arm = Trajectory(f"augmented_{index:0{digits}d}", time, sample.positions, target.arm.joints, simulated)
+        # A mapped source may have words of its own for the task, but the new motion is the target's.
+        own = sample.sampler.given.trajectories[sample.anchor].task
+        name, task = f"augmented_{index:0{digits}d}", own if own in tasks else common_task(target.trajectories)
+        arm = Trajectory(name, time, sample.positions, target.arm.joints, simulated, task=task)
         yield grippers.attach(arm, sample.gripper(grippers))
 
 
-def generate(sources: Mapping[str, Source], target: Batch, count: int, seed: int) -> tuple[Any, list[str]]:
-    """`augment`'s result, and lines that say where it came from."""
+def generate(
+    sources: Mapping[str, Source],
+    target: Batch,
+    count: int,
+    seed: int,
+    robot: RobotLike | None = None,
+    scenes: Sequence[Mapping[str, Any]] | None = None,
+) -> tuple[Any, list[str]]:
+    """`augment`'s result, and lines that say where it came from. `robot` is the target's."""
     if count * target.length * len(target.joints) > _MAX_VALUES:
         raise SettingError(f"n={count:,} asks for more than {_MAX_VALUES:,} values. Make them in several calls.")
     sources, mapped = with_variation(sources), {}
+    # With objects, the source shows where they may lie, however few motions are asked for.
+    wanted = _MAX_EXAMPLES if any(item.objects for item in target.trajectories) else min(count, _MAX_MAPPED)
     for name, source in sources.items():
-        mapped[name] = MappedSource.of(source, source.fitted(target), target, min(count, _MAX_MAPPED), seed)
-        if notice := mapped[name].reach_notice(name):
+        mapped[name] = MappedSource.of(source, source.fitted(target), target, wanted, seed)
+        for notice in mapped[name].notices(name):
             notify(notice)
-    samples, counts = sample_mixture(list(mapped.values()), target, count, seed)
+    simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
 
-    lines = []
+    examples = [each.reachable for each in mapped.values()]
+    if generator := SceneGenerator.of(target, robot, examples, required=scenes is not None):
+        made, origins = generator.generate(count, scenes, seed, simulated)
+        counts = [int((origins == index).sum()) for index in range(len(mapped))]
+        lines = [f"Each of the {len(made)} new motions has its own placement of the objects.", *generator.describe()]
+    else:
+        samples, counts = sample_mixture(list(mapped.values()), target, count, seed)
+        made = (
+            list(_as_trajectories(samples, target, simulated))
+            if target.timed
+            else np.stack([it.positions for it in samples])
+        )
+        lines = []
+
     for (name, each), used in zip(mapped.items(), counts, strict=True):
-        lines.append(f"{used} of the {count} new motions come from {name}.")
+        lines.append(f"{used} of the {len(made)} new motions come from {name}.")
         if isinstance(each.fitted, MotionFOT):
             lines.append(each.fitted.explain())
-        if notice := each.reach_notice(name):
-            lines.append(notice)
-    if not target.timed:
-        return np.stack([sample.positions for sample in samples]), lines
-    simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
-    return list(_as_trajectories(samples, target, simulated)), lines
+        lines += each.notices(name)
+    return made, lines
 
 
 def augment(
@@ -156,10 +181,14 @@ def augment(
     seed: int = 0,
     source_robot: Robots = None,
     target_robot: RobotLike | None = None,
+    scenes: Sequence[Mapping[str, Any]] | None = None,
 ) -> Any:
     """Make new demonstrations in the target's domain.
 
-    As far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others vary the
+    If the target tracks objects and its robot is known, each has a new placement of the objects, and a motion that
+    fits it. A source widens the range of placements, and shows what depends on which object.
+
+    Otherwise, as far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others vary the
     target's demonstrations: little where those agree, and least where the gripper opens or closes.
 
     Args:
@@ -170,15 +199,18 @@ def augment(
         source_robot: A robot's name or a URDF's path, as for `MotionFOT`. With several sources, one for all, or a
             list or a dict like `source`.
         target_robot: The same for the target.
+        scenes: The placements to use instead of `n` new ones, like `[{"bread": pose}]`. A pose is x, y, z in metres and
+            a quaternion x, y, z, w, in the frame of the target's objects. An object that is left out lies as in a
+            demonstration.
 
     Returns:
-        A list of `n` trajectories with the target's joints, gripper and sample rate, or an array (n, T, d) if the
+        A list of trajectories with the target's joints, gripper, objects and sample rate, or an array (n, T, d) if the
         target is an array.
 
     Raises:
-        RobofotError: If the data or an argument cannot be used.
+        RobofotError: If the data or an argument cannot be used, or one of the `scenes` is out of reach.
     """
     check_number("n", n, 1, whole=True)
     check_number("seed", seed, 0, whole=True)
     sources = with_motion_fot(source, source_robot, target_robot, seed)
-    return generate(sources, as_batch(target, "target"), n, seed)[0]
+    return generate(sources, as_batch(target, "target"), n, seed, target_robot, scenes)[0]

@@ -17,7 +17,7 @@ from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, RobofotWarning, SettingError, notify
 from robofot.generate.augmentation import MappedSource, sample_mixture
-from robofot.generate.sources import Source, with_variation
+from robofot.generate.sources import Source, irrelevant_notice, relevant_sample, with_variation
 from robofot.generate.variation import FOR_AUTO, FOR_NETWORKS, Variation
 
 # Mapping is the slow part. Each fold maps other trajectories, so together they still see many.
@@ -100,11 +100,14 @@ class _Generator:
             return self._mapped_by_user(source)
         mapped = source.mapped
         if self.held_out or mapped is None:
-            chosen = source.timed_like(self.demonstrations)
+            whole, fitted = source.timed_like(self.demonstrations), source.fitted(self.training, self.held_out)
+            rows = np.arange(len(whole))
             if self.held_out:
-                rows = np.random.default_rng(self.held_out).permutation(len(chosen))[:_MAX_MAPPED_FOR_VALIDATION]
-                chosen = chosen.take(np.sort(rows))
-            mapped = as_batch(source.fitted(self.training, self.held_out).transform(chosen), "mapped set")
+                rows = np.sort(np.random.default_rng(self.held_out).permutation(rows)[:_MAX_MAPPED_FOR_VALIDATION])
+            chosen, irrelevant = relevant_sample(fitted, whole, rows, len(rows))
+            if irrelevant:
+                notify(irrelevant_notice(irrelevant, "the source"))
+            mapped = as_batch(fitted.transform(chosen), "mapped set")
         return self.resampler.series(self._in_target_joints(mapped, "mapped set"))
 
     def _count(self) -> int:
@@ -124,6 +127,8 @@ class _Generator:
             fitted = source.fitted(training, self.held_out)
             most = _MAX_MAPPED_FOR_VALIDATION if self.held_out else _MAX_MAPPED
             found = MappedSource.of(source, fitted, training, min(count, most), seed)
+            if found.irrelevant:
+                notify(irrelevant_notice(found.irrelevant, "the source"))
             mapped = [replace(found, reachable=found.reachable and self.resampler.resampled(found.reachable.arm))]
         samples, _ = sample_mixture(mapped, self.resampler.resampled(training.arm), count, seed, strength)
         return [sample.positions for sample in samples]

@@ -49,6 +49,27 @@ class Source:
         return self.fits[held_out]
 
 
+def relevant_sample(fitted: CurveMap, source: Batch, order: np.ndarray, count: int) -> tuple[Batch, list[str]]:
+    """The first `count` relevant recordings in this order of rows, and the names of those that were passed over."""
+    kept: list[int] = []
+    passed: list[int] = []
+    for rows in np.split(order, range(count, len(order), count)):
+        left_out = fitted._left_out(source.take(rows)) if isinstance(fitted, MotionFOT) else []
+        kept += np.delete(rows, left_out).tolist()
+        passed += rows[left_out].tolist()
+        if len(kept) >= count:
+            break
+    if not kept:
+        return source.take(order[:count]), []
+    return source.take(kept[:count]), [
+        source.trajectories[row].name if source.timed else f"curve {row}" for row in sorted(passed)
+    ]
+
+
+def irrelevant_notice(names: Sequence[str], source: str) -> str:
+    return f"{len(names)} recording(s) of {source} are unlike the target's task, so left out: {listing(names, 5)}."
+
+
 def _is_set(item: Any) -> bool:
     """Whether `item` is a set of trajectories, and not a single one."""
     if isinstance(item, Batch):

@@ -69,6 +69,8 @@ class Model:
     rest: Mapping[str, float] = field(default_factory=dict)  # for joints that a recording does not drive
     unique_names: bool = True  # whether its joint names identify this robot
     accelerations: tuple[float, ...] = ()  # the maker's, in rad/s², of each arm's joints
+    # The grip in the end effector's link, as x, y, z, roll, pitch, yaw: z points ahead, and fingers close along y.
+    grip: tuple[float, ...] = (0, 0, 0, 0, 0, 0)
 
 
 def _arms(robot: str) -> tuple[tuple[str, ...], ...]:
@@ -85,12 +87,14 @@ MODELS = {
         "baxter_description/srdf/baxter_manipulation.srdf",
         _arms("baxter"),
         {"left_s1": -0.55, "left_e1": 0.75, "left_w1": 1.26, "right_s1": -0.55, "right_e1": 0.75, "right_w1": 1.26},
+        grip=(0, 0, -0.009, 0, 0, 0),
     ),
     "sawyer": Model(
         None,
         None,
         _arms("sawyer"),
         {"right_j1": -1.18, "right_j3": 2.18, "right_j5": 0.57, "right_gripper_l_finger_joint": 0.02},
+        grip=(0, 0, 0.098, 0, 0, 0),
     ),
     "panda": Model(
         "panda_description/urdf/panda.urdf",
@@ -104,6 +108,7 @@ MODELS = {
         None,
         _arms("g1"),
         {"left_shoulder_roll_joint": 0.25, "right_shoulder_roll_joint": -0.25},
+        grip=(0.07, 0, 0, 0, np.pi / 2, 0),
     ),
     **{
         name: Model(
@@ -111,8 +116,14 @@ MODELS = {
         )
         for name in ("ur3", "ur5", "ur10")
     },
-    "so101": Model("so_arm_description/urdf/so101.urdf", None, (_SO,)),
-    "so100": Model("so_arm_description/urdf/so100.urdf", None, (_SO,), unique_names=False),
+    "so101": Model("so_arm_description/urdf/so101.urdf", None, (_SO,), grip=(0, 0, 0, 0, 0, np.pi / 2)),
+    "so100": Model(
+        "so_arm_description/urdf/so100.urdf",
+        None,
+        (_SO,),
+        unique_names=False,
+        grip=(0, -0.09, 0, np.pi / 2, -np.pi / 2, 0),
+    ),
     "xarm7": Model(
         "xarm_description/urdf/xarm7.urdf",
         "xarm_description/srdf/xarm7.srdf",
@@ -120,10 +131,17 @@ MODELS = {
         unique_names=False,
     ),
     "z1": Model(
-        "z1_description/urdf/z1.urdf", "z1_description/srdf/z1.srdf", _numbered("joint", 6), unique_names=False
+        "z1_description/urdf/z1.urdf",
+        "z1_description/srdf/z1.srdf",
+        _numbered("joint", 6),
+        unique_names=False,
+        grip=(0.13, 0, 0, np.pi / 2, 0, np.pi / 2),
     ),
     "jaco2": Model(
-        "kinova_description/robots/kinova.urdf", "kinova_description/srdf/kinova.srdf", _numbered("j2s6s200_joint_", 6)
+        "kinova_description/robots/kinova.urdf",
+        "kinova_description/srdf/kinova.srdf",
+        _numbered("j2s6s200_joint_", 6),
+        grip=(0, 0, 0, 0, np.pi / 2, 0),
     ),
 }
 

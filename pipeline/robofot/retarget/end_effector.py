@@ -4,15 +4,18 @@ A pose is 12 numbers: the position in metres, then the scaled entries of the rot
 base or the tool is affine in these.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
 from robofot.data.trajectory import Array, Trajectory, resample_grid
+from robofot.data.warps import KNOTS
 from robofot.kinematics.chains import ROTATION_LENGTH, Chain, rotation_between
 from robofot.kinematics.matching import RobotLike, rig_for_retargeting
+from robofot.kinematics.robots import MODELS
 
 POSE_SIZE = 12
 ROTATION_SCALE = 0.07  # so that a radian counts as about 10 cm
@@ -27,6 +30,8 @@ _COARSE_STEPS = 3  # in which the coarse pass moves its goals from the demonstra
 _COARSE_ITERATIONS, _FINE_ITERATIONS = 8, 20
 _COARSE_SMOOTHING = 1.5  # samples
 _POLAR_STEPS = 4  # matrices that have not converged by then go to the SVD
+_IK_RATE = 15  # Hz: inverse kinematics is solved at least this often, and a spline joins the solutions
+_MAX_IK_BLOCKS = 10  # of KNOTS poses each, for one motion
 _MAX_IDENTIFYING = 20  # recordings from which the robot is identified
 
 _Goals = list[tuple[Array, Array]]  # each end effector's positions and rotations
@@ -52,6 +57,17 @@ class EndEffectors:
         rig = rig_for_retargeting(motions, robot)
         return cls(rig.robot.name, tuple(rig.end_effectors), tuple(rig.chains), rig.columns) if rig else None
 
+    def with_tool_point(self, index: int, point: Array) -> "EndEffectors":
+        """The same with one end effector moved to `point`, (3,) in its own frame."""
+        chain = self.chains[index]
+        moved = replace(chain, tip_offset=chain.tip_offset + chain.tip_rotation @ point)
+        return replace(self, chains=(*self.chains[:index], moved, *self.chains[index + 1 :]))
+
+    @property
+    def grip(self) -> Array:
+        """A known robot's grip in its end effectors' frame, as x, y, z, roll, pitch, yaw. Zeros for a user's URDF."""
+        return np.array(MODELS[self.robot].grip if self.robot in MODELS else np.zeros(6), dtype=float)
+
     @property
     def groups(self) -> np.ndarray:
         """A label for each coordinate of the poses: one each for x, y and z, and one for the whole rotation."""
@@ -59,11 +75,7 @@ class EndEffectors:
 
     def poses(self, joints: Array) -> Array:
         """(..., d) to (..., end effectors · POSE_SIZE)."""
-        parts = []
-        for chain in self.chains:
-            position, rotation = chain.forward(joints[..., self.columns])
-            parts += [position, ROTATION_SCALE * rotation.reshape(*position.shape[:-1], 9)]
-        return np.concatenate(parts, axis=-1)
+        return np.concatenate([as_poses(*chain.forward(joints[..., self.columns])) for chain in self.chains], axis=-1)
 
     def positions(self, joints: Array) -> Array:
         """(..., d) to (..., end effectors, 3), in metres."""
@@ -83,6 +95,12 @@ class EndEffectors:
         pose_steps = np.linalg.norm(np.diff(poses, axis=1), axis=2)
         jumps = (joint_steps - _JOINT_STEP_PER_METRE * pose_steps).max(axis=1, initial=0)
         return joints, np.column_stack([self._pose_errors(joints, goals), jumps])
+
+    def reach(self, poses: Array, start: Array, iterations: int) -> Array:
+        """Joints (n, d) near `start` for single poses (n, end effectors · POSE_SIZE)."""
+        joints = start.copy()
+        joints[:, self.columns] = self._solve(self._goals(poses), start[:, self.columns], None, iterations)
+        return joints
 
     def _coarse_solution(self, poses: Array, posture: Array) -> Array:
         count, length, _ = poses.shape
@@ -127,6 +145,44 @@ class EndEffectors:
                 errors[1] = 0
             worst = np.maximum(worst, errors.reshape(2, len(joints), -1).max(axis=2).T)
         return worst
+
+
+def ik_samples(seconds: Array) -> np.ndarray:
+    """How many poses to solve for motions of these durations. Few counts occur, so many are solved together."""
+    return KNOTS * np.ceil(seconds * _IK_RATE / KNOTS).clip(1, _MAX_IK_BLOCKS).astype(int)
+
+
+def joined(solution: Array, fractions: Array) -> Array:
+    """Evenly spaced solutions (L, d) at any fractions of the duration. A spline alone can overshoot a joint limit."""
+    spline = CubicSpline(np.linspace(0, 1, len(solution)), solution)
+    return spline(fractions).clip(solution.min(axis=0), solution.max(axis=0))
+
+
+def as_poses(positions: Array, rotations: Array) -> Array:
+    """Positions (..., 3) and rotations (..., 3, 3) to (..., POSE_SIZE)."""
+    return np.concatenate([positions, ROTATION_SCALE * rotations.reshape(*positions.shape[:-1], 9)], axis=-1)
+
+
+def about_z(angles: Array | float) -> Array:
+    """The rotations (..., 3, 3) by these angles about the vertical."""
+    sine, cosine, zero = np.sin(angles), np.cos(angles), np.zeros_like(angles)
+    entries = np.stack([cosine, -sine, zero, sine, cosine, zero, zero, zero, zero + 1], axis=-1)
+    return entries.reshape(*np.shape(angles), 3, 3)
+
+
+def yaw_between(start: Array, end: Array) -> Array:
+    """The angles (...) about the vertical that take the rotations `start` nearest to `end`, (..., 3, 3)."""
+    relative = end @ start.swapaxes(-1, -2)
+    return np.arctan2(relative[..., 1, 0] - relative[..., 0, 1], relative[..., 0, 0] + relative[..., 1, 1])
+
+
+def wrapped(angles: Array | float, period: float = 2 * np.pi) -> Array:
+    """The angles within half a period of zero."""
+    return (np.asarray(angles) + period / 2) % period - period / 2
+
+
+def mean_angle(angles: Array, period: float = 2 * np.pi) -> float:
+    return float(np.angle(np.exp(2j * np.pi / period * angles).mean()) * period / (2 * np.pi))
 
 
 def out_of_reach(tracking_errors: Array) -> np.ndarray:

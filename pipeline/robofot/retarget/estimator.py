@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,18 +11,24 @@ import numpy as np
 
 from robofot._parallel import in_parallel
 from robofot.data.batch import Batch, Curves
+from robofot.data.objects import check_objects, common_task
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, listing, notify
-from robofot.fot.base import CurveMap, checked_phase, rms_spread
+from robofot.fot.base import CurveMap, checked_phase
 from robofot.io.archive import from_parts, to_parts
 from robofot.kinematics.matching import RobotLike
 from robofot.kinematics.robots import get_robot
+from robofot.retarget.candidates import Fitter
+from robofot.retarget.cell.mapping import CellMap
+from robofot.retarget.cell.objects import ObjectPairs, detected
 from robofot.retarget.coupling import UNPAIRED
 from robofot.retarget.end_effector import EndEffectors, out_of_reach
-from robofot.retarget.explanation import Explanation
-from robofot.retarget.fitting import Options, Side, fit_motions
-from robofot.retarget.mapping import MappedArm, MotionMap
+from robofot.retarget.explanation import UNRELATED, Explanation
+from robofot.retarget.fitting import Options, Side
+from robofot.retarget.mapping import MotionMap
+from robofot.retarget.plain import retarget_plainly
+from robofot.retarget.relevance import RELEVANT, Relevance, fit_relevant
 
 _MAX_FITTED = 200  # motions of each side that a fit uses, apart from known pairs
 _MAX_SAMPLES = 3 * KNOTS  # of each motion in a fit
@@ -61,6 +68,10 @@ class MotionFOT(CurveMap):
     """
 
     method = "motion-fot"
+    _map: MotionMap | CellMap
+    _explanation: Explanation
+    _relevance: Relevance | None
+    _task: str | None
 
     def __init__(
         self,
@@ -96,46 +107,95 @@ class MotionFOT(CurveMap):
         _check_robot("target_robot", self.target_robot)
 
     def fit(
-        self, source: Curves | Batch, target: Curves | Batch, pairs: Sequence[tuple[int, int]] | None = None
+        self,
+        source: Curves | Batch,
+        target: Curves | Batch | None = None,
+        pairs: Sequence[tuple[int, int]] | None = None,
     ) -> "MotionFOT":
-        """Fit the map. It warns if the source looks unrelated to the target.
+        """Fit the map. It warns if the source looks unrelated, or if the recordings cannot settle the map.
 
         Args:
             source: n trajectories, or an array (n, T, d). With a robot, joints are in radians or metres.
-            target: m demonstrations, or an array (m, T′, d′). Joints and lengths may differ from the source's.
+            target: m demonstrations, or an array (m, T′, d′). Joints and lengths may differ from the source's. With
+                None, the map is plain retargeting, which needs both robots.
             pairs: (source index, target index) of recordings that are known to show the same motion.
 
         Returns:
             This map, fitted.
 
         Raises:
-            DataError: If the trajectories are invalid.
-            SettingError: If a setting or a pair is invalid, or an offset is given while a robot is unknown.
+            DataError: If the trajectories or their objects are invalid, or one set lacks an object of the other's.
+            SettingError: If a setting or a pair is invalid, or a robot is needed and unknown.
         """
         self.check_settings()
+        if target is None:
+            return self._fit_without_demonstrations(source, pairs)
         source, target = self._begin_fit(source, target)
         source_rows, target_rows, partners = _subsample(len(source), len(target), pairs)
-        length = int(np.clip(target.length, KNOTS, _MAX_SAMPLES))
         motions, demos = source.take(source_rows), target.take(target_rows)
-        source_side = Side(motions, length, EndEffectors.of_curves(motions, self.source_robot))
+        ours = EndEffectors.of_curves(motions, self.source_robot)
+        length = int(np.clip(target.length, KNOTS, _MAX_SAMPLES))
         target_side = Side(demos, length, EndEffectors.of_curves(demos, self.target_robot))
 
         urdfs = tuple(get_robot(it).urdf.read_bytes() for it in (self.source_robot, self.target_robot) if it)
         options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, urdfs)
-        sides = {"source_robot": source_side, "target_robot": target_side}
-        unknown = [name for name, side in sides.items() if not side.end_effectors]
-        if unknown and options.has_offset:
-            raise SettingError(f"An offset needs both robots. Give {' and '.join(unknown)}.")
+        if options.has_offset:
+            _require_robots("An offset", ours, target_side.end_effectors)
 
-        fit = fit_motions(source_side, target_side, partners, options)
-        self._motion_map = MotionMap.of(fit, source_side, target_side)
-        self._explanation = Explanation.of(fit, source_side, target_side, trust_estimated=self.trust is None)
-        mapped_spread = rms_spread(fit.mapped_shapes.reshape(len(motions), -1))
-        demo_spread = rms_spread(fit.target.shapes.reshape(len(demos), -1))
-        self.spread_ratio_ = mapped_spread / demo_spread if demo_spread else 1.0
-        if self._explanation.unrelated:
+        fitter = Fitter(motions, ours, target_side, partners, ObjectPairs.of(motions, demos), options)
+        best, relevance = fit_relevant(fitter)
+        self._map, self._explanation, self._relevance = best.map, best.explanation, relevance
+        self._task = common_task(demos.trajectories)
+        self.spread_ratio_ = best.spread_ratio
+        for notice in self._explanation.notices:
+            notify(notice)
+        if self._explanation.unrelated or self._explanation.doubts:
             notify(self._explanation.verdict)
         return self
+
+    def _fit_without_demonstrations(self, curves: Curves | Batch, pairs: Any) -> "MotionFOT":
+        source, _ = self._begin_fit(curves, curves)
+        if pairs is not None and len(pairs):
+            raise SettingError("pairs need the target's demonstrations. Give those, or leave pairs out.")
+        motions = source.thinned(_MAX_FITTED)
+        ours = EndEffectors.of_curves(motions, self.source_robot)
+        _require_robots("A map without demonstrations", ours, self.target_robot)
+        assert ours and self.target_robot
+        if not detected(motions):
+            check_objects(motions.trajectories)
+        self._map, self._explanation, self._target_grippers = retarget_plainly(
+            motions, ours, self.target_robot, self.base_offset, self.tool_offset, self.seed
+        )
+        self._relevance, self._task, self.spread_ratio_ = None, None, 1.0
+        return self
+
+    def relevance(self, source: Curves | Batch) -> Array:
+        """Measure how far each recording shows a task that the target shows.
+
+        It is the fraction of a recording's mass that partial optimal transport moves to the demonstrations. Where the
+        source as a whole looks unrelated, it is lowered to match. The recordings need not have been seen in `fit`.
+
+        Args:
+            source: Source trajectories, or an array (n, T, d).
+
+        Returns:
+            (n,) from 0 to 1. Exports and training leave out those under 0.5. Without demonstrations, all are 1.
+        """
+        explanation = self._fitted_explanation()
+        related = explanation.trust * RELEVANT / UNRELATED if explanation.trust_estimated else 1
+        return self._masses(source) * min(related, 1)
+
+    def _masses(self, source: Curves | Batch) -> Array:
+        chunks = self._chunks(source)
+        if self._relevance is None:  # plain retargeting, or a map of format version 2
+            return np.ones(sum(map(len, chunks)))
+        return np.concatenate([self._relevance.masses(self._map.features(chunk)) for chunk in chunks])
+
+    def _left_out(self, source: Curves | Batch) -> list[int]:
+        """The irrelevant recordings. An unrelated source has none, since it is mapped to blends of the demonstrations."""
+        if self._fitted_explanation().unrelated:
+            return []
+        return np.flatnonzero(self._masses(source) < RELEVANT).tolist()
 
     def out_of_reach(self, source: Curves | Batch) -> list[int]:
         """Find the motions whose end-effector path the target robot cannot follow.
@@ -227,40 +287,46 @@ class MotionFOT(CurveMap):
 
     def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
         """The mapped arm joints (n, KNOTS, dt) at even times, and the tracking errors (n, 3)."""
-        outlines, errors = [], []
-        for chunk in self._chunks(source):
-            for arm in self._map_arms(chunk, [0, 1]):
-                outlines.append(arm.outline)
-                errors.append(arm.tracking_errors)
-        return np.array(outlines), np.array(errors)
+        times = np.linspace(0, 1, KNOTS)
+        mapped = [it for chunk in self._chunks(source) for it in self._map.map(chunk, self._target_grippers, times)]
+        return np.array([it.joints for it in mapped]), np.array([it.tracking_errors for it in mapped])
 
     def _chunks(self, source: Curves | Batch) -> list[Batch]:
         self._require_fit()
         batch = self._source_batch(source)
+        if not batch.timed and isinstance(self._map, MotionMap):
+            batch = batch.columns(self._source_grippers.arm)
+        elif batch.timed and batch.joints != self._source_grippers.joints:  # one side's joints have no names
+            batch = Batch(
+                trajectories=tuple(replace(it, joints=self._source_grippers.joints) for it in batch.trajectories)
+            )
         return [batch.take(rows) for rows in np.split(np.arange(len(batch)), range(_CHUNK, len(batch), _CHUNK))]
 
-    def _map_arms(self, motions: Batch, times: Any) -> list[MappedArm]:
-        duration_map = self._motion_map.duration_map
-        if times is not None:
-            phases = [checked_phase(times)] * len(motions)
-        elif motions.timed:
-            phases = [np.linspace(0, 1, duration_map.samples(duration)) for duration in motions.durations]
-        else:
-            phases = [np.linspace(0, 1, motions.length if duration_map.rate else duration_map.length)] * len(motions)
-        return self._motion_map.map_arms(motions, self._source_grippers.arm, phases)
-
     def _map_chunk(self, times: Any, motions: Batch) -> tuple[list[Any], list[Array]]:
-        arms, grippers = self._map_arms(motions, times), self._target_grippers
-        channels = self._motion_map.map_grippers(motions, arms, grippers)
-        errors = [arm.tracking_errors for arm in arms]
+        grippers = self._target_grippers
+        if isinstance(self._map, CellMap) and not detected(motions):
+            check_objects(motions.trajectories)
+        mapped = self._map.map(motions, grippers, None if times is None else checked_phase(times))
+        errors = [it.tracking_errors for it in mapped]
         if not motions.timed:
-            return [grippers.positions(arm.joints, own) for arm, own in zip(arms, channels, strict=True)], errors
-        names, mapped = [grippers.joints[column] for column in grippers.arm], []
-        for original, arm, own in zip(motions.trajectories, arms, channels, strict=True):
-            seconds = arm.times * self._motion_map.duration_map(original.duration)
+            return [grippers.positions(it.joints, it.channels) for it in mapped], errors
+        names, trajectories = [grippers.joints[column] for column in grippers.arm], []
+        for original, it in zip(motions.trajectories, mapped, strict=True):
             simulated = original.simulated or self._explanation.simulated
-            mapped.append(grippers.attach(Trajectory(original.name, seconds, arm.joints, names, simulated), own))
-        return mapped, errors
+            # A blend of the demonstrations does their task, whatever the source did.
+            task = self._task if self._explanation.unrelated else original.task or self._task
+            arm = Trajectory(
+                original.name, it.times * it.duration, it.joints, names, simulated, objects=it.objects, task=task
+            )
+            trajectories.append(grippers.attach(arm, it.channels))
+        return trajectories, errors
+
+    @property
+    def _source_end_effectors(self) -> EndEffectors | None:
+        """The source's, if the target's follow them."""
+        if isinstance(self._map, CellMap):
+            return self._map.source.end_effectors
+        return self._map.following.source if self._map.following else None
 
     def _stored_params(self) -> dict[str, Any]:
         params = self.get_params()
@@ -274,12 +340,21 @@ class MotionFOT(CurveMap):
 
     def _to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays: dict[str, Array] = {}
-        stored = {"pusher": self._motion_map, "account": self._explanation}  # the file format fixes these keys
+        # The file format fixes these keys.
+        kind = "cells" if isinstance(self._map, CellMap) else "pusher"
+        stored = {kind: self._map, "account": self._explanation, "relevance": self._relevance, "task": self._task}
         return {key: to_parts(part, key, arrays) for key, part in stored.items()}, arrays
 
     def _from_parts(self, facts: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._motion_map = from_parts(MotionMap, facts["pusher"], arrays)
+        kind, key = (CellMap, "cells") if "cells" in facts else (MotionMap, "pusher")
+        self._map = from_parts(kind, facts[key], arrays)
         self._explanation = from_parts(Explanation, facts["account"], arrays)
+        self._relevance, self._task = from_parts(Relevance, facts.get("relevance"), arrays), facts.get("task")
+
+
+def _require_robots(purpose: str, source: object, target: object) -> None:
+    if unknown := [name for name, robot in (("source_robot", source), ("target_robot", target)) if not robot]:
+        raise SettingError(f"{purpose} needs both robots. Give {' and '.join(unknown)}.")
 
 
 def _check_offset(name: str, offset: Any) -> None:

@@ -1,7 +1,7 @@
 """The text of `MotionFOT.explain`: the trust, what each target joint follows, and the workspace coverage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,7 +14,8 @@ from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, out_of_reach
 from robofot.retarget.fitting import END_EFFECTOR, KNOWN_PAIRS, UNCHANGED, Fit, Side
 from robofot.retarget.offsets import pose_columns
 
-_UNRELATED = 0.2  # the trust below which the source is reported as unrelated
+UNRELATED = 0.2  # the trust below which the source is reported as unrelated
+_DOUBTFUL = 0.45  # the most trust that a map gets which the recordings cannot settle
 _FULL_TRUST = 0.995  # from here it is displayed as 100%
 _MAX_TERMS, _MIN_TERM = 3, 0.25  # a joint's formula shows this many terms, down to this fraction of the largest
 _CELLS_ACROSS = 20  # coverage cells along the demonstrations' largest extent
@@ -103,6 +104,9 @@ class Explanation:
     offsets: Array | None  # (links, 2, 6)
     links: tuple[tuple[int, ...], ...]
     workspace: Workspace
+    findings: tuple[str, ...] = ()  # how the cells differ; with any, nothing is blended with the demonstrations
+    doubts: tuple[str, ...] = ()  # what the recordings cannot settle
+    notices: tuple[str, ...] = ()  # on objects that were left out or assumed
     STORED_AS: ClassVar = {"trust_estimated": "earned"}
 
     @classmethod
@@ -120,22 +124,34 @@ class Explanation:
             source_names=names(source),
             target_names=names(target),
             target_joints=target.batch.arm.joints,
-            matrix=fit.matrix,
+            matrix=fit.affine.operator,
             source_sizes=fit.source.curves.std(axis=(0, 1)),
             local_trust=resample_grid(fit.trust.local[None], KNOTS)[0],
-            coupling=fit.coupling,
+            coupling=np.zeros((0, 0)),
             offsets=fit.offsets,
             links=fit.links,
             workspace=Workspace(resample_grid(target.grid, KNOTS), target.end_effectors),
         )
 
+    def with_doubt(self, doubt: str) -> "Explanation":
+        local = self.local_trust.clip(0, _DOUBTFUL)
+        return replace(self, trust=min(self.trust, _DOUBTFUL), local_trust=local, doubts=(*self.doubts, doubt))
+
+    @property
+    def has_demonstrations(self) -> bool:
+        return bool(len(self.workspace.demos))
+
     @property
     def unrelated(self) -> bool:
-        return self.trust_estimated and self.trust < _UNRELATED
+        return self.trust_estimated and self.trust < UNRELATED
 
     @property
     def verdict(self) -> str:
         """Whether the source is related to the target, in a few sentences."""
+        if not self.has_demonstrations:
+            return "This is plain retargeting: the target has no demonstrations, so nothing is learnt or validated."
+        if self.doubts:
+            return f"The recordings cannot settle the map, so it is trusted only {self.trust:.0%}: {'. Also, '.join(self.doubts)}."
         if not self.trust_estimated:
             return f"The trust was set to {self.trust:.0%}, and not validated."
         if self.unrelated:
@@ -148,7 +164,7 @@ class Explanation:
             return f"The map is trusted {self.trust:.0%}, but that cannot be validated with one demonstration."
         relation = "related" if self.trust >= RELATED else "only partly related"
         verdict = f"The source is {relation} to the target: the map is trusted {self.trust:.0%}."
-        if self.trust < _FULL_TRUST:
+        if self.trust < _FULL_TRUST and not self.findings:
             verdict += " Where trust is low, the mapped trajectories follow the demonstrations instead."
         return verdict
 
@@ -176,12 +192,17 @@ class Explanation:
         if self.unrelated:
             return [self.verdict]
         details = self._joint_lines() if self.offsets is None else self._end_effector_lines(self.offsets)
-        return [self.verdict, _PRIORS[self.prior], *details]
+        heading = _PRIORS[self.prior]
+        if self.findings:
+            heading = (
+                "The rigid part of the map is:" if self.has_demonstrations else "The end effector follows the source's:"
+            )
+        return [self.verdict, *self.findings, heading, *details]
 
     def coverage_lines(self, mapped: Batch, tracking_errors: Array) -> list[str]:
         """The coverage of the `mapped` trajectories that are within reach, and how many are not."""
         lines, unreachable = [], out_of_reach(tracking_errors)
-        if not unreachable.all():
+        if self.has_demonstrations and not unreachable.all():
             # At low trust, the mapped trajectories owe more to the demonstrations than to the source.
             subject = "The source" if self.trust >= RELATED else "Mapping"
             lines.append(self.workspace.describe(mapped.take(np.flatnonzero(~unreachable)), subject))
@@ -203,7 +224,7 @@ class Explanation:
             formulas = [_formula(gains, _axes(source), np.ones(3)) for gains in rotation]
             for direction, formula in zip(_DIRECTIONS, [*formulas, f"{source} rotation"], strict=True):
                 name = f"{target} {direction}"
-                lines.append(f"  {name} ← {formula} (trust {trust[name].mean():.0%})")
+                lines.append(f"  {name} ← {formula}" + f" (trust {trust[name].mean():.0%})" * (not self.findings))
             lines += [f"  base_offset: {_numbers(base)}", f"  tool_offset: {_numbers(tool)}"]
         return [*lines, "  Offsets are x, y, z in metres, then roll, pitch, yaw in radians."]
 

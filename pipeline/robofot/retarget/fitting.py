@@ -10,8 +10,9 @@ from robofot.data.grasps import GripperScale
 from robofot.data.statistics import in_one_posture
 from robofot.data.trajectory import Array
 from robofot.data.warps import Template, shapes_of
+from robofot.fot.operator import Affine
 from robofot.retarget.alignment import SpeedMap, WarpedSet, align_target, shared_events
-from robofot.retarget.coupling import RELATED, UNPAIRED, Problem, Trust, free_coupling
+from robofot.retarget.coupling import RELATED, UNPAIRED, Problem, Trust
 from robofot.retarget.end_effector import EndEffectors
 from robofot.retarget.joints import (
     Candidate,
@@ -79,6 +80,10 @@ class Options:
     def has_offset(self) -> bool:
         return self.base_offset is not None or self.tool_offset is not None
 
+    def robots_differ(self, source: Side, target: Side) -> bool:
+        robots = {side.end_effectors.robot for side in (source, target) if side.end_effectors}
+        return len(robots) == 2 or len(set(self.urdfs)) == 2  # two URDFs may share a file name
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -88,7 +93,7 @@ class Fit:
     source: WarpedSet
     target: WarpedSet
     operator: ShapeOperator
-    matrix: Array  # (dt, ds), before weighting by trust
+    affine: Affine  # the operator before weighting by trust; for known pairs, its closest approximation
     trust: Trust
     partners: np.ndarray
     blend: DemoBlend | None = None
@@ -100,10 +105,6 @@ class Fit:
         return self.operator(self.source.shapes)
 
     @property
-    def coupling(self) -> Array:
-        return free_coupling(self.mapped_shapes, self.target.shapes, self.partners).T / len(self.partners)
-
-    @property
     def speed_map(self) -> SpeedMap:
         if self.source.template is None:
             return SpeedMap.identity()
@@ -112,12 +113,11 @@ class Fit:
 
 def fit_motions(source: Side, target: Side, partners: np.ndarray, options: Options) -> Fit:
     """Choose the prior and fit it. With both robots known, the end effector is followed unless joints do better."""
-    robots = [side.end_effectors.robot for side in (source, target) if side.end_effectors]
-    robots_differ = len(set(robots)) == 2 or len(set(options.urdfs)) == 2  # two URDFs may share a file name
+    robots_differ = options.robots_differ(source, target)
     unchanged = None if robots_differ else _fit_unchanged(source, target, partners, options)
     if unchanged:
         return unchanged
-    if len(robots) < 2:
+    if not source.end_effectors or not target.end_effectors:
         return _fit_joints(source, target, partners, options)
     by_pose = _fit_end_effectors(source, target, partners, options)
     poses_preferred = bool(options.urdfs) or robots_differ
@@ -144,7 +144,7 @@ def _fit_unchanged(source: Side, target: Side, partners: np.ndarray, options: Op
         WarpedSet.unwarped(source.grid, source.gripper_states),
         WarpedSet.unwarped(target.grid, target.gripper_states),
         ShapeOperator.constant(matrix, source.length),
-        matrix,
+        Affine(matrix, np.zeros(len(columns))),
         Trust.fixed(1, (source.length, len(columns))),
         partners,
     )
@@ -197,7 +197,7 @@ def _with_trust(
     rounds = 0 if trust.overall >= RELATED else _ASSIGNMENT_ROUNDS
     blend = DemoBlend.of(problem.source, chosen.affine.operator, in_one_posture(problem.target), rounds)
     operator = ShapeOperator.from_affine(chosen.affine, problem.source, blend, trust.local)
-    return Fit(chosen.name, source, target, operator, chosen.affine.operator, trust, problem.partners, blend)
+    return Fit(chosen.name, source, target, operator, chosen.affine, trust, problem.partners, blend)
 
 
 def _has_pairs(partners: np.ndarray) -> bool:
@@ -213,7 +213,8 @@ def _fit_pairs(source: WarpedSet, target: WarpedSet, partners: np.ndarray, prior
         demos = target.shapes[paired]
         operator, predicted = regress_pairs(source.shapes[partners[paired]], demos, prior)
         matrix, trust = operator.effective_matrix(source.shapes), Trust.from_pairs(predicted, demos)
-        fit = Fit(KNOWN_PAIRS, source, target, operator, matrix, trust, partners)
+        affine = Affine(matrix, target.shapes.mean(axis=(0, 1)) - matrix @ source.shapes.mean(axis=(0, 1)))
+        fit = Fit(KNOWN_PAIRS, source, target, operator, affine, trust, partners)
         return fit, _shape_error(predicted, demos, smoothing)
 
     recorded, recorded_error = regress(*(WarpedSet.unwarped(it.curves, it.gripper_states) for it in (source, target)))
@@ -222,7 +223,7 @@ def _fit_pairs(source: WarpedSet, target: WarpedSet, partners: np.ndarray, prior
     if fixed is None:
         return fit
     trust = Trust.fixed(fixed, fit.trust.local.shape)
-    blend = DemoBlend.of(fit.source.shapes, fit.matrix, in_one_posture(fit.target.shapes))
+    blend = DemoBlend.of(fit.source.shapes, fit.affine.operator, in_one_posture(fit.target.shapes))
     return replace(fit, operator=fit.operator.with_fallback(fit.source.shapes, blend, trust.local), trust=trust)
 
 

@@ -31,6 +31,7 @@ _MIXED_COST_RATIO = 0.55  # the same for a full matrix, which can reproduce almo
 _COST_FLOOR = 0.02  # of the mean cost; it keeps joints that hardly move from deciding
 # The permutation tests
 _TEST_LEVEL, _PERMUTATIONS, _TEST_SAMPLES = 0.01, 1000, 25
+_LARGEST_LEVEL = 0.003
 _MIN_TEST_MOTIONS, _MIN_TEST_PAIRS = 10, 40  # with fewer, the tests could not detect a difference
 _TEST_SPREAD_FLOOR = 0.05  # of the mean spread, when each joint and time is standardised
 # The full matrix
@@ -169,7 +170,8 @@ def same_joints(source: Sequence[str], target: Sequence[str]) -> np.ndarray | No
 def indistinguishable(source: Array, target: Array, rng: np.random.Generator) -> bool:
     """Whether two sets of (n, T, d) motions are large enough to test, and no permutation test separates them.
 
-    Both tests use the energy distance: one on the raw values, and one with each joint and time standardised.
+    Two tests use the energy distance: one on the raw values, and one with each joint and time standardised. Those miss
+    a difference that is clear in only a few places, such as the start pose, so a third takes the largest one.
     """
     if len(source) < max(len(target), _MIN_TEST_MOTIONS) or len(source) * len(target) < _MIN_TEST_PAIRS:
         return False
@@ -177,7 +179,11 @@ def indistinguishable(source: Array, target: Array, rng: np.random.Generator) ->
     labels = np.r_[np.full(len(source), -1 / len(source)), np.full(len(target), 1 / len(target))]
     labellings = np.vstack([labels, rng.permuted(np.tile(labels, (_PERMUTATIONS, 1)), axis=1)])
     spread = pooled.std(axis=0)
-    for points in (pooled, pooled / (spread + _TEST_SPREAD_FLOOR * spread.mean() + 1e-300)):
+    standardised = pooled / (spread + _TEST_SPREAD_FLOOR * spread.mean() + 1e-300)
+    largest = np.abs(labellings @ standardised.reshape(len(pooled), -1)).max(axis=1)
+    if np.mean(largest[1:] > largest[0] - 1e-9) < _LARGEST_LEVEL:
+        return False
+    for points in (pooled, standardised):
         distances = squareform(pdist(points.reshape(len(points), -1)))
         energies = -((labellings @ distances) * labellings).sum(axis=1)
         if np.mean(energies[1:] > energies[0] + 1e-12) < _TEST_LEVEL:

@@ -1,28 +1,42 @@
-"""Applying a fitted MotionFOT: the state that it stores, and how it maps a motion's arm and gripper."""
+"""Applying one operator for all phases: the state that it stores, and how it maps an arm, a gripper and objects."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale, events
 from robofot.data.grippers import GripperExamples, all_channels, resample_channels
+from robofot.data.objects import resample_objects
 from robofot.data.statistics import medoid
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS, Template, sample_smoothly, shapes_of
+from robofot.fot.operator import Affine
 from robofot.retarget.alignment import DurationMap, SpeedMap, TimeWarp, shared_events
 from robofot.retarget.coupling import RELATED
-from robofot.retarget.end_effector import EndEffectors
+from robofot.retarget.end_effector import EndEffectors, ik_samples, joined
 from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Side
+from robofot.retarget.frames import ObjectFrame
+from robofot.retarget.groups import by_distance
 from robofot.retarget.operator import ShapeOperator
 
-_IK_RATE = 15  # Hz: inverse kinematics is solved at least this often, and a spline joins the solutions
-_MAX_IK_BLOCKS = 10  # of KNOTS poses each, for one motion
 _CLOSED = 0.5  # the gripper state, from 0 to 1, above which it counts as closed
+
+
+@dataclass(frozen=True, eq=False)
+class MappedMotion:
+    """One mapped motion, at L times."""
+
+    joints: Array  # (L, dt), without grippers
+    times: Array  # as fractions of the duration
+    duration: float  # s
+    channels: Array  # (L, k), the grippers'
+    objects: dict[str, Array]
+    tracking_errors: Array  # (3,), as from `EndEffectors.track`; 0 if no end effector is followed
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +47,34 @@ class MappedArm:
     times: Array
     warp: TimeWarp
     outline: Array  # (KNOTS, dt): the whole motion at even times, whichever were asked for
-    tracking_errors: Array  # (3,), as from `EndEffectors.track`; 0 if no end effector is followed
+    tracking_errors: Array
 
 
 @dataclass(frozen=True, eq=False)
-class _GripperMap:
+class ObjectMap:
+    """Carries objects from the source's frame to the target's, for a map that leaves motions rigid."""
+
+    source_names: tuple[str, ...]
+    target_names: tuple[str, ...]
+    yaw: float
+    scale: float
+    translation: Array
+
+    def __call__(self, curve: Trajectory, arm: MappedArm) -> dict[str, Array]:
+        objects = resample_objects(curve.objects, curve.phase, arm.warp.source_time(arm.times))
+        frame, scales = ObjectFrame(self.yaw, self.translation), np.repeat([self.scale, 1], [3, 4])
+        names = zip(self.source_names, self.target_names, strict=True)
+        return {new: frame.to_base(scales * objects[old]) for old, new in names if old in objects}
+
+
+@dataclass(frozen=True, eq=False)
+class GripperMap:
     """Opens and closes the target's gripper when the source's did."""
 
     source: GripperScale
     target: GripperScale
     same: bool  # whether both sides have the same gripper, in the same units
+    timed: bool = True  # whether there are demonstrations to take the opening and closing from
 
     def channels(self, curve: Trajectory, arm: MappedArm, examples: GripperExamples) -> Array:
         """The target's gripper channels (L, k) for the source motion `curve`, at the times of its mapped `arm`."""
@@ -52,20 +84,20 @@ class _GripperMap:
         wanted = arm.warp.mapped_time(events(state, curve.phase))
         phase = np.linspace(0, 1, examples.channels.shape[1])
         matching = {}  # the event times of each demonstration with the same sequence of opening and closing
-        for demo, demo_state in enumerate(map(self.target.state, examples.channels)):
+        for demo, demo_state in enumerate(map(self.target.state, examples.channels if self.timed else ())):
             demo_events = events(demo_state, phase)
             if len(demo_events) == len(wanted) and (demo_state[0] > _CLOSED) == (state[0] > _CLOSED):
                 matching[demo] = demo_events
         if not matching:  # for example a second attempt at a grasp, which no demonstration has
             mapped_state = np.interp(arm.warp.source_time(arm.times), curve.phase, state)
-            return self.target.channels(mapped_state, examples.channels)
+            return self.target.channels(mapped_state, examples.channels if self.timed else all_channels(curve))
         nearest = min(matching, key=lambda demo: np.abs(matching[demo] - wanted).sum())
         demo_times = np.interp(arm.times, np.r_[0, wanted, 1], np.r_[0, matching[nearest], 1])
         return resample_channels(examples.channels[nearest], phase, demo_times)
 
 
 @dataclass(frozen=True, eq=False)
-class _Following:
+class Following:
     """What following an end effector needs: both robots, and the target's preferred joints at each phase."""
 
     source: EndEffectors
@@ -86,9 +118,11 @@ class MotionMap:
     speed_map: SpeedMap
     duration_map: DurationMap
     operator: ShapeOperator
-    following: _Following | None
+    following: Following | None
     gripper_scale: GripperScale | None  # the source's
-    gripper_map: _GripperMap | None  # None if the source's gripper does not predict the target's
+    gripper_map: GripperMap | None  # None if the source's gripper does not predict the target's
+    object_map: ObjectMap | None = None
+    affine: Affine | None = None  # the operator before weighting by trust; format version 2 lacks it
     STORED_AS: ClassVar = {
         "speed_map": "rhythm",
         "duration_map": "pace",
@@ -101,19 +135,48 @@ class MotionMap:
         following, gripper_map = None, None
         if fit.prior == END_EFFECTOR and source.end_effectors and target.end_effectors:
             posture = _typical_posture(shapes_of(target.grid, fit.target.log_speeds))
-            following = _Following(source.end_effectors, target.end_effectors, posture)
+            following = Following(source.end_effectors, target.end_effectors, posture)
         if source.gripper_scale and target.gripper_scale and fit.trust.overall >= RELATED:
             same = fit.prior == UNCHANGED and source.gripper_scale.is_like(target.gripper_scale)
             if same or len(shared_events(fit.source, fit.target)):
-                gripper_map = _GripperMap(source.gripper_scale, target.gripper_scale, same)
+                gripper_map = GripperMap(source.gripper_scale, target.gripper_scale, same)
         duration_map = DurationMap.between(source.batch, target.batch, fit.trust.overall)
         return cls(
-            fit.source.template, fit.speed_map, duration_map, fit.operator, following, source.gripper_scale, gripper_map
+            fit.source.template,
+            fit.speed_map,
+            duration_map,
+            fit.operator,
+            following,
+            source.gripper_scale,
+            gripper_map,
+            affine=fit.affine,
         )
 
-    def map_arms(self, motions: Batch, arm_columns: Sequence[int], times: Sequence[Array]) -> list[MappedArm]:
+    def map(self, motions: Batch, grippers: GripperExamples, times: Array | None) -> list[MappedMotion]:
+        """Each motion at the target's rate, or at these fractions of its duration. `grippers` are the target's."""
+        if times is not None:
+            fractions = [times] * len(motions)
+        elif motions.timed:
+            fractions = [np.linspace(0, 1, self.duration_map.samples(duration)) for duration in motions.durations]
+        else:
+            length = motions.length if self.duration_map.rate else self.duration_map.length
+            fractions = [np.linspace(0, 1, length)] * len(motions)
+        arms, mapped = self._map_arms(motions, fractions), []
+        for row, (arm, channels) in enumerate(zip(arms, self._map_grippers(motions, arms, grippers), strict=True)):
+            objects = self.object_map(motions.trajectories[row], arm) if self.object_map and motions.timed else {}
+            duration = self.duration_map(motions.trajectories[row].duration if motions.timed else 1)
+            mapped.append(MappedMotion(arm.joints, arm.times, duration, channels, objects, arm.tracking_errors))
+        return mapped
+
+    def features(self, motions: Batch) -> Array:
+        """Vectors whose squared distance is the transport cost: the mean one between two paths, whatever their timing."""
+        assert self.affine
+        paths = by_distance(self.affine(self._coordinates(motions.arm.grid(len(self.operator.origin)))))
+        return paths.reshape(len(paths), -1) / np.sqrt(paths.shape[1])
+
+    def _map_arms(self, motions: Batch, times: Sequence[Array]) -> list[MappedArm]:
         """Map the arm of each motion, and sample it at its own `times`, from 0 to 1."""
-        arm = motions.columns(arm_columns)
+        arm = motions.arm
         curves = self._coordinates(arm.grid(len(self.operator.origin)))
         log_speeds = self._log_speeds(curves, motions)
         scores = self.operator.scores(shapes_of(curves, log_speeds) if self.template else curves)
@@ -136,7 +199,7 @@ class MotionMap:
             MappedArm(sample([row], at)[0], at, warps[row], outlines[row], np.zeros(3)) for row, at in enumerate(times)
         ]
 
-    def map_grippers(self, motions: Batch, arms: Sequence[MappedArm], examples: GripperExamples) -> list[Array]:
+    def _map_grippers(self, motions: Batch, arms: Sequence[MappedArm], examples: GripperExamples) -> list[Array]:
         """Each mapped motion's gripper channels: from the source's gripper, or else from the nearest demonstration."""
         channels = {}
         for row, curve in enumerate(motions.trajectories):
@@ -171,7 +234,7 @@ class MotionMap:
 
     def _solve_joints(
         self,
-        following: _Following,
+        following: Following,
         sample_poses: Callable[[Sequence[int], Array], Array],
         warps: Sequence[TimeWarp],
         source_durations: Array,
@@ -179,17 +242,15 @@ class MotionMap:
     ) -> list[MappedArm]:
         """Inverse kinematics, with motions that need as many poses solved together."""
         seconds = np.array([self.duration_map(duration) for duration in source_durations])
-        counts = KNOTS * np.ceil(seconds * _IK_RATE / KNOTS).clip(1, _MAX_IK_BLOCKS).astype(int)
+        counts = ik_samples(seconds)
         arms = {}
         for count in np.unique(counts):
             rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
             phases = np.array([warps[row].phase(knots) for row in rows])
             solutions, tracking_errors = following.track(sample_poses(rows, knots), phases)
             for row, solution, errors in zip(rows, solutions, tracking_errors, strict=True):
-                spline = CubicSpline(knots, solution)
-                # A spline can overshoot a joint limit.
-                joints = spline(times[row]).clip(solution.min(axis=0), solution.max(axis=0))
-                arms[row] = MappedArm(joints, times[row], warps[row], spline(np.linspace(0, 1, KNOTS)), errors)
+                outline = joined(solution, np.linspace(0, 1, KNOTS))
+                arms[row] = MappedArm(joined(solution, times[row]), times[row], warps[row], outline, errors)
         return [arms[row] for row in range(len(warps))]
 
 

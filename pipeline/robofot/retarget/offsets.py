@@ -17,7 +17,7 @@ from robofot.data.trajectory import Array
 from robofot.fot.operator import Affine
 from robofot.kinematics.chains import rotation_between
 from robofot.retarget.coupling import UNPAIRED, Problem
-from robofot.retarget.end_effector import POSE_SIZE, ROTATION_SCALE, nearest_rotations, rotations_of
+from robofot.retarget.end_effector import POSE_SIZE, ROTATION_SCALE, about_z, nearest_rotations, rotations_of
 
 _POSITION_NOISE, _ROTATION_NOISE = 0.002, 0.01  # m and rad: the least standard error of a mean pose
 _HEADING_NOISE = 0.01  # m: the same for the first guess at the base's yaw
@@ -186,15 +186,11 @@ def _given_rotation(given: GivenOffset) -> Array | None:
     return None if given is None or len(given) < 6 else Rotation.from_euler("xyz", list(given[3:])).as_matrix()
 
 
-def _about_z(angles: Array) -> Array:
-    return Rotation.from_euler("z", angles[:, None]).as_matrix()
-
-
 def _fit_base_rotation(sample: _PoseSample, base: GivenOffset, tool: GivenOffset) -> Array:
     """A rotation about z, since bases are assumed upright. No rotation is preferred, and then right angles."""
 
     def best(angles: Array, penalties: Array | float = 0) -> float:
-        rotations = _about_z(angles)
+        rotations = about_z(angles)
         _, position_chi2 = _fit_translations(sample, rotations, base, tool)
         _, _, axis_chi2 = _tool_residuals(sample, rotations, tool)
         rotation_chi2 = np.minimum(axis_chi2, _TOOL_ANGLE_PENALTY).sum(axis=1)
@@ -211,7 +207,7 @@ def _fit_base_rotation(sample: _PoseSample, base: GivenOffset, tool: GivenOffset
         yaw = best(yaw + radius * np.linspace(-1, 1, 7))
     candidates = np.array([0, np.pi / 2, np.pi, -np.pi / 2, yaw])
     yaw = best(candidates, np.array([0, *[_RIGHT_ANGLE_PENALTY] * 3, _ANY_ANGLE_PENALTY]))
-    return _about_z(np.array([yaw]))[0]
+    return about_z(yaw)
 
 
 def _tool_residuals(sample: _PoseSample, base_rotations: Array, tool: GivenOffset) -> tuple[Array, Array, Array]:

@@ -58,9 +58,9 @@ def _map_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, ti
     if title:
         lines = [*explanation.lines(), *explanation.coverage_lines(mapped, errors)]
         write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
-        following, origin = fitted._motion_map.following, None
+        following, origin = fitted._source_end_effectors, None
         if following:
-            origin = source, Workspace(source.arm.thinned(1).grid(2), following.source)
+            origin = source, Workspace(source.arm.thinned(1).grid(2), following)
         figure = paths_figure(mapped, "mapped", target, explanation.workspace, title, origin)
         save_figure(figure, path.with_name(PATHS_FILE))
     return mapped
@@ -81,7 +81,7 @@ def make_demonstrations(
     sources: Mapping[str, Source], target: Batch, robot: RobotLike | None, count: int, seed: int, path: Path, title: str
 ) -> None:
     """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
-    trajectories, lines = generate(sources, target, count, seed)
+    trajectories, lines = generate(sources, target, count, seed, robot)
     made = as_batch(trajectories, "generated set")
     write_trajectories(path, made.trajectories)
     first_source = next((source.trajectories for source in sources.values()), None)

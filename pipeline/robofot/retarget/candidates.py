@@ -1,0 +1,192 @@
+"""One fit of MotionFOT to some of the source: between two cells if that holds up, and otherwise by one operator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from robofot.data.batch import Batch
+from robofot.data.trajectory import Array, resample_grid
+from robofot.data.warps import KNOTS
+from robofot.errors import listing
+from robofot.fot.base import rms_spread
+from robofot.retarget.cell.findings import doubts, findings
+from robofot.retarget.cell.fitting import CellFit, fit_cells, learn_cell
+from robofot.retarget.cell.mapping import CellMap
+from robofot.retarget.cell.objects import ObjectPairs
+from robofot.retarget.coupling import RELATED, UNPAIRED
+from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, yaw_between
+from robofot.retarget.explanation import Explanation, Workspace
+from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Options, Side, fit_motions
+from robofot.retarget.groups import by_distance
+from robofot.retarget.joints import indistinguishable
+from robofot.retarget.mapping import MotionMap, ObjectMap
+from robofot.retarget.offsets import pose_columns
+
+_WITH_GRASPS = 0.25  # the trust from which sets that grasp alike are mapped cell to cell, and not blended
+_JOINTS_SLACK = 0.1  # the trust by which a map between cells must beat one between joints
+_MIN_VALIDATED = 3  # demonstrations
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    map: MotionMap | CellMap
+    explanation: Explanation
+    demonstrations: Array  # (m, F): their features, as `map.features` gives the source's
+    travel: float  # the mean squared distance of a demonstration from its centre, in those units
+    spread_ratio: float
+    score: float  # its trust, less for a map that must move much
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    source: Batch
+    source_end_effectors: EndEffectors | None
+    target: Side
+    partners: np.ndarray
+    objects: ObjectPairs
+    options: Options
+
+    def fit(self, rows: np.ndarray) -> Candidate:
+        """Fit to these rows of the source, which include those in known pairs."""
+        source = Side(self.source.take(rows), self.target.length, self.source_end_effectors)
+        partners = np.where(self.partners == UNPAIRED, UNPAIRED, np.searchsorted(rows, self.partners))
+        cells = self._fit_cells(source, partners)
+        if (
+            cells
+            and cells.trust >= RELATED
+            and (cells.map.target.objects or self.options.robots_differ(source, self.target))
+        ):
+            return self._between_cells(cells)
+        fit = fit_motions(source, self.target, partners, self.options)
+        if cells and fit.prior != UNCHANGED:
+            beats_joints = cells.trust > fit.trust.overall + _JOINTS_SLACK
+            if fit.prior == END_EFFECTOR or beats_joints or cells.map.target.objects:
+                return self._between_cells(cells)
+        return self._by_operator(fit, source)
+
+    def _fit_cells(self, source: Side, partners: np.ndarray) -> CellFit | None:
+        """None unless both robots are known, and the demonstrations bear the source out."""
+        target, options = self.target, self.options
+        if not (source.end_effectors and target.end_effectors and source.batch.timed and target.batch.timed):
+            return None
+        if options.trust is not None:
+            return None
+        robots, offsets = (source.end_effectors, target.end_effectors), (options.base_offset, options.tool_offset)
+        cells = fit_cells(source.batch, target.batch, robots, self.objects, partners, offsets)
+        if cells is None:
+            return None
+        has_keyframes = len(cells.map.target.arms[0].kinds) > 2
+        return cells if cells.trust >= (_WITH_GRASPS if has_keyframes else RELATED) else None
+
+    def _between_cells(self, cells: CellFit) -> Candidate:
+        explanation = self._explain_cells(cells)
+        for doubt in doubts(cells.map.source, cells.map.target):
+            explanation = explanation.with_doubt(doubt)
+        if (count := len(cells.target[0].paths)) < _MIN_VALIDATED:
+            explanation = explanation.with_doubt(
+                f"{count} usable demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
+            )
+        mapped, shown = (np.array([path.poses.ravel() for path in it.paths]) for it in (cells.mapped, cells.target[0]))
+        shifts = cells.keyframe_shifts[1:-1]
+        change = np.sqrt((shifts**2).sum(axis=1).max(initial=0) / cells.travel)
+        score = cells.trust * float(np.exp(-change))
+        return Candidate(
+            cells.map, explanation, cells.demonstration_features, cells.travel, _spread_ratio(mapped, shown), score
+        )
+
+    def _explain_cells(self, cells: CellFit) -> Explanation:
+        ours, theirs, target = cells.map.source, cells.map.target, self.target
+        matrix = np.zeros((POSE_SIZE * len(theirs.tool_points), POSE_SIZE * len(ours.tool_points)))
+        links, offsets = [], []
+        for link in cells.map.links:
+            leader, follower = ours.arms[link.leader].end_effector, theirs.arms[link.follower].end_effector
+            rigid, scale = link.prior.offsets, link.prior.scale
+            matrix[pose_columns(follower), pose_columns(leader)] = rigid.affine.operator @ block_diag(
+                scale * np.eye(3), np.eye(9)
+            )
+            between_links = scale * ours.tool_points[leader] - rigid.tool_rotation @ theirs.tool_points[follower]
+            offsets.append(replace(rigid, tool_position=rigid.tool_position + between_links).xyz_rpy)
+            links.append((leader, follower))
+        local = resample_grid(cells.similarity * cells.validity[None, :, None], KNOTS)[0]
+        return Explanation(
+            prior=END_EFFECTOR,
+            trust=cells.trust,
+            trust_estimated=True,
+            simulated=target.batch.simulated,
+            source_names=ours.end_effectors.names,
+            target_names=theirs.end_effectors.names,
+            target_joints=target.batch.arm.joints,
+            matrix=matrix,
+            source_sizes=np.ones(matrix.shape[1]),
+            local_trust=np.repeat(local, len(matrix), axis=1),
+            coupling=np.zeros((0, 0)),
+            offsets=np.array(offsets),
+            links=tuple(links),
+            workspace=Workspace(resample_grid(target.grid, KNOTS), target.end_effectors),
+            findings=tuple(findings(cells)),
+            notices=(*self.objects.notices, *cells.notices),
+        )
+
+    def _by_operator(self, fit: Fit, source: Side) -> Candidate:
+        target = self.target
+        motion_map = replace(MotionMap.of(fit, source, target), object_map=self._object_map(fit, source))
+        explanation = Explanation.of(fit, source, target, trust_estimated=self.options.trust is None)
+        if self.objects.target and not motion_map.object_map and not explanation.unrelated:
+            explanation = replace(
+                explanation, notices=(f"The mapped motions have no objects: {self._why_no_objects(source)}.",)
+            )
+        shown = by_distance(fit.target.curves)
+        travel = float(shown.var(axis=1).sum(axis=1).mean())
+        features = shown.reshape(len(shown), -1) / np.sqrt(shown.shape[1])
+        ratio = _spread_ratio(
+            fit.mapped_shapes.reshape(len(source.batch), -1), fit.target.shapes.reshape(len(shown), -1)
+        )
+        return Candidate(motion_map, explanation, features, travel, ratio, fit.trust.overall)
+
+    def _why_no_objects(self, source: Side) -> str:
+        sides = {"source_robot": source, "target_robot": self.target}
+        if unknown := [name for name, side in sides.items() if not side.end_effectors]:
+            return (
+                f"placing {listing(map(repr, self.objects.target), 3)} needs both robots. Give {' and '.join(unknown)}"
+            )
+        if self.options.trust is not None:
+            return "they would not agree with a blend of the demonstrations. Leave `trust` out"
+        return "the source does not grasp, carry and release as the demonstrations do"
+
+    def _object_map(self, fit: Fit, source: Side) -> ObjectMap | None:
+        """A map that leaves a motion rigid can carry its objects along."""
+        ours, theirs = self.objects.source, self.objects.target[: len(self.objects.source)]
+        complete = [item for item in source.batch.trajectories if set(ours) <= set(item.objects)]
+        if not ours or not complete:
+            return None
+        starts = [
+            np.array([[item.objects[name][[0, -1], :3] for name in names] for item in side])
+            for side, names in ((complete, ours), (self.target.batch.trajectories, theirs))
+        ]
+        if fit.prior == UNCHANGED:
+            rng = np.random.default_rng(self.options.seed)
+            same_frame = indistinguishable(*(it.swapaxes(1, 2).reshape(len(it), 2, -1) for it in starts), rng)
+            return ObjectMap(ours, theirs, 0.0, 1.0, np.zeros(3)) if same_frame else None
+        if (
+            fit.prior != END_EFFECTOR
+            or self.options.trust != 1
+            or not source.end_effectors
+            or not self.target.end_effectors
+        ):
+            return None
+        own = learn_cell(source.batch, source.end_effectors, ours, "source", visits=False)[0].frame
+        other = learn_cell(self.target.batch, self.target.end_effectors, theirs, "target", visits=False)[0].frame
+        if not own or not other:
+            return None
+        leader, follower = fit.links[0]
+        rotation = fit.affine.operator[pose_columns(follower), pose_columns(leader)][:3, :3]
+        origin = rotation @ own.translation + fit.affine.intercept[pose_columns(follower)][:3]
+        translation = other.from_base(np.r_[origin, 0, 0, 0, 1])[:3]
+        translation[2] = starts[1][:, :, 0, 2].mean() - starts[0][:, :, 0, 2].mean()  # they rest on the target's table
+        return ObjectMap(ours, theirs, own.yaw + float(yaw_between(np.eye(3), rotation)) - other.yaw, 1.0, translation)
+
+
+def _spread_ratio(mapped: Array, demonstrations: Array) -> float:
+    spread = rms_spread(demonstrations)
+    return rms_spread(mapped) / spread if spread else 1.0

@@ -1,0 +1,300 @@
+"""Fitting a map between two cells, and validating it on left-out demonstrations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.distance import cdist
+
+from robofot.data.batch import Batch
+from robofot.data.grippers import common_gripper
+from robofot.data.trajectory import Array, interpolate
+from robofot.errors import DataError
+from robofot.retarget.cell.arm_map import ArmMap, Outlines, spread_gains
+from robofot.retarget.cell.deformation import Deformation
+from robofot.retarget.cell.keyframes import KeyframeModel, usual_rotations
+from robofot.retarget.cell.mapping import TIMING_FLOOR, CellMap, Link, Placer, SceneMap, weighted_poses
+from robofot.retarget.cell.objects import ObjectPairs, detected
+from robofot.retarget.cell.observation import GRASP, NO_OBJECT, PUSH, VISIT, Arm, Cell, Observation
+from robofot.retarget.cell.paths import STEPS, task_weights
+from robofot.retarget.cell.prior import Gap, Prior, significant_shift
+from robofot.retarget.coupling import UNPAIRED, Problem, folds, with_partners
+from robofot.retarget.end_effector import ROTATION_SCALE, EndEffectors, mean_angle, wrapped
+from robofot.retarget.offsets import GivenOffset
+from robofot.retarget.transport import PartialTransport
+
+_MAX_STORED = 8  # demonstrations that a map keeps, for their postures, grippers and objects
+_TIMING_SIGMAS = 2  # standard errors from which a part's duration becomes the target's
+_PRECISION = 0.1  # of the demonstrations' travel: a held-out error below this is as good as none
+
+
+@dataclass(frozen=True, eq=False)
+class CellFit:
+    """A map between two cells, with what it was fitted to and how far it can be trusted."""
+
+    map: CellMap
+    source: list[Outlines]  # for each link
+    target: list[Outlines]
+    similarity: float  # how much of the demonstrations' way between their keyframes the source's way explains
+    validity: Array  # (L,) from 0 to 1: whether held-out demonstrations are predicted as well as by the others
+    notices: tuple[str, ...]
+
+    @property
+    def trust(self) -> float:
+        return self.similarity * float(task_weights(len(self.map.target.arms[0].kinds)) @ self.validity)
+
+    @property
+    def demonstration_features(self) -> Array:
+        return self.map.target_features(self.target)
+
+    @property
+    def travel(self) -> float:
+        return _travel(self.target[0])
+
+    @property
+    def mapped(self) -> Outlines:
+        """The first arm's mapped outlines."""
+        source = self.source[0]
+        scenes = self.map.scene_map(source.scenes)
+        return Outlines(self.map.links[0].arm_map(source.paths, source.scenes, scenes), scenes)
+
+    @property
+    def keyframe_shifts(self) -> Array:
+        """How far each of the first arm's keyframes is from where the prior puts it, (K, 3)."""
+        before, after = (self.map.links[0].arm_map.source.measure(it.paths) for it in (self.source[0], self.mapped))
+        return (after - before)[..., :3].mean(axis=0)
+
+
+def learn_cell(
+    batch: Batch, end_effectors: EndEffectors, names: Sequence[str], role: str, visits: bool = True
+) -> tuple[Cell, list[str]]:
+    """A set's cell, and notices on the objects that it cannot use."""
+    complete = Batch(trajectories=tuple(item for item in batch.trajectories if set(names) <= set(item.objects)))
+    if not len(complete):
+        return Cell.of(batch, end_effectors, (), role), []
+    try:
+        cell = Cell.of(complete, end_effectors, names, role, visits)
+    except DataError as error:
+        if not detected(batch):
+            raise
+        return Cell.of(batch, end_effectors, (), role), [f"{error} The {role}'s objects were left out."]
+    if names and not cell.objects:
+        return cell, [
+            f"The {role}'s objects were left out, since nothing ties their frame to the robot's: none moves with the "
+            "end effector, nor does that go where one lies."
+        ]
+    return cell, []
+
+
+def fit_cells(
+    source: Batch,
+    target: Batch,
+    end_effectors: tuple[EndEffectors, EndEffectors],
+    objects: ObjectPairs,
+    partners: np.ndarray,
+    offsets: tuple[GivenOffset, GivenOffset],
+) -> CellFit | None:
+    """None if the two sets do not grasp and release alike."""
+    theirs, notices = learn_cell(target, end_effectors[1], objects.target, "target", visits=False)
+    ours, more = learn_cell(source, end_effectors[0], objects.source if theirs.objects else (), "source")
+    if ours.visited:
+        theirs = theirs.with_visits(target.trajectories, ours.visited)
+    if not (pairs := _arm_pairs(ours, theirs)):
+        return None
+
+    source_rows, motions = regular_recordings(ours, source)
+    target_rows, demonstrations = regular_recordings(theirs, target)
+    if not motions or not demonstrations:
+        return None
+    partners = np.array([source_rows.index(it) if it in source_rows else UNPAIRED for it in partners[target_rows]])
+    shared = len(ours.objects)
+    ours_by_link, theirs_by_link, priors = [], [], []
+    for leader, follower in pairs:
+        outlines, shown = (
+            [it.paths[leader].outline() for it in motions],
+            [it.paths[follower].outline() for it in demonstrations],
+        )
+        # Where objects are held, they show both tools' positions.
+        tool = offsets[1] if offsets[1] is None or not shared else (0, 0, 0, *offsets[1][3:])
+        priors.append(prior := Prior.fit(outlines, shown, partners, offsets[0], tool))
+        scenes = priors[0].scenes(np.array([it.scene for it in motions]))
+        ours_by_link.append(Outlines(list(map(prior, outlines)), scenes))
+        theirs_by_link.append(Outlines(shown, np.array([it.scene[:shared] for it in demonstrations])))
+
+    arms = [_with_shared_objects(theirs.arms[follower], shared) for _, follower in pairs]
+    learner = _Learner.of(arms, ours_by_link, theirs_by_link, partners)
+    scene_map, arm_maps = learner.keyframes(np.arange(len(demonstrations)))
+    model = arm_maps[0].source
+    stored = np.linspace(0, len(demonstrations) - 1, min(len(demonstrations), _MAX_STORED)).astype(int)
+    unfinished = CellMap(
+        source=ours,
+        target=theirs,
+        links=tuple(Link(*pair, prior, arm_map) for pair, prior, arm_map in zip(pairs, priors, arm_maps, strict=True)),
+        scene_map=scene_map,
+        source_placer=_placer(arms[0], ours_by_link[0], model.rotations),
+        target_placer=_placer(
+            theirs.arms[0],
+            Outlines(theirs_by_link[0].paths, np.array([it.scene for it in demonstrations])),
+            model.rotations,
+        ),
+        demonstrations=tuple(demonstrations[row] for row in stored),
+        time_ratios=_time_ratios(motions, demonstrations, partners),
+        rate=target.rate,
+        source_duration=float(np.median(source.durations)),
+    )
+    fitted, coupling = learner.finish(unfinished, np.arange(len(demonstrations)))
+    similarity = _similarity(arm_maps[0], ours_by_link[0], theirs_by_link[0], coupling)
+    return CellFit(fitted, ours_by_link, theirs_by_link, similarity, learner.validity(unfinished), (*notices, *more))
+
+
+def _arm_pairs(source: Cell, target: Cell) -> list[tuple[int, int]]:
+    """Two arms go with two in order, and otherwise the busiest with the busiest. They must have the same keyframes."""
+    pairs = [(0, 0)]
+    if len(source.arms) == len(target.arms) > 1:
+        leaders = {arm.end_effector: index for index, arm in enumerate(source.arms)}
+        if leaders.keys() == {arm.end_effector for arm in target.arms}:
+            pairs = [(leaders[arm.end_effector], index) for index, arm in enumerate(target.arms)]
+    alike = all(source.arms[leader].kinds == target.arms[follower].kinds for leader, follower in pairs)
+    return pairs if alike else []
+
+
+def regular_recordings(cell: Cell, batch: Batch) -> tuple[list[int], list[Observation]]:
+    """The recordings with the cell's objects, its gripper and its keyframes: their rows, and their observations."""
+    gripper, rows, observed = common_gripper(batch.trajectories), [], []
+    for row, recording in enumerate(batch.trajectories):
+        one = cell.observe(recording)
+        if one.regular and len(one.scene) == len(cell.objects) and tuple(recording.gripper_names) == gripper:
+            rows.append(row)
+            observed.append(one)
+    return rows, observed
+
+
+def _with_shared_objects(arm: Arm, shared: int) -> Arm:
+    return replace(arm, subjects=tuple(subject if subject < shared else NO_OBJECT for subject in arm.subjects))
+
+
+def _placer(arm: Arm, outlines: Outlines, rotations: Array) -> Placer:
+    model = KeyframeModel.fit(arm, outlines.paths, outlines.scenes, rotations)
+    references = [rule.reference for rule in model.positions]
+    followed = tuple(references.index(it) if it in references else -1 for it in range(outlines.scenes.shape[1]))
+    keyframes = model.measure(outlines.paths)
+    typical = int(np.linalg.norm((keyframes - keyframes.mean(axis=0)).reshape(len(keyframes), -1), axis=1).argmin())
+    return Placer(outlines.scenes[typical], followed, keyframes[typical])
+
+
+def _time_ratios(source: Sequence[Observation], target: Sequence[Observation], partners: np.ndarray) -> Array:
+    ours, theirs = (
+        np.log([np.diff(it.paths[0].part_bounds) + TIMING_FLOOR for it in side]) for side in (source, target)
+    )
+    gap = Gap.of(ours, theirs, partners, noise=0.02)
+    return np.exp(gap.mean * (1 - (_TIMING_SIGMAS**2 * gap.variance / (gap.mean**2 + 1e-12)).clip(0, 1) ** 2))
+
+
+def _travel(outlines: Outlines) -> float:
+    """The mean squared distance of a motion's poses from their centre."""
+    weights, poses = task_weights(len(outlines.paths[0].keyframes)), np.array([path.poses for path in outlines.paths])
+    return float((weights @ (poses - (weights @ poses)[:, None]) ** 2).sum(axis=1).mean())
+
+
+def _similarity(arm_map: ArmMap, source: Outlines, target: Outlines, coupling: Array) -> float:
+    """A residual can turn any motion into any other, so this asks what the source explains without one.
+
+    It is 1 less the ratio of two squared errors on the demonstrations' mean: that of the source's paths through the
+    demonstrations' keyframes, and that of straight lines through them.
+    """
+    shifts, turns = arm_map.differences(source, target, coupling)
+    # A gripper that is tilted throughout does the same task.
+    weights = task_weights(len(target.paths[0].keyframes))
+    turns = np.sqrt(2) * ROTATION_SCALE * (turns - (weights @ turns)[:, None])
+    poses, phase = np.array([path.poses for path in target.paths]), target.paths[0].phase
+    detours = poses - np.array([interpolate(phase, phase[::STEPS], own[::STEPS]) for own in poses])
+    errors = np.concatenate([shifts, turns], axis=2)
+    unexplained, total = (weights @ (it.mean(axis=0) ** 2).sum(axis=1) for it in (errors, detours))
+    return float(np.clip(1 - unexplained / (total + 1e-12), 0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Learner:
+    """What the source teaches, and the fit of all the rest to any of the demonstrations."""
+
+    arms: Sequence[Arm]
+    source: Sequence[Outlines]
+    target: Sequence[Outlines]
+    partners: np.ndarray
+    models: Sequence[KeyframeModel]
+    deformations: Sequence[Deformation]
+
+    @classmethod
+    def of(
+        cls, arms: Sequence[Arm], source: Sequence[Outlines], target: Sequence[Outlines], partners: np.ndarray
+    ) -> "_Learner":
+        models = [
+            KeyframeModel.fit(arm, ours.paths, ours.scenes, usual_rotations(theirs.paths))
+            for arm, ours, theirs in zip(arms, source, target, strict=True)
+        ]
+        return cls(arms, source, target, partners, models, [Deformation.fit(ours.paths) for ours in source])
+
+    def keyframes(self, rows: np.ndarray) -> tuple[SceneMap, list[ArmMap]]:
+        """The scenes' and the keyframes' maps, from these demonstrations."""
+        parts = zip(self.arms, self.models, self.deformations, self.source, self.target, strict=True)
+        arm_maps = [ArmMap.fit(*taught, shown.take(rows), self.partners[rows]) for *taught, shown in parts]
+        return self._scene_map(self.source[0].scenes, self.target[0].scenes[rows], self.partners[rows]), arm_maps
+
+    def _scene_map(self, source: Array, target: Array, partners: np.ndarray) -> SceneMap:
+        means, shifts, gains = (np.zeros(source.shape[1:]) for _ in range(3))
+        touched = {
+            it
+            for arm in self.arms
+            for kind, it in zip(arm.kinds, arm.subjects, strict=True)
+            if kind in (GRASP, PUSH, VISIT)
+        }
+        for index, (ours, theirs) in enumerate(zip(source.swapaxes(0, 1), target.swapaxes(0, 1), strict=True)):
+            means[index] = *ours[:, :3].mean(axis=0), mean_angle(ours[:, 3])
+            shifts[index] = significant_shift(ours, theirs, partners)
+            shifts[index, 2] = theirs[:, 2].mean() - means[index, 2]  # it rests on the target's table
+            turned = [np.column_stack([it[:, :3], wrapped(it[:, 3] - mean_angle(it[:, 3]))]) for it in (ours, theirs)]
+            # The source shows where an object may lie. But one that no demonstration moves or varies may be bolted down.
+            narrowed = spread_gains(*turned)
+            bolted = index not in touched and narrowed[0] < 1 / 3
+            gains[index] = narrowed if bolted else (1, 1, narrowed[2], 1)
+            if bolted:
+                shifts[index, :2] = theirs[:, :2].mean(axis=0) - means[index, :2]
+        return SceneMap(means, shifts, gains)
+
+    def finish(self, unfinished: CellMap, rows: np.ndarray) -> tuple[CellMap, Array]:
+        """Alternate between the transport plan and the residual, from the map without one. Returns the last plan too."""
+        target = [outlines.take(rows) for outlines in self.target]
+        fitted, shown = unfinished, unfinished.target_features(target)
+        for _ in range(2):
+            costs = cdist(fitted.source_features(self.source), shown, "sqeuclidean")
+            transport = PartialTransport.calibrated(costs, cdist(shown, shown, "sqeuclidean"), _travel(target[0]))
+            coupling = with_partners(transport.plan(costs).T + 1e-300, self.partners[rows]).T
+            sides = zip(unfinished.links, self.source, target, strict=True)
+            fitted = fitted.with_arm_maps(
+                [link.arm_map.with_residual(ours, theirs, coupling) for link, ours, theirs in sides]
+            )
+        return fitted, coupling
+
+    def validity(self, unfinished: CellMap) -> Array:
+        """At each phase, the held-out error of the other demonstrations over that of the mapped source, at most 1."""
+        shown = self.target[0]
+        poses, errors = np.array([path.poses for path in shown.paths]), []
+        source = self.source[0].take(
+            np.linspace(0, len(self.source[0].paths) - 1, min(len(self.source[0].paths), 20)).astype(int)
+        )
+        for training, held_out in folds(len(poses)):
+            scene_map, (arm_map, *_) = self.keyframes(training)
+            even = np.ones((len(source.paths), len(training)))
+            arm_map = arm_map.with_residual(source, shown.take(training), even)
+            scene = scene_map.means + scene_map.shifts
+            mapped, real = arm_map.mapped_to(scene, source), arm_map.moved_to(scene, shown.take(held_out))
+            distances = cdist(*(weighted_poses(paths).reshape(len(paths), -1) for paths in (real, mapped)))
+            errors += [
+                (path.poses - mapped[row].poses) ** 2 for path, row in zip(real, distances.argmin(axis=1), strict=True)
+            ]
+        by_others = Problem(poses, poses, np.full(len(poses), UNPAIRED)).target_only_costs().sum(axis=1)
+        smoothed = (
+            gaussian_filter1d(it, STEPS / 5, mode="nearest") for it in (by_others, np.mean(errors, axis=0).sum(axis=1))
+        )
+        return np.minimum((next(smoothed) + _PRECISION**2 * _travel(shown)) / (next(smoothed) + 1e-12), 1)

@@ -1,0 +1,171 @@
+"""From end-effector paths to whole trajectories: the joints, the gripper and the objects.
+
+All three take after a demonstration. Inverse kinematics starts from its joints, its gripper is timed to the new
+keyframes, and an object that is not held moves as it did there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.transform import Rotation
+
+from robofot.data.grasps import MOVED
+from robofot.data.grippers import resample_channels
+from robofot.data.objects import resample_poses
+from robofot.data.trajectory import Array, interpolate
+from robofot.retarget.cell.observation import Cell, Observation
+from robofot.retarget.cell.paths import Path
+from robofot.retarget.end_effector import about_z, ik_samples, joined
+from robofot.retarget.offsets import pose_columns
+
+_POSTURE_SMOOTHING = 1.5  # samples of the inverse kinematics
+_TOGETHER = 0.5  # an object whose velocity is within this fraction of the end effector's moves with it
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A motion before inverse kinematics."""
+
+    paths: tuple[Path | None, ...]  # for each of the cell's arms but the first, None copies the demonstration
+    starts: Array  # (objects, 7) in the base frame
+    demonstration: Observation
+    posture_offset: Array | float = 0.0  # (d,), added to the demonstration's joints
+
+    @property
+    def first(self) -> Path:
+        assert self.paths[0]
+        return self.paths[0]
+
+    @property
+    def duration(self) -> float:
+        return float(self.first.time[-1])
+
+    def demonstration_times(self, times: Array, arm: int = 0) -> Array:
+        if (path := self.paths[arm]) is None:
+            return self.demonstration_times(times)
+        return path.matching_times(times, self.demonstration.paths[arm])
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A plan as the robot can follow it, at L times."""
+
+    joints: Array  # (L, d)
+    channels: Array  # (L, k)
+    objects: dict[str, Array]  # in the set's frame
+    tracking_errors: Array  # (3,), as from `EndEffectors.track`
+
+
+def start_poses(cell: Cell, scene: Array) -> Array:
+    """A scene's objects at rest, (objects, 7) in the base frame."""
+    rotations = [about_z(heading) @ it.rest for it, heading in zip(cell.objects, scene[:, 3], strict=True)]
+    return np.column_stack([scene[:, :3], Rotation.from_matrix(rotations).as_quat()]) if rotations else np.zeros((0, 7))
+
+
+def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) -> list[Motion]:
+    """Each plan at its own `fractions` of the duration."""
+    counts, motions = ik_samples(np.array([plan.duration for plan in plans])), {}
+    for count in np.unique(counts):
+        rows, knots = np.flatnonzero(counts == count), np.linspace(0, 1, count)
+        poses, postures = zip(*(_goals(cell, plans[row], knots * plans[row].duration) for row in rows), strict=True)
+        solutions, errors = cell.end_effectors.track(np.array(poses), np.array(postures))
+        for row, solution, error in zip(rows, solutions, errors, strict=True):
+            plan, at = plans[row], fractions[row]
+            objects = _objects(cell, plan, CubicSpline(knots * plan.duration, solution), at * plan.duration)
+            motions[row] = Motion(joined(solution, at), _channels(cell, plan, at * plan.duration), objects, error)
+    return [motions[row] for row in range(len(plans))]
+
+
+def _goals(cell: Cell, plan: Plan, times: Array) -> tuple[Array, Array]:
+    """The end effectors' poses, and the preferred joints."""
+    shown = plan.demonstration
+    posture = interpolate(plan.demonstration_times(times), shown.paths[0].time, shown.joints)
+    posture = gaussian_filter1d(posture, _POSTURE_SMOOTHING, axis=0, mode="nearest")
+    poses = cell.end_effectors.poses(posture)
+    for arm, path in zip(cell.arms, plan.paths, strict=True):
+        if path:
+            poses[:, pose_columns(arm.end_effector)] = PchipInterpolator(path.time, path.poses)(times)
+    return poses, posture + plan.posture_offset
+
+
+def _channels(cell: Cell, plan: Plan, times: Array) -> Array:
+    shown = plan.demonstration
+    if not shown.channels.size:
+        return np.zeros((len(times), 0))
+    channels = resample_channels(shown.channels, shown.paths[0].time, plan.demonstration_times(times))
+    for index, arm in enumerate(cell.arms):
+        if index and arm.gripper and (own := arm.gripper.travel != 0).any():
+            at = plan.demonstration_times(times, index)
+            channels[:, own] = resample_channels(shown.channels[:, own], shown.paths[0].time, at)
+    return channels
+
+
+def _objects(cell: Cell, plan: Plan, joints: CubicSpline, at: Array) -> dict[str, Array]:
+    """Each object's poses. They follow the joints, so a held one is in the gripper even where that misses its path."""
+    if not cell.frame:
+        return {}
+    objects = {}
+    for subject, tracked in enumerate(cell.objects):
+        spans = _held_spans(cell, plan, subject)
+        bounds = np.unique([0, *(time for begin, end, _ in spans for time in (begin, end)), plan.duration])
+        times = np.unique(np.r_[at, bounds, joints.x])
+        track = np.tile(plan.starts[subject], (len(times), 1))
+        for begin, end in pairwise(bounds):
+            rows = slice(*np.searchsorted(times, [begin, end]) + np.array([0, 1]))
+            holder = next((arm for first, last, arm in spans if first <= begin and end <= last), None)
+            positions, rotations = cell.tool_poses(cell.arms[holder or 0], joints(times[rows]))
+            if holder is None:
+                track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], positions)
+            else:
+                track[rows] = _riding(track[rows.start], positions, rotations)
+        if not tracked.rotates:
+            track[:, 3:] = plan.starts[subject, 3:]
+        objects[tracked.name] = cell.frame.from_base(track[np.searchsorted(times, at)])
+    return objects
+
+
+def _held_spans(cell: Cell, plan: Plan, subject: int) -> list[tuple[float, float, int]]:
+    """When an object is held, and by which arm."""
+    spans = []
+    for index, (arm, path) in enumerate(zip(cell.arms, plan.paths, strict=True)):
+        for first, last, held in arm.carries:
+            if held == subject and path:
+                begin, end = path.time[path.keyframes[[first, last]]].clip(0, plan.duration)
+                spans.append((begin, end, index))
+    return spans
+
+
+def _riding(pose: Array, positions: Array, rotations: Array) -> Array:
+    turns = rotations @ rotations[0].T
+    quaternions = (Rotation.from_matrix(turns) * Rotation.from_quat(pose[3:])).as_quat()
+    return np.column_stack([positions + turns @ (pose[:3] - positions[0]), _continuing(quaternions, pose[3:])])
+
+
+def _continuing(quaternions: Array, before: Array) -> Array:
+    """With the signs that make no jump from `before` on."""
+    flips = (quaternions * np.vstack([before, quaternions[:-1]])).sum(axis=1) < 0
+    return quaternions * (1 - 2 * (flips.cumsum() % 2))[:, None]
+
+
+def _as_demonstrated(plan: Plan, subject: int, pose: Array, times: Array, tool: Array) -> Array:
+    """An object that is not held lies still, falls or is pushed as in the demonstration."""
+    shown, at = plan.demonstration, plan.demonstration_times(times)
+    track = resample_poses(shown.tracks[subject], shown.paths[0].time, at)
+    offsets = track[:, :3] - track[0, :3]
+    if np.linalg.norm(offsets, axis=1).max() < MOVED:
+        return np.tile(pose, (len(times), 1))
+    # While it moved with the end effector there, it takes the new end effector's steps here.
+    steps, shown_steps = (
+        np.diff(offsets, axis=0),
+        np.diff(interpolate(at, shown.paths[0].time, shown.paths[0].positions), axis=0),
+    )
+    together = np.linalg.norm(steps - shown_steps, axis=1) < _TOGETHER * np.linalg.norm(shown_steps, axis=1)
+    offsets[1:] += (together[:, None] * (np.diff(tool, axis=0) - shown_steps)).cumsum(axis=0)
+    turns = Rotation.from_quat(track[:, 3:]) * Rotation.from_quat(track[0, 3:]).inv()
+    return np.column_stack(
+        [pose[:3] + offsets, _continuing((turns * Rotation.from_quat(pose[3:])).as_quat(), pose[3:])]
+    )

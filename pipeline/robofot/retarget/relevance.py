@@ -1,0 +1,111 @@
+"""Fitting MotionFOT to the relevant part of a source, by alternating between the map and partial transport.
+
+The map decides what is relevant, and what is relevant decides the map. That problem is not convex, so it is started
+from the whole source, and from each group within it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from robofot.data.objects import common_task
+from robofot.data.trajectory import Array
+from robofot.retarget.candidates import Candidate, Fitter
+from robofot.retarget.coupling import RELATED, UNPAIRED, with_partners
+from robofot.retarget.groups import find_groups
+from robofot.retarget.transport import PartialTransport
+
+RELEVANT = 0.5  # the mass from which a recording is used
+_UNREACHABLE = 1e6  # times the price: the cost of a recording that cannot be compared
+_REFITS = 2
+_LEAD = 1.15  # the factor by which a group's score must beat the whole source's, or another group's
+_OTHER_TEXT = 0.5  # on the score of recordings whose task has another text, if some have the target's
+
+
+@dataclass(frozen=True, eq=False)
+class Relevance:
+    """The demonstrations' features and the transport to them. It is saved with the map."""
+
+    demonstrations: Array  # (m, F)
+    transport: PartialTransport
+
+    @classmethod
+    def of(cls, features: Array, demonstrations: Array, travel: float) -> "Relevance":
+        costs = cdist(features[np.isfinite(features).all(axis=1)], demonstrations, "sqeuclidean")
+        among = cdist(demonstrations, demonstrations, "sqeuclidean")
+        return cls(demonstrations, PartialTransport.calibrated(costs, among, travel))
+
+    def costs(self, features: Array) -> Array:
+        costs = cdist(features, self.demonstrations, "sqeuclidean")
+        return np.nan_to_num(costs, nan=_UNREACHABLE * self.transport.price)
+
+    def masses(self, features: Array) -> Array:
+        return self.transport.masses(self.costs(features))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    candidate: Candidate
+    relevance: Relevance
+    costs: Array  # (n, m), for the whole source
+
+    @property
+    def relevant(self) -> np.ndarray:
+        return np.flatnonzero(self.relevance.transport.masses(self.costs) >= RELEVANT)
+
+
+def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance]:
+    source, wanted = fitter.source, common_task(fitter.target.batch.trajectories)
+    paired = fitter.partners[fitter.partners != UNPAIRED]
+
+    def score(solution: Solution) -> float:
+        texts = [source.trajectories[row].task for row in solution.relevant] if source.timed else []
+        other_text = wanted and wanted not in texts and any(item.task == wanted for item in source.trajectories)
+        return solution.candidate.score * (_OTHER_TEXT if other_text else 1)
+
+    best, rival = _solve(fitter, np.arange(len(source))), 0.0
+    for rows in () if len(paired) else find_groups(source):
+        if _alike(best.relevant, rows):
+            continue
+        other = _solve(fitter, rows)
+        if other.candidate.explanation.trust < RELATED:
+            continue
+        apart = np.isin(other.relevant, best.relevant).mean() < 0.5
+        if score(other) > (1 if apart else _LEAD) * score(best):
+            best, other = other, best
+        rival = max(rival, score(other)) if apart else rival
+
+    explanation = best.candidate.explanation
+    if rival * _LEAD > score(best):
+        explanation = explanation.with_doubt(
+            "another group of the source's recordings fits the demonstrations about as well. Give only the recordings "
+            "of the target's task, or give them and the demonstrations one task text"
+        )
+    plan = best.relevance.transport.plan(best.costs)
+    rows = fitter.partners if plan.shape[1] == len(fitter.partners) else None
+    coupling = with_partners(plan.T + 1e-300, rows).T / plan.shape[1]
+    return replace(best.candidate, explanation=replace(explanation, coupling=coupling)), best.relevance
+
+
+def _solve(fitter: Fitter, rows: np.ndarray) -> Solution:
+    """Start from these rows, and refit to those that the transport keeps."""
+    paired = fitter.partners[fitter.partners != UNPAIRED]
+    for _ in range(_REFITS + 1):
+        candidate = fitter.fit(rows)
+        features = candidate.map.features(fitter.source)
+        # The price comes from the rows that were fitted, since the others may all be another task.
+        scale = Relevance.of(features[rows], candidate.demonstrations, candidate.travel)
+        costs = scale.costs(features)
+        transport = PartialTransport.solve(costs, scale.transport.price, scale.transport.epsilon)
+        solution = Solution(candidate, replace(scale, transport=transport), costs)
+        kept = np.union1d(solution.relevant, paired).astype(int)
+        if _alike(kept, rows) or not len(kept):
+            break
+        rows = kept
+    return solution
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of rows differ too little to be worth a refit."""
+    return len(np.setxor1d(first, second)) <= len(second) // 20
