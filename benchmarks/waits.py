@@ -1,7 +1,7 @@
 """How long a user waits, beside release 8c99843: python benchmarks/waits.py [PART ...]
 
-The parts are `predict`, `fit`, `compare`, `repro` and `many`. Leave the machine to it. `compare` and `predict` read
-real recordings; the others' are simulated.
+The parts are `predict`, `fit`, `compare`, `repro`, `many` and `transfer`. Leave the machine to it. `compare` and
+`predict` read real recordings; the others' are simulated.
 """
 
 import json
@@ -15,7 +15,8 @@ from timing import RELEASE, ROOT, timed, versions
 from transport import coefficients, curves
 
 import robofot
-from robofot.sim.synthetic import simulate
+from robofot.sim.synthetic import simulate, write_mime, write_pilot
+from robofot.sim.tasks import get_setup, mark_scene
 from robofot.workflow.report.tables import Table
 
 SOURCE, TARGET = DATA / "sawyer-pour", DATA / "sawyer-place"
@@ -91,8 +92,21 @@ def many(folder: Path, _: dict[str, Path]) -> Table:
     return Table("map --method motion-fot, from Sawyer to Baxter at 100 Hz (simulated data)", header, rows)
 
 
+def transfer(folder: Path, _: dict[str, Path]) -> Table:
+    write_pilot(folder / "source", simulate("bins-Bread", 60, 0), bins=True)
+    write_mime(folder / "target", simulate("bins-Bread", 5, 1, "baxter"))
+    for name, robot in (("source", "sawyer"), ("target", "baxter")):
+        mark_scene(folder / name, get_setup("bins-Bread", robot))  # so that the replay draws the tables
+    command = ["robofot", "transfer", "source", "target", "--target-joints", "left", "-o"]
+    seconds = [timed([*command, f"out{run}"], ROOT, folder).seconds for run in range(ROUNDS)]
+    kept = json.loads((folder / "out0/feasibility.json").read_text())["kept"]
+    header = ["exported", "median seconds", "slowest"]
+    rows = [[kept, float(np.median(seconds)), max(seconds)]]
+    return Table("transfer, 60 Sawyer recordings onto five of Baxter's (simulated data)", header, rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (predict, fit, compare, repro, many)}
+    parts = {part.__name__: part for part in (predict, fit, compare, repro, many, transfer)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"Unknown part {unknown.pop()!r}.\n{__doc__}")
     with versions() as known:

@@ -60,14 +60,14 @@ def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
             group.add_argument(f"--{side}-{name}", metavar=name.upper().replace("-", "_"), **settings)
 
 
-def _exporting(parser: ArgumentParser, always: bool = False) -> None:
+def _exporting(parser: ArgumentParser, default: str = "csv") -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
     parser.add_argument("--robot", help=_ROBOT)
     parser.add_argument(
         "--export",
         action="append",
         choices=EXPORTS,
-        help="may be repeated (default: csv); for LeRobot, choose lerobot-v3",
+        help=f"may be repeated (default: {default}); for LeRobot, choose lerobot-v3",
     )
     parser.add_argument(
         "--convention",
@@ -82,15 +82,39 @@ def _exporting(parser: ArgumentParser, always: bool = False) -> None:
         metavar="SHARE",
         help="of the speed limits; 0.3 for Rethink's position player",
     )
-    if not always:
+
+
+def _mapping(parser: ArgumentParser, may_skip_export: bool = True) -> None:
+    if may_skip_export:
         parser.add_argument("--no-export", action="store_true", help="skip the robot's checks and the export")
-        parser.add_argument("--seed", type=_SEED, default=0)
-        parser.add_argument(
-            "--source-robot", metavar="ROBOT", help="with both robots known, the end effector is followed"
-        )
+    else:
+        parser.set_defaults(no_export=False)
+    parser.add_argument("--seed", type=_SEED, default=0)
+    parser.add_argument("--source-robot", metavar="ROBOT", help="with both robots known, the end effector is followed")
+
+
+def _generating(parser: ArgumentParser, count: int | None, help: str) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("-n", "--count", type=_COUNT, default=count, help=help)
+    group.add_argument(
+        "--scenes",
+        type=Path,
+        metavar="FILE",
+        help='one motion for each placement in a JSON or YAML list like [{"bread": [x, y, z, qx, qy, qz, qw]}]',
+    )
 
 
 def _data_commands(command: Callable[..., ArgumentParser]) -> None:
+    parser = command("transfer", "transferring", "start here: turn one robot's recordings into motions for another")
+    parser.add_argument("source", type=Path, help=_DATA)
+    parser.add_argument(
+        "target", type=Path, nargs="?", help="a few demonstrations on the target; with none, give --robot"
+    )
+    _generating(parser, None, "make this many motions, with new object placements (default: one for each recording)")
+    _exporting(parser, "the target's own format")
+    _mapping(parser, may_skip_export=False)
+    _reading(parser, two_sides=True)
+
     parser = command("inspect", "inspecting", "show what was found and assumed in recordings")
     parser.add_argument("path", type=Path, help=_DATA)
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the joints and the objects")
@@ -106,6 +130,7 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("source", type=Path, help=_DATA)
     parser.add_argument("target", type=Path, help=_DATA)
     _exporting(parser)
+    _mapping(parser)
     parser.add_argument(
         "--method",
         help="motion-fot, which keeps each source motion's own path; fot (default), fot-paper, or a baseline like gpot",
@@ -125,13 +150,14 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("augment", "mapping", "make new demonstrations in the target's domain, and export them")
     parser.add_argument("source", type=Path, nargs="*", help=f"{_DATA}; with none, the target alone is varied")
     parser.add_argument("target", type=Path, help=_DATA)
-    parser.add_argument("-n", "--count", type=_COUNT, default=100, help="how many (default: 100)")
+    _generating(parser, 100, "how many (default: 100)")
     _exporting(parser)
+    _mapping(parser)
     _reading(parser, two_sides=True)
 
     parser = command("export", "mapping", "check motions against a robot, repair them, and export them")
     parser.add_argument("path", type=Path, help=_DATA)
-    _exporting(parser, always=True)
+    _exporting(parser)
     _reading(parser)
 
 

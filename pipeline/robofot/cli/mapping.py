@@ -1,4 +1,4 @@
-"""`robofot map`, `augment` and `export`: motions in, checked motions and a report out."""
+"""`robofot map`, `augment` and `export`: motions in, checked motions and a report out. `transfer` shares their parts."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -7,7 +7,9 @@ from typing import Any
 
 from robofot.cli.inputs import card_for, check_apart, name_of, read_apart
 from robofot.data.batch import Batch, as_batch
+from robofot.data.objects import checked_poses
 from robofot.data.statistics import spread
+from robofot.data.trajectory import Array
 from robofot.errors import DataError, SettingError, printable
 from robofot.fot.selection import cross_validate
 from robofot.generate.sources import with_motion_fot
@@ -15,24 +17,27 @@ from robofot.io.archive import StoredTrajectories
 from robofot.io.export import EXPORTS
 from robofot.io.pairs import equal_names, read_pairs
 from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
-from robofot.kinematics.matching import rig_for, rig_within_limits
+from robofot.kinematics.matching import refuse_other_robot, rig_for, rig_within_limits
 from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.tasks import scene_of
-from robofot.workflow.config import ExportParams, parse_yaml
+from robofot.workflow.config import ExportParams, parse_yaml, read_yaml
 from robofot.workflow.report.page import Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.verdicts import Answer
 from robofot.workflow.stages.export import Side, export_motions, replay_motion
 from robofot.workflow.stages.mapping import fit_map, make_demonstrations, map_source
-from robofot.workflow.store import within_reach
+from robofot.workflow.store import exportable, left_out, left_out_lines
+
+Scenes = list[dict[str, Array]]
 
 _REPLAY_FRAMES = 20
 _MOTIONS_FILE = "pushed.h5"
 
 
-def _export_params(arguments: Namespace) -> ExportParams:
+def export_params(arguments: Namespace, format: str = "csv", convention: str = "auto") -> ExportParams:
+    """`format` and `convention` apply where the flags choose none."""
     values = {
-        "formats": arguments.export or ["csv"],
-        "convention": arguments.convention,
+        "formats": arguments.export or [format],
+        "convention": convention if arguments.convention == "auto" else arguments.convention,
         "max_speed": arguments.max_speed,
     }
     return ExportParams.checked(values, "The export")
@@ -48,10 +53,10 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
     explanation = explanation_items(folder)
     section = Section(title, [*explanation], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
-        robot = _robot(arguments.target, arguments, "target")
-        made = within_reach(folder / _MOTIONS_FILE)
-        record = export_motions(made, target.recordings, robot, _export_params(arguments), folder)
-        lines.append(record["text"])
+        robot = robot_of(arguments.target, arguments, "target")
+        made = exportable(folder / _MOTIONS_FILE)
+        record = export_motions(made, target.recordings, robot, export_params(arguments), folder)
+        lines += [record["text"], *left_out_lines(left_out(folder / _MOTIONS_FILE))]
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
         section.items += [
@@ -85,25 +90,53 @@ def _map_settings(arguments: Namespace) -> dict[str, Any]:
     return settings
 
 
-def _check_output(arguments: Namespace, sources: Sequence[Path], others: Sequence[Path] = ()) -> None:
+def check_output(arguments: Namespace, sources: Sequence[Path], others: Sequence[Path] = ()) -> None:
+    targets = [arguments.target] if arguments.target else []
     cards = [card_for(path, arguments, "source") for path in sources]
-    cards.append(card_for(arguments.target, arguments, "target"))
-    check_apart([*sources, arguments.target, *others], cards, [arguments.output])
+    cards += [card_for(path, arguments, "target") for path in targets]
+    check_apart([*sources, *targets, *others], cards, [arguments.output])
     check_owned(arguments.output)
 
 
-def _side(path: Path, arguments: Namespace, role: str) -> Side:
+def read_side(path: Path, arguments: Namespace, role: str) -> Side:
     """Its robot is settled here, before any long work."""
     card = card_for(path, arguments, role)
-    curves = as_batch(read_apart(card, [arguments.output]), role)
+    found = read_apart(card, [arguments.output])
+    curves = as_batch(found, role)
     rig = None if arguments.no_export else rig_within_limits(curves.trajectories, card.robot)[0]
     if rig and card.robot and role == "target":
+        refuse_other_robot(curves.joints, curves.layout, card.robot)
         rig_for(curves.joints, card.robot, whole=True)
-    return Side(name_of(path), curves, rig, scene_of(Path(card.path or "")))
+    return Side(name_of(path), curves, rig, scene_of(Path(card.path or "")), found.format)
 
 
-def _robot(path: Path, arguments: Namespace, role: str) -> str | None:
+def robot_of(path: Path, arguments: Namespace, role: str) -> str | None:
     return card_for(path, arguments, role).robot
+
+
+def read_scenes(path: Path) -> Scenes:
+    """A JSON or YAML list of placements, each with a pose for some of the objects."""
+    listed = read_yaml(path)
+    example = '[{"bread": [x, y, z, qx, qy, qz, qw]}]'
+    if not isinstance(listed, list) or not listed:
+        raise DataError(f"{path}: holds no list of scenes. Write it like {example}.")
+    scenes: Scenes = []
+    for number, scene in enumerate(listed, 1):
+        if not isinstance(scene, dict) or not scene:
+            raise DataError(f"{path}: scene {number} names no object. Write the file like {example}.")
+        scenes.append({})
+        for name, pose in scene.items():
+            try:
+                scenes[-1][str(name)] = checked_poses(pose, None)
+            except ValueError as error:
+                raise DataError(f"{path}: in scene {number}, the object {name!r} {error}") from error
+    return scenes
+
+
+def require_kept(record: dict[str, Any]) -> None:
+    if not record["kept"]:
+        first = record["verdicts"][0]
+        raise DataError(f"{record['text']} In {first['name']}, {first['detail']}. Check --robot, --joints and --units.")
 
 
 def _known_pairs(chosen: str, source: Side, target: Side) -> list[tuple[int, int]]:
@@ -113,13 +146,15 @@ def _known_pairs(chosen: str, source: Side, target: Side) -> list[tuple[int, int
 
 def run_map(arguments: Namespace) -> None:
     pairs_files = [] if arguments.pairs in (None, "", "names") else [Path(arguments.pairs)]
-    _check_output(arguments, [arguments.source], pairs_files)
+    check_output(arguments, [arguments.source], pairs_files)
     method = arguments.method or ("motion-fot" if arguments.pairs else "fot")
     unfitted = make_map(method, **_map_settings(arguments))
     if arguments.pairs and (method != "motion-fot" or arguments.cross_validate):
         raise SettingError("--pairs needs --method motion-fot, and no --cross-validate. Leave one of them out.")
-    source, target = _side(arguments.source, arguments, "source"), _side(arguments.target, arguments, "target")
-    with_robots(unfitted, _robot(arguments.source, arguments, "source"), _robot(arguments.target, arguments, "target"))
+    source, target = read_side(arguments.source, arguments, "source"), read_side(arguments.target, arguments, "target")
+    with_robots(
+        unfitted, robot_of(arguments.source, arguments, "source"), robot_of(arguments.target, arguments, "target")
+    )
     known = {"pairs": _known_pairs(arguments.pairs, source, target)} if arguments.pairs else {}
     if arguments.cross_validate:
         best = cross_validate(
@@ -138,19 +173,21 @@ def run_map(arguments: Namespace) -> None:
 
 
 def run_augment(arguments: Namespace) -> None:
-    _check_output(arguments, arguments.source)
-    sides = [_side(path, arguments, "source") for path in arguments.source]
-    target, robot = _side(arguments.target, arguments, "target"), _robot(arguments.target, arguments, "target")
+    check_output(arguments, arguments.source, [arguments.scenes] if arguments.scenes else [])
+    scenes = read_scenes(arguments.scenes) if arguments.scenes else None
+    count = len(scenes) if scenes else arguments.count
+    sides = [read_side(path, arguments, "source") for path in arguments.source]
+    target, robot = read_side(arguments.target, arguments, "target"), robot_of(arguments.target, arguments, "target")
     names = [side.name for side in sides]
     labels = names if len(set(names)) == len(names) else [f"{name} ({index})" for index, name in enumerate(names, 1)]
     given = {label: side.recordings for label, side in zip(labels, sides, strict=True)}
     sources = with_motion_fot(
-        given, [_robot(path, arguments, "source") for path in arguments.source], robot, arguments.seed
+        given, [robot_of(path, arguments, "source") for path in arguments.source], robot, arguments.seed
     )
     title = f"{', '.join(names) or 'no source'} → {target.name}, augment"
     with owned_folder(arguments.output) as folder:
         make_demonstrations(
-            sources, target.recordings, robot, arguments.count, arguments.seed, folder / _MOTIONS_FILE, title
+            sources, target.recordings, robot, count, arguments.seed, folder / _MOTIONS_FILE, title, scenes
         )
         lines = _export_and_report(arguments, folder, title, None, target)
     print(printable("\n".join(lines)))
@@ -162,10 +199,6 @@ def run_export(arguments: Namespace) -> None:
     check_owned(arguments.output)
     curves = read_apart(card, [arguments.output])
     with owned_folder(arguments.output) as folder:
-        record = export_motions(curves, None, card.robot, _export_params(arguments), folder)
-        if not record["kept"]:
-            first = record["verdicts"][0]
-            raise DataError(
-                f"{record['text']} In {first['name']}, {first['detail']}. Check --robot, --joints and --units."
-            )
+        record = export_motions(curves, None, card.robot, export_params(arguments), folder)
+        require_kept(record)
     print(record["text"], f"The motions, and feasibility.json with each verdict: {arguments.output}", sep="\n")

@@ -1,6 +1,6 @@
 """Where a study's stages leave their files, and reading them back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from robofot._schema import Record
 from robofot.data.batch import Batch, as_batch
 from robofot.data.folds import Fold, Folds
 from robofot.data.trajectory import Array
-from robofot.errors import DataError
+from robofot.errors import DataError, listing
 from robofot.evaluate.metrics import Example, Scores
 from robofot.forecast.auto.choice import Choice
 from robofot.io.archive import StoredTrajectories, read_archive, read_trajectories, write_archive
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 RUNS_FILE = "runs.json"
 EXPLANATION_FILE, PATHS_FILE = "explanation.txt", "hands.png"  # beside mapped or augmented trajectories
+IRRELEVANT, OUT_OF_REACH = "irrelevant", "out-of-reach"
+REASONS = {IRRELEVANT: "irrelevant to the target's task", OUT_OF_REACH: "out of the target's reach"}
 
 
 class DataFacts(Record):
@@ -116,19 +118,40 @@ def read_batch(path: Path) -> Batch:
     return as_batch(read_trajectories(path), path.stem)
 
 
-def unreachable_file(path: Path) -> Path:
-    return path.with_name(f"{path.stem}-out-of-reach.json")
+def left_out_file(path: Path, reason: str) -> Path:
+    """Lists the `index` and the `name` of each trajectory at `path` that is left out for this reason."""
+    return path.with_name(f"{path.stem}-{reason}.json")
 
 
-def within_reach(path: Path) -> Batch:
-    """The trajectories saved at `path` whose end effector follows the source's. They stay on disk."""
-    count, listed = len(StoredTrajectories(path)), unreachable_file(path)
-    unreachable = {item["index"] for item in read_json(listed)} if listed.is_file() else set()
-    kept = [row for row in range(count) if row not in unreachable]
+def _left_out(path: Path, reason: str) -> dict[int, str]:
+    listed = left_out_file(path, reason)
+    return {item["index"]: item["name"] for item in read_json(listed)} if listed.is_file() else {}
+
+
+def left_out(path: Path) -> dict[str, list[str]]:
+    """The names of the mapped trajectories at `path` that are not exported, by reason."""
+    names = {reason: list(_left_out(path, reason).values()) for reason in REASONS}
+    return {reason: listed for reason, listed in names.items() if listed}
+
+
+def left_out_lines(names: Mapping[str, Sequence[str]]) -> list[str]:
+    return [f"Left out {len(listed)} as {REASONS[reason]}: {listing(listed, 5)}." for reason, listed in names.items()]
+
+
+def relevant_rows(path: Path) -> list[int]:
+    """Of the mapped trajectories at `path`, those whose source recordings show the target's task."""
+    irrelevant = _left_out(path, IRRELEVANT)
+    return [row for row in range(len(StoredTrajectories(path))) if row not in irrelevant]
+
+
+def exportable(path: Path) -> Batch:
+    """The trajectories at `path` that are relevant and within reach. They stay on disk."""
+    relevant, unreachable = relevant_rows(path), _left_out(path, OUT_OF_REACH)
+    kept = [row for row in relevant if row not in unreachable]
     if not kept:
         raise DataError(
-            f"All {count} mapped motions are out of the target's reach, so none can be exported. Check both robots "
-            "and any base_offset, or skip the export."
+            f"All {len(relevant)} mapped motions are out of the target's reach, so none can be exported. Check both "
+            "robots and any base_offset."
         )
     return Batch(trajectories=StoredTrajectories(path, kept))
 

@@ -24,7 +24,7 @@ from robofot.sim.tasks import Grasp, Setup, mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.project import MapRun, Pair, Plan
 from robofot.workflow.report.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
-from robofot.workflow.store import Store, read_batch, within_reach
+from robofot.workflow.store import Store, exportable, left_out, left_out_lines, read_batch, relevant_rows
 
 _KEPT_FILE = ".kept.h5"  # the exported motions, for the replay; hidden, so that no reader takes them twice
 _RETARGETED_FILE = ".retargeted.h5"  # plain retargeting of the same source motions, likewise
@@ -44,6 +44,7 @@ class Side:
     recordings: Batch
     rig: Rig | None
     setup: Setup | None = None
+    format: str = ""  # that its files were read as
 
 
 def _convention(params: ExportParams, format: str, rig: Rig | None, joints: Sequence[str]) -> str:
@@ -200,7 +201,7 @@ def replay_motion(
     if (exports / _RETARGETED_FILE).is_file():
         plain = next(it for it in StoredTrajectories(exports / _RETARGETED_FILE) if it.name == motion.name)
         shown.insert(0, ("plain retargeting", plain, target))
-    else:
+    elif len(target.recordings):
         shown.append((f"target: {target.name}", _most_typical(target.recordings), target))
     if source:
         original = next(recording for recording in source.recordings.trajectories if recording.name == motion.name)
@@ -235,9 +236,11 @@ def run_export(plan: Plan) -> None:
 
     def export(pair: Pair) -> tuple[str, Trial]:
         source, path, target = _to_export(store, pair)
-        motions, robot = within_reach(path).thinned(params.count), plan.datasets[pair.target].robot
+        motions, robot = exportable(path).thinned(params.count), plan.datasets[pair.target].robot
         record = export_motions(motions, target.recordings, robot, params, folder / pair.folder)
-        return record["text"], try_task(folder / pair.folder, source, target)
+        return " ".join([record["text"], *left_out_lines(left_out(path))]), try_task(
+            folder / pair.folder, source, target
+        )
 
     pairs, lines = plan.pairs if params.count else [], []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
@@ -259,7 +262,14 @@ def run_replay(plan: Plan) -> None:
         source, path, target = _to_export(store, pair)
         outputs = [folder / f"{pair.folder}{suffix}" for suffix in (".gif", ".png")]
         exports = plan.results / "exports" / pair.folder
-        replay_motion(source, Batch(trajectories=StoredTrajectories(path)), target, exports, outputs, params.frames)
+        replay_motion(
+            source,
+            Batch(trajectories=StoredTrajectories(path, relevant_rows(path))),
+            target,
+            exports,
+            outputs,
+            params.frames,
+        )
 
     with stage_folder(plan.results / "replays") as folder:
         for_each(render, plan.pairs[: params.pairs], "Rendering replays")

@@ -1,7 +1,7 @@
 """The stages that `map` and `augment` share with the pipeline: fit the map, map the source (`push`), and `vary`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ import numpy as np
 from robofot._hashing import code_digest, digest
 from robofot._parallel import for_each
 from robofot.data.batch import Batch, as_batch
+from robofot.data.trajectory import Array
 from robofot.data.warps import KNOTS
 from robofot.errors import RobofotWarning
 from robofot.fot.base import CurveMap
@@ -28,7 +29,16 @@ from robofot.retarget.explanation import Workspace
 from robofot.retarget.registry import load_map
 from robofot.workflow.project import FoldRun, MapRun, Pair, Plan
 from robofot.workflow.report.figures import before_and_after, paths_figure, save_figure, save_map_plots
-from robofot.workflow.store import EXPLANATION_FILE, PATHS_FILE, Store, unreachable_file, write_folds
+from robofot.workflow.store import (
+    EXPLANATION_FILE,
+    IRRELEVANT,
+    OUT_OF_REACH,
+    PATHS_FILE,
+    Store,
+    left_out_file,
+    relevant_rows,
+    write_folds,
+)
 
 # In each of these stages' folders: a hash of what it was made from. The dvc.yaml of an earlier release lacks `vary`,
 # or does not say that it reads the maps, so `vary` and its readers see for themselves whether a folder is current.
@@ -46,42 +56,60 @@ def fit_map(
     return fitted
 
 
-def _map_motions(fitted: MotionFOT, source: Batch, target: Batch, path: Path, title: str | None) -> Batch:
+def map_motions(fitted: MotionFOT, source: Batch, path: Path) -> tuple[Batch, Array]:
+    """Save the mapped source, and beside it which motions to leave out. Also returns their tracking errors."""
     trajectories, errors = fitted._transform_with_errors(source, report=True)
-    mapped, explanation = as_batch(trajectories, "mapped set"), fitted._explanation
-    unreachable = [
-        {"index": row, "name": trajectories[row].name, "cm": round(100 * errors[row, 0], 1)}
-        for row in np.flatnonzero(out_of_reach(errors)).tolist()
-    ]
-    if unreachable:
-        write_json(unreachable_file(path), unreachable)
-    if title:
-        lines = [*explanation.lines(), *explanation.coverage_lines(mapped, errors)]
-        write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
-        following, origin = fitted._source_end_effectors, None
-        if following:
-            origin = source, Workspace(source.arm.thinned(1).grid(2), following)
-        figure = paths_figure(mapped, "mapped", target, explanation.workspace, title, origin)
-        save_figure(figure, path.with_name(PATHS_FILE))
-    return mapped
+    write_trajectories(path, trajectories)
+    irrelevant = [int(row) for row in fitted._left_out(source)]
+    unreachable = [row for row in np.flatnonzero(out_of_reach(errors)).tolist() if row not in irrelevant]
+    lists = {
+        IRRELEVANT: [{"index": row, "name": trajectories[row].name} for row in irrelevant],
+        OUT_OF_REACH: [
+            {"index": row, "name": trajectories[row].name, "cm": round(100 * errors[row, 0], 1)} for row in unreachable
+        ],
+    }
+    for reason, listed in lists.items():
+        if listed:
+            write_json(left_out_file(path, reason), listed)
+    return as_batch(trajectories, "mapped set"), errors
+
+
+def save_paths(fitted: MotionFOT, source: Batch, made: Batch, target: Batch, title: str, folder: Path) -> None:
+    """Picture the end effector's paths: the source's, and those `made` from it beside the target's."""
+    following, origin = fitted._source_end_effectors, None
+    if following:
+        origin = source, Workspace(source.arm.thinned(1).grid(2), following)
+    figure = paths_figure(made, "mapped", target, fitted._explanation.workspace, title, origin)
+    save_figure(figure, folder / PATHS_FILE)
 
 
 def map_source(fitted: CurveMap, source: Batch, target: Batch, path: Path, title: str | None = None) -> None:
     """Save a mapped trajectory for each of the source's, under its name. With a `title`, pictures go beside them."""
     if isinstance(fitted, MotionFOT):
-        mapped = _map_motions(fitted, source, target, path, title)
+        mapped, errors = map_motions(fitted, source, path)
+        if title:
+            lines = [*fitted._explanation.lines(), *fitted._explanation.coverage_lines(mapped, errors)]
+            write_text(path.with_name(EXPLANATION_FILE), "\n".join(lines) + "\n")
+            save_paths(fitted, source, mapped, target, title, path.parent)
     else:
         mapped = as_batch(fitted.transform(source), "mapped set")
-    write_trajectories(path, mapped.trajectories)
+        write_trajectories(path, mapped.trajectories)
     if title:
         save_figure(before_and_after(source, mapped, target, title), path.with_name("curves.png"))
 
 
 def make_demonstrations(
-    sources: Mapping[str, Source], target: Batch, robot: RobotLike | None, count: int, seed: int, path: Path, title: str
+    sources: Mapping[str, Source],
+    target: Batch,
+    robot: RobotLike | None,
+    count: int,
+    seed: int,
+    path: Path,
+    title: str,
+    scenes: Sequence[Mapping[str, Array]] | None = None,
 ) -> None:
     """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
-    trajectories, lines = generate(sources, target, count, seed, robot)
+    trajectories, lines = generate(sources, target, count, seed, robot, scenes)
     made = as_batch(trajectories, "generated set")
     write_trajectories(path, made.trajectories)
     first_source = next((source.trajectories for source in sources.values()), None)
@@ -163,7 +191,8 @@ def run_vary(plan: Plan) -> None:
         demonstrations, groups = store.part(target, seed, "train"), store.split(target, seed).groups
         sources = {} if runs[0].transfer == "noise" else {source: source_of(runs[0].map_run)}
         if pushed_is_current and any(run.transfer == "fot" for run in runs):
-            sources[source] = replace(sources[source], mapped=store.batch(plan.pushed / runs[0].map_run.file))
+            pushed = plan.pushed / runs[0].map_run.file
+            sources[source] = replace(sources[source], mapped=store.batch(pushed).take(relevant_rows(pushed)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RobofotWarning)  # the other stages give these notices once
             for run in runs:
