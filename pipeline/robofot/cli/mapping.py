@@ -1,4 +1,4 @@
-"""`robofot map`, `augment` and `export`: motions in, checked motions and a report out. `transfer` shares their parts."""
+"""`robofot map`, `augment` and `export`: motions in, checked motions and a report out; and what `transfer` shares."""
 
 from argparse import Namespace
 from collections.abc import Sequence
