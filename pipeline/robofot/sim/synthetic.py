@@ -281,6 +281,8 @@ def write_mime(folder: Path, trajectories: Sequence[Trajectory]) -> None:
         openings = named_channels(trajectory)["left_gripper"].tolist()
         (demo / "left_gripper.txt").write_text("".join(f"{opening}\n" for opening in openings))
         (demo / "right_gripper.txt").write_text("100.0\n" * len(lines))
+        if trajectory.task:
+            (demo / "task.txt").write_text(f"{trajectory.task}\n", encoding="utf-8")
         if trajectory.objects:
             rows = zip(*(poses.tolist() for poses in trajectory.objects.values()), strict=True)
             scenes = [orjson.dumps(dict(zip(trajectory.objects, row, strict=True))) for row in rows]
@@ -305,6 +307,8 @@ def write_pilot(folder: Path, trajectories: Sequence[Trajectory], bins: bool) ->
                 states[:, first : first + 7] = trajectory.objects[name][:, _MUJOCO_POSE_ORDER]
             demo = data.create_group(f"demo_{number}")
             demo.create_dataset("states", data=states, compression="lzf", track_times=False)
+            if trajectory.task:  # where later versions of robosuite have it
+                demo.attrs["ep_meta"] = orjson.dumps({"lang": trajectory.task}).decode()
             demo.attrs["model_file"] = f"model_{number}.xml"
             (folder / "models" / f"model_{number}.xml").write_text(_mujoco_model(trajectory.joints, objects))
 

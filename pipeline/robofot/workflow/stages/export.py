@@ -102,7 +102,8 @@ def export_motions(
         for name in params.formats:
             convention = _convention(params, name, rig, batch.joints)
             write_export(written, folder / EXPORTS[name].place, name, convention, rig is None, known_robot)
-        _advise_on_players(batch, rig.robot.name if rig else "", params.formats)
+        if rig and params.convention != "own":  # files like the target's own are not meant for a player
+            _advise_on_players(batch, rig.robot.name, params.formats)
     record["simulated"] = batch.simulated
     if batch.simulated:
         record["text"] = f"Simulated data. {record['text']}"
