@@ -119,7 +119,9 @@ def test_an_unrelated_source_is_called_so(cli, folders, shown, tmp_path):
     walks = np.random.default_rng(0).normal(size=(6, 50, 7))
     robofot.save([robofot.Trajectory(f"n{i}", np.arange(50) / 20, x) for i, x in enumerate(walks)], tmp_path / "n.h5")
     code, printed = cli("transfer", tmp_path / "n.h5", folders[1], "-o", tmp_path / "out")
-    assert code == 0 and "looks UNRELATED" in printed and "looks UNRELATED" in (tmp_path / "out/report.html").read_text()
+    assert (
+        code == 0 and "looks UNRELATED" in printed and "looks UNRELATED" in (tmp_path / "out/report.html").read_text()
+    )
 
 
 @pytest.mark.parametrize("command", [["transfer"], ["map", "--method", "motion-fot"]], ids=str)

@@ -11,13 +11,14 @@ import robofot
 from robofot.data.batch import as_batch
 from robofot.errors import DataError
 from robofot.kinematics.rigs import finger_motion
+from robofot.sim import replay as rendering
 from robofot.sim import scene
 from robofot.sim.render import Panel
 from robofot.sim.scene import grasp_position, judge
 from robofot.sim.synthetic import simulate, write_mime, write_pilot
 from robofot.sim.tasks import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
 from robofot.workflow.config import ExportParams
-from robofot.workflow.stages.export import Side, export_motions, try_task
+from robofot.workflow.stages.export import Side, export_motions, replay_motion, try_task
 
 pytestmark = pytest.mark.xdist_group("tasks")
 SAWYER, BAXTER = (get_setup("bins-Bread", robot) for robot in ("sawyer", "baxter"))
@@ -203,6 +204,16 @@ def test_exports_are_judged_beside_their_sources_grasps_and_the_demonstrations(t
     assert max(attempt.cm_from_source for attempt in trial.retargeted) < 0.3
     assert trial.figures()["plain_retargeting_success"] == 0 and "With plain retargeting, 0 of 2" in str(trial)
     assert "not judged" in str(try_task(tmp_path, None, Side("b", target, None)))
+
+
+def test_the_replay_shows_plain_retargeting_failing_beside_the_exported_motion(tmp_path, monkeypatch):
+    source, target = (Side("set", as_batch(demonstrations(it), "set"), it.rig, it) for it in (SAWYER, BAXTER))
+    export_motions([demonstrations(BAXTER)[0]._resampled_evenly(20)], None, None, ExportParams(), tmp_path)
+    try_task(tmp_path, source, target)
+    shown = []
+    monkeypatch.setattr(rendering, "replay", lambda panels, *_: shown.extend(panels))
+    replay_motion(source, target.recordings, target, tmp_path, [], 2)
+    assert [panel.fault for panel in shown] == [None, "missed the bin", None] and shown[1].title == "plain retargeting"
 
 
 def test_the_replay_shows_the_bread_where_the_physics_took_it(cli, tmp_path):

@@ -12,6 +12,7 @@ import robofot
 from robofot.sim import replay as rendering
 from robofot.workflow.project import Plan
 from robofot.workflow.stages import STAGES, run_stage, stages_between
+from robofot.workflow.store import read_folds
 
 
 @pytest.fixture
@@ -48,6 +49,19 @@ def test_the_replay_shows_a_source_motion_and_its_own_exported_image(study, fold
     exported = robofot.load(study / f"results/exports/a--b/csv/{pushed.name}.csv")[0]
     np.testing.assert_array_equal(pushed.positions, exported.positions)
     np.testing.assert_array_equal(target.positions, robofot.load(folders[1] / f"{target.name}.csv")[0].positions)
+
+
+def test_irrelevant_recordings_are_neither_exported_nor_trained_on(study, monkeypatch):
+    monkeypatch.setattr(robofot.MotionFOT, "_left_out", lambda _, source: np.arange(2, len(source)))
+    edit(study / "params.yaml", train={"predictors": ["lstm/fot"], "length": 30})
+    with without_drawing():
+        run(study, *stages_between("load", "vary"), "export")
+    assert [curve.name for curve in robofot.load(study / "results/exports/a--b/csv")] == ["demo00", "demo01"]
+    assert (
+        "Left out 10 as irrelevant to the target's task: demo02" in (study / "results/exports/summary.txt").read_text()
+    )
+    folds = read_folds(study / "datasets/varied/a--b/folds-fot-networks-seed0.h5", 0)
+    assert len(folds.final.generated[0]) == 2
 
 
 def test_augments_curves_are_exported_on_request_even_without_the_vary_stage(study):
