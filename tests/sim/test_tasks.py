@@ -216,6 +216,14 @@ def test_the_replay_shows_plain_retargeting_failing_beside_the_exported_motion(t
     assert [panel.fault for panel in shown] == [None, "missed the bin", None] and shown[1].title == "plain retargeting"
 
 
+def test_without_a_table_objects_are_marked_where_the_motion_shows_their_frame():
+    curve = demonstrations(SAWYER)[0]
+    on_table = SAWYER.object_frame.to_table(curve.objects["bread"])[:, :3]
+    np.testing.assert_allclose(Panel("", curve, SAWYER.rig).markers["bread"] + SAWYER.base, on_table, atol=0.01)
+    with pytest.warns(robofot.RobofotWarning, match="without its objects"):
+        assert Panel("", SAWYER.with_object_at(curve, SAWYER.object_start(curve)), SAWYER.rig).markers == {}
+
+
 def test_the_replay_shows_the_bread_where_the_physics_took_it(cli, tmp_path):
     curve = demonstrations(SAWYER)[0]
     robofot.save([curve], tmp_path / "done.csv")

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from robofot.data.batch import Batch
 from robofot.data.trajectory import Array, Trajectory, interpolate
-from robofot.errors import notify
+from robofot.errors import DataError, notify
 from robofot.kinematics.rigs import Rig, finger_motion
+from robofot.retarget.cell.observation import Cell
+from robofot.retarget.end_effector import EndEffectors
 from robofot.sim.scene import Playback, fault_in, play, shape_arguments
 from robofot.sim.tasks import ORIGIN, Point, Prop, Setup
 from robofot.sim.world import World, links_moved_by, partly_visible_urdf, pybullet
@@ -20,6 +23,7 @@ _FAR_DEPTH = 0.99999  # a pixel with a larger depth shows nothing
 _BACKGROUND_COLOUR = (222, 228, 235)  # not white, so that a white robot shows
 _PAST_COLOUR, _FUTURE_COLOUR, _FORECAST_COLOUR = (0, 114, 178), (130, 175, 210), (230, 120, 0)
 _DONE_COLOUR, _FAILED_COLOUR = (0, 120, 85), (190, 60, 0)
+_MARKER_COLOUR, _MARKER_RADIUS = (204, 60, 160), 6  # in pixels
 _OUTCOME_PHASE = 0.9  # from here on, the caption says whether the task was done
 # The camera's choice of yaw in degrees, from the front or from the arm's own side, for a left arm and for any other.
 _LEFT_YAWS, _RIGHT_YAWS = (70, 90, 135, 155), (25, 45, 65, 90)
@@ -88,6 +92,25 @@ class Panel:
     @cached_property
     def _fingers(self) -> dict[str, Array]:
         return finger_motion(self.trajectory, self.rig.robot)
+
+    @cached_property
+    def markers(self) -> dict[str, Array]:
+        """Without a table, the objects' positions (T, 3) in the base frame, if the motion shows where their frame is."""
+        if self.playback or not self.trajectory.objects:
+            return {}
+        batch, objects = Batch(trajectories=(self.trajectory,)), self.trajectory.objects
+        try:
+            end_effectors = EndEffectors.of_curves(batch, self.rig.robot)
+            frame = end_effectors and Cell.of(batch, end_effectors, list(objects), "motion", visits=False).frame
+        except DataError as error:
+            notify(f"{self.trajectory.name} is shown without its objects. {error}")
+            return {}
+        if frame is None or frame.doubt:
+            notify(
+                f"{self.trajectory.name} is shown without its objects, since it carries none far enough to place them."
+            )
+            return {}
+        return {name: frame.to_base(poses)[:, :3] for name, poses in objects.items()}
 
     def joints_at(self, time: float) -> dict[str, float]:
         """The positions of the arm's and the fingers' joints."""
@@ -197,6 +220,8 @@ class Camera:
         self._projection = pybullet.computeProjectionMatrixFOV(
             _FIELD_OF_VIEW, size[0] / size[1], 0.05, 20 * view.distance
         )
+        for panel in panels:
+            panel.markers  # noqa: B018  found once here, and not again in each worker
         self._font = ImageFont.load_default(max(size[0] // 26, 9))
 
         robot = first.rig.robot
@@ -223,6 +248,7 @@ class Camera:
             self._draw_paths(pen, panel.end_effector_forecast(time), _FORECAST_COLOUR, 4)
         image.paste(scene, mask=object_mask)  # or the path would hide what the gripper carries
         image = image.reduce(self._supersampling)
+        self._draw_markers(image, panel, time)
         self._draw_caption(image, panel, phase)
         return image
 
@@ -252,12 +278,22 @@ class Camera:
         object_mask[in_front] = np.isin(bodies[in_front], self._display.objects)
         return Image.fromarray(merged).convert("RGB"), Image.fromarray(object_mask)
 
-    def _draw_paths(self, pen: ImageDraw.ImageDraw, paths: Array, colour: tuple[int, int, int], width: int) -> None:
+    def _pixels(self, points: Array, size: tuple[int, int]) -> list[tuple[float, float]]:
+        """Where points (n, 3) appear in a picture of this size."""
         view, projection = np.reshape(self._view, (4, 4)), np.reshape(self._projection, (4, 4))
+        clip = np.c_[points, np.ones(len(points))] @ view @ projection
+        return [(x, y) for x, y in ((clip[:, :2] / clip[:, 3:] * (1, -1) + 1) / 2 * size).tolist()]
+
+    def _draw_paths(self, pen: ImageDraw.ImageDraw, paths: Array, colour: tuple[int, int, int], width: int) -> None:
         for path in paths.transpose(1, 0, 2):
-            clip = np.c_[path, np.ones(len(path))] @ view @ projection
-            pixels = (clip[:, :2] / clip[:, 3:] * (1, -1) + 1) / 2 * self._render_size
-            pen.line(list(map(tuple, pixels.tolist())), colour, width, joint="curve")
+            pen.line(self._pixels(path, self._render_size), colour, width, joint="curve")
+
+    def _draw_markers(self, image: Image.Image, panel: Panel, time: float) -> None:
+        pen, radius = ImageDraw.Draw(image), _MARKER_RADIUS
+        for name, positions in panel.markers.items():
+            ((x, y),) = self._pixels(interpolate(np.array([time]), panel.trajectory.time, positions), self._size)
+            pen.ellipse((x - radius, y - radius, x + radius, y + radius), _MARKER_COLOUR, "white")
+            pen.text((x + 1.5 * radius, y), " ".join(name.split()), _MARKER_COLOUR, self._font, anchor="lm")
 
     def _draw_caption(self, image: Image.Image, panel: Panel, phase: float) -> None:
         pen = ImageDraw.Draw(image)
