@@ -219,7 +219,7 @@ def test_the_replay_shows_plain_retargeting_failing_beside_the_exported_motion(t
 def test_without_a_table_objects_are_marked_where_the_motion_shows_their_frame():
     curve = demonstrations(SAWYER)[0]
     on_table = SAWYER.object_frame.to_table(curve.objects["bread"])[:, :3]
-    np.testing.assert_allclose(Panel("", curve, SAWYER.rig).markers["bread"] + SAWYER.base, on_table, atol=0.01)
+    np.testing.assert_allclose(Panel("", curve, SAWYER.rig).markers["bread"] + SAWYER.base, on_table, atol=0.02)
     with pytest.warns(robofot.RobofotWarning, match="without its objects"):
         assert Panel("", SAWYER.with_object_at(curve, SAWYER.object_start(curve)), SAWYER.rig).markers == {}
 

@@ -53,7 +53,7 @@ def test_the_replay_shows_a_source_motion_and_its_own_exported_image(study, fold
 
 def test_irrelevant_recordings_are_neither_exported_nor_trained_on(study, monkeypatch):
     monkeypatch.setattr(robofot.MotionFOT, "_left_out", lambda _, source: np.arange(2, len(source)))
-    edit(study / "params.yaml", train={"predictors": ["lstm/fot"], "length": 30})
+    edit(study / "params.yaml", train={"predictors": ["lstm/fot"], "length": 30}, map={"settings": {"trust": 0}})
     with without_drawing():
         run(study, *stages_between("load", "vary"), "export")
     assert [curve.name for curve in robofot.load(study / "results/exports/a--b/csv")] == ["demo00", "demo01"]

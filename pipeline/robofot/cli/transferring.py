@@ -1,5 +1,6 @@
 """`robofot transfer`: from one robot's recordings to checked motions for another, with a replay and a report."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,7 +43,13 @@ class _Transfer:
 
     @property
     def unrelated(self) -> bool:
-        return self.target is not None and self.fitted._explanation.unrelated
+        return self.fitted._explanation.unrelated
+
+    @property
+    def findings(self) -> list[str]:
+        """The first lines of `explain`, before its formulas."""
+        explanation = self.fitted._explanation
+        return [explanation.verdict, *([] if self.unrelated else explanation.findings)]
 
 
 def _read_sides(arguments: Namespace) -> tuple[Side, Side | None]:
@@ -62,6 +69,10 @@ def _read_sides(arguments: Namespace) -> tuple[Side, Side | None]:
     return source, None
 
 
+def _target_robot(arguments: Namespace) -> str | None:
+    return robot_of(arguments.target, arguments, "target") if arguments.target else arguments.robot
+
+
 def _export_params(arguments: Namespace, source: Side, target: Side | None) -> ExportParams:
     """By default the target's own format and convention, and with no target, the source's format."""
     own_format = _OWN_EXPORTS.get((target or source).format, "csv")
@@ -70,10 +81,14 @@ def _export_params(arguments: Namespace, source: Side, target: Side | None) -> E
 
 def _make(arguments: Namespace, source: Side, target: Side | None, scenes: Scenes | None, scratch: Path) -> _Transfer:
     """Fit the map and make the motions, which may stay on disk in the folder `scratch`."""
-    robot = robot_of(arguments.target, arguments, "target") if target else arguments.robot
+    robot = _target_robot(arguments)
     unfitted = MotionFOT(robot_of(arguments.source, arguments, "source"), robot, arguments.seed)
     recordings, count = source.recordings, len(scenes) if scenes else arguments.count
-    fitted = unfitted.fit(recordings, target.recordings if target else None)
+    with warnings.catch_warnings(record=True) as caught:
+        fitted = unfitted.fit(recordings, target.recordings if target else None)
+    for warning in caught:
+        if str(warning.message) != fitted._explanation.verdict:  # which is printed with the answer
+            warnings.warn(warning.message, stacklevel=1)
     if count and target:
         sources = {source.name: Source(recordings, unfitted, {(): fitted})}
         made, _ = generate(sources, target.recordings, count, arguments.seed, robot, scenes)
@@ -96,7 +111,7 @@ def _answer(transfer: _Transfer, record: dict[str, Any]) -> str:
         origin += f" and the {len(target.recordings)} of {target.name}"
     text = f"Made {record['kept']} {motions} for {record['robot'] or 'the target'}, from {origin}."
     if transfer.unrelated:
-        return f"{text} The source looks UNRELATED to the target, so they are mostly blends of the target's own."
+        return f"{text} The source looks UNRELATED to the target."
     return text
 
 
@@ -106,12 +121,6 @@ def _checks(record: dict[str, Any]) -> str:
     text = f"Checked against {record['robot']}'s model: {record['repaired']} repaired, "
     text += f"{record['checked'] - record['kept']} rejected."
     return f"{text} Skipped in whole or in part: {listing(record['skipped'])}." if record["skipped"] else text
-
-
-def _findings(transfer: _Transfer) -> list[str]:
-    """The sentences of `explain`, without its tables."""
-    lines = transfer.fitted.explain().splitlines()
-    return [line for line in lines if not line.startswith(" ") and not line.endswith(":")]
 
 
 def _replay(transfer: _Transfer, robot: str | None, folder: Path) -> None:
@@ -132,7 +141,7 @@ def _report(transfer: _Transfer, record: dict[str, Any], folder: Path) -> None:
     made = " ".join([_answer(transfer, record), _checks(record), *left_out_lines(transfer.left_out)])
     answers = [
         Answer("What was made", "hurt" if transfer.unrelated else "unclear", made),
-        Answer("What was found", "unclear", "\n".join(_findings(transfer))),
+        Answer("What was found", "unclear", "\n".join(transfer.findings)),
     ]
     omitted = [[name, REASONS[reason]] for reason, names in transfer.left_out.items() for name in names]
     pictures: list[Item] = [
@@ -151,7 +160,7 @@ def run_transfer(arguments: Namespace) -> None:
     scenes = read_scenes(arguments.scenes) if arguments.scenes else None
     source, target = _read_sides(arguments)
     params, output = _export_params(arguments, source, target), arguments.output
-    robot = robot_of(arguments.target, arguments, "target") if target else arguments.robot
+    robot = _target_robot(arguments)
     with owned_folder(output) as folder, TemporaryDirectory(dir=folder) as scratch:
         transfer = _make(arguments, source, target, scenes, Path(scratch))
         record = export_motions(transfer.motions, target.recordings if target else None, robot, params, folder)
@@ -161,7 +170,7 @@ def run_transfer(arguments: Namespace) -> None:
             write_json(folder / _LEFT_OUT_FILE, transfer.left_out)
         _replay(transfer, robot, folder)
         _report(transfer, record, folder)
-    lines = [_answer(transfer, record), *_findings(transfer), *left_out_lines(transfer.left_out), _checks(record)]
+    lines = [_answer(transfer, record), *transfer.findings, *left_out_lines(transfer.left_out), _checks(record)]
     lines += [f"Motions: {output / EXPORTS[name].place}" for name in params.formats]
     if (output / _REPLAY_FILE).is_file():
         lines.append(f"Replay: {output / _REPLAY_FILE}")

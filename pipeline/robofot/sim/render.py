@@ -101,16 +101,17 @@ class Panel:
         batch, objects = Batch(trajectories=(self.trajectory,)), self.trajectory.objects
         try:
             end_effectors = EndEffectors.of_curves(batch, self.rig.robot)
-            frame = end_effectors and Cell.of(batch, end_effectors, list(objects), "motion", visits=False).frame
+            cell = end_effectors and Cell.of(batch, end_effectors, list(objects), "motion", visits=False)
         except DataError as error:
             notify(f"{self.trajectory.name} is shown without its objects. {error}")
             return {}
-        if frame is None or frame.doubt:
-            notify(
-                f"{self.trajectory.name} is shown without its objects, since it carries none far enough to place them."
-            )
+        if cell is None or cell.frame is None:
+            notify(f"{self.trajectory.name} is shown without its objects, since it moves none that could place them.")
             return {}
-        return {name: frame.to_base(poses)[:, :3] for name, poses in objects.items()}
+        # A frame that is in doubt still suits the objects that it was fitted to.
+        moved = {subject for arm in cell.arms for subject in arm.subjects}
+        names = [name for index, name in enumerate(objects) if index in moved or not cell.frame.doubt]
+        return {name: cell.frame.to_base(objects[name])[:, :3] for name in names}
 
     def joints_at(self, time: float) -> dict[str, float]:
         """The positions of the arm's and the fingers' joints."""
