@@ -65,11 +65,16 @@ def test_the_export_is_in_the_targets_own_format(cli, sets, shown, tmp_path, for
 
 
 def test_with_both_robots_known_no_target_is_needed(cli, sets, shown, tmp_path):
-    code, printed = cli("transfer", sets[0], "--robot", "panda", "-o", tmp_path / "out")
+    code, printed = cli(
+        "transfer", sets[0], "--robot", "panda", "--set", "base_offset=[0, 0, 0.05]", "-o", tmp_path / "out"
+    )
     assert code == 0 and [panel.rig.robot.name for panel in shown] == ["sawyer", "panda"], printed
     source, made = robofot.load(sets[0]), robofot.load(tmp_path / "out/csv")
     assert len(made) == 8 and made[0].joints[0] == "panda_joint1" and made[0].gripper is not None
-    assert np.abs(made[0].positions[0] - source[0].positions[0]).max() > 1
+    ours, theirs = (rig_for(it[0].joints, None).end_effector_positions(it[0].positions[0]) for it in (made, source))
+    np.testing.assert_allclose(
+        ours - theirs, [[0, 0, 0.05 - 0.098]], atol=0.01
+    )  # Sawyer's fingers are below its flange
 
 
 @pytest.mark.parametrize("command", ["transfer", "augment"])

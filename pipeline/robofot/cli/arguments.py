@@ -113,6 +113,14 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     _generating(parser, None, "make this many motions, with new object placements (default: one for each recording)")
     _exporting(parser, "the target's own format")
     _mapping(parser, may_skip_export=False)
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting of the map, like base_offset=[0,0,0.1]",
+    )
+    parser.set_defaults(n_basis=None)
     _reading(parser, two_sides=True)
 
     parser = command("inspect", "inspecting", "show what was found and assumed in recordings")

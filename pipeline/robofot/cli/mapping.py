@@ -80,7 +80,7 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
     ]
 
 
-def _map_settings(arguments: Namespace) -> dict[str, Any]:
+def map_settings(arguments: Namespace) -> dict[str, Any]:
     settings: dict[str, Any] = {"seed": arguments.seed} | ({"n_basis": arguments.n_basis} if arguments.n_basis else {})
     for item in arguments.set:
         key, equals, value = item.partition("=")
@@ -148,7 +148,7 @@ def run_map(arguments: Namespace) -> None:
     pairs_files = [] if arguments.pairs in (None, "", "names") else [Path(arguments.pairs)]
     check_output(arguments, [arguments.source], pairs_files)
     method = arguments.method or ("motion-fot" if arguments.pairs else "fot")
-    unfitted = make_map(method, **_map_settings(arguments))
+    unfitted = make_map(method, **map_settings(arguments))
     if arguments.pairs and (method != "motion-fot" or arguments.cross_validate):
         raise SettingError("--pairs needs --method motion-fot, and no --cross-validate. Leave one of them out.")
     source, target = read_side(arguments.source, arguments, "source"), read_side(arguments.target, arguments, "target")

@@ -7,7 +7,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from robofot.cli.mapping import Scenes, check_output, export_params, read_scenes, read_side, require_kept, robot_of
+from robofot.cli.mapping import (
+    Scenes,
+    check_output,
+    export_params,
+    map_settings,
+    read_scenes,
+    read_side,
+    require_kept,
+    robot_of,
+)
 from robofot.data.batch import Batch, as_batch
 from robofot.errors import SettingError, listing, printable
 from robofot.generate.augmentation import generate
@@ -16,6 +25,7 @@ from robofot.io.export import EXPORTS
 from robofot.io.writing import MAP_FILE, owned_folder, write_json
 from robofot.kinematics.matching import rig_for
 from robofot.retarget.estimator import MotionFOT
+from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.tasks import mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.report.page import Item, Picture, Section, feasibility_items, write_page
@@ -82,7 +92,9 @@ def _export_params(arguments: Namespace, source: Side, target: Side | None) -> E
 def _make(arguments: Namespace, source: Side, target: Side | None, scenes: Scenes | None, scratch: Path) -> _Transfer:
     """Fit the map and make the motions, which may stay on disk in the folder `scratch`."""
     robot = _target_robot(arguments)
-    unfitted = MotionFOT(robot_of(arguments.source, arguments, "source"), robot, arguments.seed)
+    unfitted = make_map(MotionFOT.method, **map_settings(arguments))
+    assert isinstance(unfitted, MotionFOT)
+    with_robots(unfitted, robot_of(arguments.source, arguments, "source"), robot)
     recordings, count = source.recordings, len(scenes) if scenes else arguments.count
     with warnings.catch_warnings(record=True) as caught:
         fitted = unfitted.fit(recordings, target.recordings if target else None)
