@@ -20,6 +20,7 @@ from robofot.cli import main as robofot_command
 
 FPS, TASK = 30, "Put the cube in the bowl"
 SO101 = [f"{name}.pos" for name in ("shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll")]
+ENVIRONMENT = "observation.environment_state"
 LEAD = 3  # frames by which the leader arm, which is the action, is ahead of the follower
 
 
@@ -77,7 +78,38 @@ def check_lerobot(own: Path, export: Path, merged: Path) -> str:
     return f"opened {ours.num_episodes} episodes and merged them with {theirs.num_episodes} that it had recorded"
 
 
-def check_robomimic(file: Path) -> str:
+def check_objects(folder: Path) -> str:
+    """A set with an object and two tasks goes through robofot, and each frame comes back as LeRobot recorded it."""
+    from lerobot.datasets.dataset_tools import merge_datasets
+    from lerobot.datasets.lerobot_dataset import LeRobotDataset
+
+    joints = {"dtype": "float32", "shape": (6,), "names": [*SO101, "gripper.pos"]}
+    cube = {
+        "dtype": "float32",
+        "shape": (7,),
+        "names": [f"cube.{it}" for it in ("x", "y", "z", "qw", "qx", "qy", "qz")],
+    }
+    features, rng = {"action": joints, "observation.state": joints, ENVIRONMENT: cube}, np.random.default_rng(0)
+    made = LeRobotDataset.create("local/own", FPS, features, folder / "own", "so101_follower", use_videos=False)
+    for task in (TASK, "Push the cube", TASK):
+        for frame, state in enumerate(reach(rng, 60)):
+            pose = np.array([0.2, frame / 600, 0.02, 0.8, 0, 0, 0.6], np.float32)
+            made.add_frame({"observation.state": state, "action": state, ENVIRONMENT: pose, "task": task})
+        made.save_episode()
+    made.finalize()
+    loaded = robofot.load(folder / "own", units="deg")
+    robofot.save(loaded, folder / "new", "lerobot-v3")
+    robofot.save(loaded, folder / "demo.hdf5", convention="own")
+    theirs, ours = (LeRobotDataset(f"local/{name}", root=folder / name) for name in ("own", "new"))
+    both = merge_datasets([theirs, ours], "local/merged", folder / "merged")
+    for index in range(0, len(theirs), 17):
+        before, after = both[index], both[len(theirs) + index]
+        assert after["task"] == before["task"] == theirs[index]["task"]
+        np.testing.assert_allclose(after[ENVIRONMENT], before[ENVIRONMENT], atol=1e-6)
+    return f"LeRobot merged them unchanged, and robomimic {check_robomimic(folder / 'demo.hdf5', 'object')}"
+
+
+def check_robomimic(file: Path, *more_keys: str) -> str:
     from robomimic.algo import algo_factory
     from robomimic.config import config_factory
     from robomimic.utils import file_utils, obs_utils, train_utils
@@ -86,7 +118,7 @@ def check_robomimic(file: Path) -> str:
     config = config_factory("bc")
     with config.values_unlocked():
         config.train.data, config.train.hdf5_load_next_obs = str(file), True
-        config.observation.modalities.obs.low_dim = ["robot0_joint_pos", "robot0_gripper_qpos"]
+        config.observation.modalities.obs.low_dim = ["robot0_joint_pos", "robot0_gripper_qpos", *more_keys]
         config.algo.actor_layer_dims, config.algo.optim_params.policy.learning_rate.initial = (64, 64), 3e-3
     obs_utils.initialize_obs_utils_with_config(config)
     shapes = file_utils.get_shape_metadata_from_dataset(str(file), config.all_obs_keys)
@@ -128,6 +160,7 @@ def main() -> None:
         found = {
             f"LeRobot {metadata.version('lerobot')}": check_lerobot(own, out / "lerobot-v3", Path(scratch, "merged")),
             f"robomimic {metadata.version('robomimic')}": check_robomimic(out / "demo.hdf5"),
+            "Objects and tasks": check_objects(Path(scratch, "objects")),
             "Rethink's players": check_rethink(Path(scratch)),
         }
     print("\nOn simulated motions:", *(f"{tool}: {outcome}." for tool, outcome in found.items()), sep="\n")

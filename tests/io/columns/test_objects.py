@@ -167,6 +167,14 @@ def test_faults_in_a_named_object_are_errors(tmp_path, poses, message):
         robofot.load(path, objects="bread")
 
 
+def test_a_column_of_text_is_reported_and_not_passed_over(tmp_path):
+    more = {"bread_qw": ["1 (raw)"] * 30, "task": ["pick", "place"] * 15}
+    path = recording(tmp_path / "a.csv", [f"bread_{part}" for part in POSE], **more)
+    with pytest.raises(DataError, match=r"'bread'.*line 2.*1 \(raw\)"):
+        robofot.load(path, objects="bread")
+    assert any("2 different texts" in notice for notice in robofot.load(path).notices)
+
+
 def test_wrongly_named_quaternions_show_over_several_recordings(tmp_path):
     for index in range(4):
         recording(tmp_path / f"{index}.csv", [f"bread_{part}" for part in POSE], carried(30, index / 2)[:, WXYZ])

@@ -94,9 +94,11 @@ def channels_of(raw: Raw, names: Sequence[str] | None) -> list[Channel]:
     in_fields = [channel for item in raw.fields for channel in _field_channels(item, raw.field_columns.get(item))]
     in_table = {channel.column: channel for channel in in_fields if channel.column is not None}
     for column, name in enumerate(names or [""] * raw.width):
+        # A table's text stays, so that reading it shows the bad cell. Lists are offered by their items.
+        is_list = not raw.full_names[column] if raw.is_table and raw.full_names else column in raw.text_columns
         if column in in_table:
             in_table[column] = replace(in_table[column], name=in_table[column].name or name)
-        elif column not in raw.text_columns and not (raw.full_names and not raw.full_names[column]):
+        elif not is_list:
             read = partial(_table_column, raw, column)
             in_table[column] = Channel(name, "", column, column, read, raw.units.get(column, ""))
     return [*(in_table[column] for column in sorted(in_table)), *(it for it in in_fields if it.column is None)]

@@ -432,13 +432,15 @@ def _read_unnamed(wide: _WideTable, options: ReadOptions) -> Raw:
     )
 
 
-def _task(table: Table, header: Sequence[str]) -> str | None:
+def _task(table: Table, header: Sequence[str], notes: Notes) -> str | None:
     """The text of a column such as `task`, if that is the same wherever it is filled in."""
     for column, name in enumerate(header):
-        if name.casefold() in TASK_KEYS:
-            texts = set(table.cells(column)) - {""}
-            if len(texts) == 1 and not is_value(text := texts.pop()) and ITEM not in text:
-                return _unescaped(text.replace(BREAK, ""))
+        cells = set(table.cells(column)) if name.casefold() in TASK_KEYS else ()
+        texts = [cell for cell in cells if not is_value(cell) and ITEM not in cell]
+        if len(texts) == 1:
+            return _unescaped(texts[0].replace(BREAK, ""))
+        if texts:
+            notes.append(("task", f"its column {name} has {len(texts)} different texts, so no task was read."))
     return None
 
 
@@ -468,7 +470,7 @@ def _raw(table: Table, options: ReadOptions) -> Raw:
     raw.is_own_export = lambda: is_as_written(Path(table.place))
     if raw.text_columns and not by_number and set(options.joints or ()).isdisjoint(raw.columns or ()):
         raw = _read_named_rows(wide, raw) or raw
-    raw.task = _task(table, header)
+    raw.task = _task(table, header, raw.notes)
     _add_exported(raw, table)
     if header[0] == "__time" and raw.sparse and raw.width == wide.width:  # PlotJuggler gives each message a row
         raw.present = np.array([list(map(bool, wide.cells(column))) for column in range(raw.width)]).T
