@@ -60,7 +60,7 @@ def test_names_give_the_order_and_the_unit(tmp_path_factory, order, unit, like_r
     parts = [f"{'orientation' if part[0] == 'q' else 'position'}.{part[-1]}" for part in POSE] if like_ros else POSE
     names = [f"bread_{part}{unit if index < 3 else ''}" for index, part in enumerate(parts)]
     poses = POSES * (MILLIMETRES if unit else 1)
-    others = {f"bread_{name}": TIME for name in ("vx", "vy", "vz", "visible")}
+    others = {f"bread_{name}": TIME for name in ("vx", "vy", "vz", "visible")} | {"white_bread_x": TIME}
     path = recording(tmp_path_factory.mktemp("a") / "a.csv", np.array(names)[order], poses[:, order], **others)
     check(robofot.load(path, objects="bread"))
     check(robofot.load(path, objects="bread=bread_*"))
@@ -115,6 +115,13 @@ def test_arrays_and_records(tmp_path, suffix, arrays, option):
     found = robofot.load(write_arrays(tmp_path / f"a{suffix}", {"time": TIME, **arrays}), objects=option)
     check(found)
     assert not [notice for notice in found.notices if "bread_pos" in notice]
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".hdf5", ".json", ".jsonl"])
+def test_a_stated_task_is_read(tmp_path, suffix):
+    task = np.full(30 if suffix == ".jsonl" else (), " stack ", "S7" if suffix == ".hdf5" else "U7")
+    arrays = {"qpos": ANGLES, "task": task}
+    assert robofot.load(write_arrays(tmp_path / f"a{suffix}", arrays))[0].task == "stack"
 
 
 def test_positions_alone_and_several_objects_in_one_array(tmp_path):

@@ -133,15 +133,16 @@ def _describe_a_pose(words: Sequence[str]) -> bool:
     return all(word in _POSE_WORDS or word.isdigit() or _AXIS.fullmatch(word) for word in words)
 
 
+def _has_prefix(path: str, prefix: tuple[str, ...]) -> bool:
+    """Whether a part of the path starts with the prefix and goes on about a pose: `can_x`, but not `red_can_x`."""
+    parts = re.split(r"[/.:]|(?<=obj)_|(?<=object)_", path)
+    tails = (_words("/".join(parts[first:])) for first in range(len(parts)))
+    return any(words[: len(prefix)] == prefix and _describe_a_pose(words[len(prefix) :]) for words in tails)
+
+
 def _loosely(channels: Sequence[Channel], term: str) -> list[Channel]:
     """The channels that a pattern or a prefix covers, without an object's velocity or visibility among them."""
-    stem, poses = _words(term), []
-    for channel in channels:
-        words = _words(channel.path)
-        starts = [start for start in range(len(words)) if stem and words[start : start + len(stem)] == stem]
-        is_relative = bool(starts) and "to" in words[: starts[0]]  # gripper_to_cube_pos
-        if starts and not is_relative and _describe_a_pose(words[starts[0] + len(stem) :]):
-            poses.append(channel)
+    poses = [channel for channel in channels if _words(term) and _has_prefix(channel.path, _words(term))]
     if "*" not in term:
         return poses
     pattern = re.compile(".*".join(map(re.escape, term.split("*", 8))), re.IGNORECASE)
@@ -185,6 +186,8 @@ def _stated(channel: Channel, among: Sequence[str]) -> str:
 def _arranged(channels: list[Channel], order: str, unit: str) -> Tracked:
     """Sort three or seven channels into a position and a quaternion. Names count for more than the `order`."""
     vectors = _vectors(channels)
+    if "xyz" not in vectors and "xyzw" in vectors and not _is_rotation(_words(vectors["xyzw"][0].name)):
+        vectors = {}  # x, y, z, w, i, j, k
     rotation = vectors.get("xyzw") or [it for it in channels if _ROTATION_WORDS.intersection(_words(it.path)[-3:])]
     position = [channel for channel in channels if channel not in rotation]
     if "xyz" in vectors and len(channels) == 7 and "xyzw" not in vectors:

@@ -107,7 +107,7 @@ class Store:
 
     def add_task(self, keys: Keys, text: Any) -> None:
         if keys and keys[-1] in TASK_KEYS and isinstance(text, str | bytes) and text.strip():
-            self.tasks[keys] = text_of(text)
+            self.tasks[keys] = text_of(text).strip()
 
     def add_attributes(self, keys: Keys, attributes: Any) -> None:
         if not isinstance(attributes, dict):

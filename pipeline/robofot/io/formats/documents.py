@@ -82,7 +82,7 @@ def leaves(value: Any, place: str, keys: Keys = ()) -> Iterator[tuple[Keys, Any]
 
 def _task_in(record: Any) -> str | None:
     texts = (record.get(key) for key in TASK_KEYS) if isinstance(record, dict) else ()
-    return next((text for text in texts if isinstance(text, str) and text.strip()), None)
+    return next((text.strip() for text in texts if isinstance(text, str) and text.strip()), None)
 
 
 class _Samples:
