@@ -1,6 +1,6 @@
 """One fit of MotionFOT to some of the source: between two cells if that holds up, and otherwise by one operator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,7 +23,7 @@ from robofot.retarget.joints import indistinguishable
 from robofot.retarget.mapping import MotionMap, ObjectMap
 from robofot.retarget.offsets import pose_columns
 
-_WITH_GRASPS = 0.25  # the trust from which sets that grasp alike are mapped cell to cell, and not blended
+_RELATED_WITHOUT_GRASPS = 0.7  # with only a start and an end to go by, unrelated motions can reach half of the trust
 _JOINTS_SLACK = 0.1  # the trust by which a map between cells must beat one between joints
 _MIN_VALIDATED = 3  # demonstrations
 
@@ -46,38 +46,42 @@ class Fitter:
     partners: np.ndarray
     objects: ObjectPairs
     options: Options
+    _fitted: dict[bytes, Candidate] = field(default_factory=dict)  # several starts may settle on the same rows
 
     def fit(self, rows: np.ndarray) -> Candidate:
         """Fit to these rows of the source, which include those in known pairs."""
-        source = Side(self.source.take(rows), self.target.length, self.source_end_effectors)
-        partners = np.where(self.partners == UNPAIRED, UNPAIRED, np.searchsorted(rows, self.partners))
+        if (key := rows.tobytes()) not in self._fitted:
+            source = Side(self.source.take(rows), self.target.length, self.source_end_effectors)
+            partners = np.where(self.partners == UNPAIRED, UNPAIRED, np.searchsorted(rows, self.partners))
+            self._fitted[key] = self._choose(source, partners)
+        return self._fitted[key]
+
+    def _choose(self, source: Side, partners: np.ndarray) -> Candidate:
         cells = self._fit_cells(source, partners)
-        if (
-            cells
-            and cells.trust >= RELATED
-            and (cells.map.target.objects or self.options.robots_differ(source, self.target))
-        ):
+        grasps = bool(cells and len(cells.map.target.arms[0].kinds) > 2)
+        related = bool(cells and cells.trust >= (RELATED if grasps else _RELATED_WITHOUT_GRASPS))
+        if cells and related and (cells.map.target.objects or self.options.robots_differ(source, self.target)):
             return self._between_cells(cells)
         fit = fit_motions(source, self.target, partners, self.options)
-        if cells and fit.prior != UNCHANGED:
-            beats_joints = cells.trust > fit.trust.overall + _JOINTS_SLACK
-            if fit.prior == END_EFFECTOR or beats_joints or cells.map.target.objects:
+        if cells and related and fit.prior != UNCHANGED:
+            if fit.prior == END_EFFECTOR or cells.trust > fit.trust.overall + _JOINTS_SLACK:
                 return self._between_cells(cells)
+        elif cells and grasps and fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED:
+            # A rigid map that fits says that the task is the same, but it would not grasp where the target does.
+            candidate = self._between_cells(replace(cells, similarity=fit.trust.overall))
+            doubt = "the two sets grasp and release alike, but take unlike ways there. Check that they show one task"
+            return replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
         return self._by_operator(fit, source)
 
     def _fit_cells(self, source: Side, partners: np.ndarray) -> CellFit | None:
-        """None unless both robots are known, and the demonstrations bear the source out."""
+        """None unless both robots are known, and the two sets grasp and release alike."""
         target, options = self.target, self.options
         if not (source.end_effectors and target.end_effectors and source.batch.timed and target.batch.timed):
             return None
         if options.trust is not None:
             return None
         robots, offsets = (source.end_effectors, target.end_effectors), (options.base_offset, options.tool_offset)
-        cells = fit_cells(source.batch, target.batch, robots, self.objects, partners, offsets)
-        if cells is None:
-            return None
-        has_keyframes = len(cells.map.target.arms[0].kinds) > 2
-        return cells if cells.trust >= (_WITH_GRASPS if has_keyframes else RELATED) else None
+        return fit_cells(source.batch, target.batch, robots, self.objects, partners, offsets)
 
     def _between_cells(self, cells: CellFit) -> Candidate:
         explanation = self._explain_cells(cells)

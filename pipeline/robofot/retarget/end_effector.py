@@ -87,14 +87,19 @@ class EndEffectors:
         Also returns each motion's tracking errors (n, 3): the largest position error in metres, the largest rotation
         error in radians, and the largest jump of a joint in radians.
         """
+        joints, errors = self.track_samples(poses, posture)
+        return joints, errors.max(axis=1)
+
+    def track_samples(self, poses: Array, posture: Array) -> tuple[Array, Array]:
+        """As `track`, with the errors at each sample, (n, L, 3)."""
         start, goals = self._coarse_solution(poses, posture), self._goals(poses)
         solved = self._solve(goals, start.reshape(-1, len(self.columns)), None, _FINE_ITERATIONS)
         joints = posture.copy()
         joints[..., self.columns] = solved.reshape(start.shape)
         joint_steps = np.abs(np.diff(joints - posture, axis=1)).max(axis=2)
         pose_steps = np.linalg.norm(np.diff(poses, axis=1), axis=2)
-        jumps = (joint_steps - _JOINT_STEP_PER_METRE * pose_steps).max(axis=1, initial=0)
-        return joints, np.column_stack([self._pose_errors(joints, goals), jumps])
+        jumps = np.pad(joint_steps - _JOINT_STEP_PER_METRE * pose_steps, ((0, 0), (1, 0))).clip(0)
+        return joints, np.concatenate([self._pose_errors(joints, goals), jumps[..., None]], axis=2)
 
     def reach(self, poses: Array, start: Array, iterations: int) -> Array:
         """Joints (n, d) near `start` for single poses (n, end effectors · POSE_SIZE)."""
@@ -136,14 +141,14 @@ class EndEffectors:
         return start
 
     def _pose_errors(self, joints: Array, goals: _Goals) -> Array:
-        """Each motion's largest position and rotation errors, (n, 2)."""
-        worst = np.zeros((len(joints), 2))
+        """The largest position and rotation errors of any end effector, (n, L, 2)."""
+        worst = np.zeros((*joints.shape[:2], 2))
         for chain, (goal_positions, goal_rotations) in zip(self.chains, goals, strict=True):
             positions, rotations = chain.forward(joints[..., self.columns].reshape(-1, len(self.columns)))
             errors = np.linalg.norm([positions - goal_positions, rotation_between(rotations, goal_rotations)], axis=-1)
             if len(chain.steps) < _FULL_POSE_JOINTS:
                 errors[1] = 0
-            worst = np.maximum(worst, errors.reshape(2, len(joints), -1).max(axis=2).T)
+            worst = np.maximum(worst, errors.T.reshape(worst.shape))
         return worst
 
 
@@ -186,8 +191,8 @@ def mean_angle(angles: Array, period: float = 2 * np.pi) -> float:
 
 
 def out_of_reach(tracking_errors: Array) -> np.ndarray:
-    """Whether each motion exceeds a tolerance, for the (n, 3) errors of `EndEffectors.track`."""
-    return np.max(tracking_errors / [_MAX_POSITION_ERROR, _MAX_ROTATION_ERROR, _MAX_JUMP], axis=1) > 1
+    """Whether each motion exceeds a tolerance, for the (..., 3) errors of `EndEffectors.track`."""
+    return np.max(tracking_errors / [_MAX_POSITION_ERROR, _MAX_ROTATION_ERROR, _MAX_JUMP], axis=-1) > 1
 
 
 def rotations_of(poses: Array) -> Array:

@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +34,22 @@ _MAX_FITTED = 200  # motions of each side that a fit uses, apart from known pair
 _MAX_SAMPLES = 3 * KNOTS  # of each motion in a fit
 _CHUNK = 64  # motions that one worker maps together
 _MAX_NAMED = 5  # motions that a warning names
+
+
+@dataclass(frozen=True)
+class _TaskTexts:
+    """The source's words for the target's task become the target's. Those for any other task stay."""
+
+    target: str | None = None
+    synonyms: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, relevant: Batch, target: Batch) -> "_TaskTexts":
+        synonyms = {item.task for item in relevant.trajectories} - {item.task for item in target.trajectories}
+        return cls(common_task(target.trajectories), tuple(sorted(filter(None, synonyms))))
+
+    def __call__(self, text: str | None) -> str | None:
+        return self.target or text if text is None or text in self.synonyms else text
 
 
 class MotionFOT(CurveMap):
@@ -71,7 +87,7 @@ class MotionFOT(CurveMap):
     _map: MotionMap | CellMap
     _explanation: Explanation
     _relevance: Relevance | None
-    _task: str | None
+    _tasks: _TaskTexts
 
     def __init__(
         self,
@@ -143,9 +159,9 @@ class MotionFOT(CurveMap):
             _require_robots("An offset", ours, target_side.end_effectors)
 
         fitter = Fitter(motions, ours, target_side, partners, ObjectPairs.of(motions, demos), options)
-        best, relevance = fit_relevant(fitter)
+        best, relevance, rows = fit_relevant(fitter)
         self._map, self._explanation, self._relevance = best.map, best.explanation, relevance
-        self._task = common_task(demos.trajectories)
+        self._tasks = _TaskTexts.of(motions.take(rows), demos)
         self.spread_ratio_ = best.spread_ratio
         for notice in self._explanation.notices:
             notify(notice)
@@ -166,7 +182,7 @@ class MotionFOT(CurveMap):
         self._map, self._explanation, self._target_grippers = retarget_plainly(
             motions, ours, self.target_robot, self.base_offset, self.tool_offset, self.seed
         )
-        self._relevance, self._task, self.spread_ratio_ = None, None, 1.0
+        self._relevance, self._tasks, self.spread_ratio_ = None, _TaskTexts(), 1.0
         return self
 
     def relevance(self, source: Curves | Batch) -> Array:
@@ -314,7 +330,7 @@ class MotionFOT(CurveMap):
         for original, it in zip(motions.trajectories, mapped, strict=True):
             simulated = original.simulated or self._explanation.simulated
             # A blend of the demonstrations does their task, whatever the source did.
-            task = self._task if self._explanation.unrelated else original.task or self._task
+            task = self._tasks.target if self._explanation.unrelated else self._tasks(original.task)
             arm = Trajectory(
                 original.name, it.times * it.duration, it.joints, names, simulated, objects=it.objects, task=task
             )
@@ -342,14 +358,15 @@ class MotionFOT(CurveMap):
         arrays: dict[str, Array] = {}
         # The file format fixes these keys.
         kind = "cells" if isinstance(self._map, CellMap) else "pusher"
-        stored = {kind: self._map, "account": self._explanation, "relevance": self._relevance, "task": self._task}
+        stored = {kind: self._map, "account": self._explanation, "relevance": self._relevance, "tasks": self._tasks}
         return {key: to_parts(part, key, arrays) for key, part in stored.items()}, arrays
 
     def _from_parts(self, facts: dict[str, Any], arrays: dict[str, Array]) -> None:
         kind, key = (CellMap, "cells") if "cells" in facts else (MotionMap, "pusher")
         self._map = from_parts(kind, facts[key], arrays)
         self._explanation = from_parts(Explanation, facts["account"], arrays)
-        self._relevance, self._task = from_parts(Relevance, facts.get("relevance"), arrays), facts.get("task")
+        self._relevance = from_parts(Relevance, facts.get("relevance"), arrays)
+        self._tasks = from_parts(_TaskTexts, facts.get("tasks", {}), arrays)
 
 
 def _require_robots(purpose: str, source: object, target: object) -> None:

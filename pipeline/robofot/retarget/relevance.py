@@ -17,7 +17,6 @@ from robofot.retarget.groups import find_groups
 from robofot.retarget.transport import PartialTransport
 
 RELEVANT = 0.5  # the mass from which a recording is used
-_UNREACHABLE = 1e6  # times the price: the cost of a recording that cannot be compared
 _REFITS = 2
 _LEAD = 1.15  # the factor by which a group's score must beat the whole source's, or another group's
 _OTHER_TEXT = 0.5  # on the score of recordings whose task has another text, if some have the target's
@@ -30,18 +29,13 @@ class Relevance:
     demonstrations: Array  # (m, F)
     transport: PartialTransport
 
-    @classmethod
-    def of(cls, features: Array, demonstrations: Array, travel: float) -> "Relevance":
-        costs = cdist(features[np.isfinite(features).all(axis=1)], demonstrations, "sqeuclidean")
-        among = cdist(demonstrations, demonstrations, "sqeuclidean")
-        return cls(demonstrations, PartialTransport.calibrated(costs, among, travel))
-
-    def costs(self, features: Array) -> Array:
-        costs = cdist(features, self.demonstrations, "sqeuclidean")
-        return np.nan_to_num(costs, nan=_UNREACHABLE * self.transport.price)
-
     def masses(self, features: Array) -> Array:
-        return self.transport.masses(self.costs(features))
+        return self.transport.masses(_costs(features, self.demonstrations))
+
+
+def _costs(features: Array, demonstrations: Array) -> Array:
+    costs = cdist(features, demonstrations, "sqeuclidean")
+    return np.where(np.isnan(costs), np.inf, costs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +49,8 @@ class Solution:
         return np.flatnonzero(self.relevance.transport.masses(self.costs) >= RELEVANT)
 
 
-def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance]:
+def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
+    """The best map, its transport, and the rows of the relevant recordings."""
     source, wanted = fitter.source, common_task(fitter.target.batch.trajectories)
     paired = fitter.partners[fitter.partners != UNPAIRED]
 
@@ -85,7 +80,7 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance]:
     plan = best.relevance.transport.plan(best.costs)
     rows = fitter.partners if plan.shape[1] == len(fitter.partners) else None
     coupling = with_partners(plan.T + 1e-300, rows).T / plan.shape[1]
-    return replace(best.candidate, explanation=replace(explanation, coupling=coupling)), best.relevance
+    return replace(best.candidate, explanation=replace(explanation, coupling=coupling)), best.relevance, best.relevant
 
 
 def _solve(fitter: Fitter, rows: np.ndarray) -> Solution:
@@ -93,12 +88,10 @@ def _solve(fitter: Fitter, rows: np.ndarray) -> Solution:
     paired = fitter.partners[fitter.partners != UNPAIRED]
     for _ in range(_REFITS + 1):
         candidate = fitter.fit(rows)
-        features = candidate.map.features(fitter.source)
+        costs = _costs(candidate.map.features(fitter.source), candidate.demonstrations)
         # The price comes from the rows that were fitted, since the others may all be another task.
-        scale = Relevance.of(features[rows], candidate.demonstrations, candidate.travel)
-        costs = scale.costs(features)
-        transport = PartialTransport.solve(costs, scale.transport.price, scale.transport.epsilon)
-        solution = Solution(candidate, replace(scale, transport=transport), costs)
+        transport = PartialTransport.calibrated(costs, candidate.travel, rows)
+        solution = Solution(candidate, Relevance(candidate.demonstrations, transport), costs)
         kept = np.union1d(solution.relevant, paired).astype(int)
         if _alike(kept, rows) or not len(kept):
             break

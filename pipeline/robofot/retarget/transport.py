@@ -11,6 +11,7 @@ fraction of it that is moved. The demonstrations' dual potentials give that for 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -19,8 +20,9 @@ from robofot.data.trajectory import Array
 
 CAPACITY = 2.0  # κ
 _PRICE = 4.0**2  # λ over the typical cost. Real takes of one task lie up to about four typical distances apart.
-_TYPICAL_PERCENTILE = 25  # of the recordings' least costs; low, since most of a source may be another task
+_RELEVANT_PERCENTILE = 20  # of the recordings' least costs, up to which they are presumed to show the task
 _MIN_DISTANCE = 0.08  # of the demonstrations' travel: scripted ones can be far more alike than a task needs
+_MAX_COST = 1e4  # times the price; it stands for the infinite cost of a recording that cannot be compared
 _MAX_ITERATIONS, _TOLERANCE = 2000, 1e-6
 
 
@@ -36,7 +38,7 @@ class PartialTransport:
     def solve(cls, costs: Array, price: float, epsilon: float) -> "PartialTransport":
         """Sinkhorn's iteration for (n, m) costs, in which neither side's scaling may exceed 1."""
         count, demonstrations = costs.shape
-        gains, potentials = (price - costs) / epsilon, np.zeros(demonstrations)
+        gains, potentials = cls(price, epsilon, np.zeros(0))._gains(costs), np.zeros(demonstrations)
         for _ in range(_MAX_ITERATIONS):
             own = np.minimum(0, np.log(demonstrations) - logsumexp(gains + potentials, axis=1))
             updated = np.minimum(0, np.log(CAPACITY * count) - logsumexp(gains + own[:, None], axis=0))
@@ -46,22 +48,28 @@ class PartialTransport:
         return cls(price, epsilon, potentials)
 
     @classmethod
-    def calibrated(cls, costs: Array, among_demonstrations: Array, travel: float) -> "PartialTransport":
-        """With ε the typical cost between two takes of the task, and λ a multiple of it.
+    def calibrated(cls, costs: Array, travel: float, rows: Any = slice(None)) -> "PartialTransport":
+        """With ε the typical cost from one of these `rows` to its nearest demonstration, and λ a multiple of that.
 
-        `among_demonstrations` are (m, m) costs, and `travel` is the mean squared distance of one from its own centre.
+        `travel` is the mean squared distance of a demonstration from its own centre.
         """
-        neighbours = np.sort(among_demonstrations, axis=1)[:, min(1, len(among_demonstrations) - 1)]
-        nearest = np.percentile(costs.min(axis=1), _TYPICAL_PERCENTILE)
-        typical = float(max(np.median(neighbours), nearest, _MIN_DISTANCE**2 * travel, 1e-300))
+        nearest = costs[rows].min(axis=1)
+        nearest = nearest[np.isfinite(nearest)]
+        typical = _MIN_DISTANCE**2 * travel + 1e-300
+        if len(nearest):
+            plausible = nearest <= _PRICE * np.percentile(nearest, _RELEVANT_PERCENTILE)
+            typical = max(float(np.median(nearest[plausible])), typical)
         return cls.solve(costs, _PRICE * typical, typical)
+
+    def _gains(self, costs: Array) -> Array:
+        return (self.price - np.minimum(costs, _MAX_COST * self.price)) / self.epsilon
 
     def masses(self, costs: Array) -> Array:
         """(n,) from 0 to 1."""
-        log_masses = logsumexp((self.price - costs) / self.epsilon + self.potentials, axis=1) - np.log(costs.shape[1])
+        log_masses = logsumexp(self._gains(costs) + self.potentials, axis=1) - np.log(costs.shape[1])
         return np.exp(np.minimum(log_masses, 0))
 
     def plan(self, costs: Array) -> Array:
         """π, (n, m)."""
-        destinations = softmax(self.potentials - costs / self.epsilon, axis=1)
+        destinations = softmax(self._gains(costs) + self.potentials, axis=1)
         return self.masses(costs)[:, None] * destinations / len(costs)

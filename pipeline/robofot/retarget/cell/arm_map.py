@@ -110,10 +110,10 @@ class ArmMap:
             mapped.append(replace(path, positions=path.positions + interpolate(path.phase, phases, self.shifts)))
         return mapped
 
-    def mapped_to(self, scene: Array, source: Outlines) -> list[Path]:
-        """The source, mapped as if every motion had this one scene. Its other deviations stay whole."""
+    def mapped_to(self, scene: Array, source: Outlines, gains: Array | float = 1.0) -> list[Path]:
+        """The source, mapped as if every motion had this one scene. By default its other deviations stay whole."""
         scenes = np.broadcast_to(scene, source.scenes.shape)
-        return self(source.paths, source.scenes, scenes, ~self.untracked[:, None] * 1.0)
+        return self(source.paths, source.scenes, scenes, ~self.untracked[:, None] * gains)
 
     def moved_to(self, scene: Array, target: Outlines) -> list[Path]:
         """The demonstrations, likewise."""

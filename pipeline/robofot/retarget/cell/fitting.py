@@ -268,7 +268,7 @@ class _Learner:
         fitted, shown = unfinished, unfinished.target_features(target)
         for _ in range(2):
             costs = cdist(fitted.source_features(self.source), shown, "sqeuclidean")
-            transport = PartialTransport.calibrated(costs, cdist(shown, shown, "sqeuclidean"), _travel(target[0]))
+            transport = PartialTransport.calibrated(costs, _travel(target[0]))
             coupling = with_partners(transport.plan(costs).T + 1e-300, self.partners[rows]).T
             sides = zip(unfinished.links, self.source, target, strict=True)
             fitted = fitted.with_arm_maps(
@@ -288,7 +288,7 @@ class _Learner:
             even = np.ones((len(source.paths), len(training)))
             arm_map = arm_map.with_residual(source, shown.take(training), even)
             scene = scene_map.means + scene_map.shifts
-            mapped, real = arm_map.mapped_to(scene, source), arm_map.moved_to(scene, shown.take(held_out))
+            mapped, real = arm_map.mapped_to(scene, source, arm_map.gains), arm_map.moved_to(scene, shown.take(held_out))
             distances = cdist(*(weighted_poses(paths).reshape(len(paths), -1) for paths in (real, mapped)))
             errors += [
                 (path.poses - mapped[row].poses) ** 2 for path, row in zip(real, distances.argmin(axis=1), strict=True)

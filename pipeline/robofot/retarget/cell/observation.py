@@ -165,6 +165,11 @@ class Cell:
             [resample_poses(it, recording.time, time) for it in recording.objects.values()], (-1, len(time), 7)
         )
         tracks = self.frame.to_base(tracks) if self.frame else tracks
+        # A simulator may drop its objects onto the table as it starts.
+        settled = min(path.keyframes[1] for path in paths) // 2
+        for track in tracks:
+            if carried_distance(track[: settled + 1]) < MOVED < track[0, 2] - track[settled, 2]:
+                track[:settled] = track[settled]
         regular = all(regular for _, regular in found)
         return Observation(tuple(paths), joints, channels, tracks, self.scene_of(tracks[:, 0]), regular)
 

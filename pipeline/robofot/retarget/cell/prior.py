@@ -140,8 +140,8 @@ def _scale(source: Sequence[Path], target: Sequence[Path]) -> float:
     """The ratio of the two tasks' sizes, if it is beyond what moving a bin explains and each demonstration bears it out."""
     ours, theirs = _extents(source), _extents(target)
     estimate = _size_ratio(ours, theirs)
-    if estimate == 1 or len(target) < 2:
-        return estimate
+    if estimate == 1 or len(target) < 3:  # too few to validate, so only the safer way is taken
+        return min(estimate, 1)
     errors = np.zeros(2)  # with the scale, and without
     for held_out in range(min(len(target), 10)):
         ratio = np.log(theirs[held_out, :2].clip(_MIN_SIZE) / np.median(ours[:, :2], axis=0).clip(_MIN_SIZE))

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial.transform import Rotation
 
 from robofot.data.grasps import MOVED
@@ -19,10 +19,12 @@ from robofot.data.objects import resample_poses
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import Path
-from robofot.retarget.end_effector import about_z, ik_samples, joined
+from robofot.retarget.end_effector import about_z, ik_samples, joined, out_of_reach
 from robofot.retarget.offsets import pose_columns
 
 _POSTURE_SMOOTHING = 1.5  # samples of the inverse kinematics
+_YIELDING = 0.06  # of the duration, on either side of a pose that is out of reach, over which a path gives way
+_KEPT_PHASES = (0.05, 0.35)  # from a grasp or a release, between which it may give way more and more
 _TOGETHER = 0.5  # an object whose velocity is within this fraction of the end effector's moves with it
 
 
@@ -72,12 +74,46 @@ def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) ->
     for count in np.unique(counts):
         rows, knots = np.flatnonzero(counts == count), np.linspace(0, 1, count)
         poses, postures = zip(*(_goals(cell, plans[row], knots * plans[row].duration) for row in rows), strict=True)
-        solutions, errors = cell.end_effectors.track(np.array(poses), np.array(postures))
+        solutions, errors = _track(cell, [plans[row] for row in rows], np.array(poses), np.array(postures))
         for row, solution, error in zip(rows, solutions, errors, strict=True):
             plan, at = plans[row], fractions[row]
             objects = _objects(cell, plan, CubicSpline(knots * plan.duration, solution), at * plan.duration)
             motions[row] = Motion(joined(solution, at), _channels(cell, plan, at * plan.duration), objects, error)
     return [motions[row] for row in range(len(plans))]
+
+
+def _track(cell: Cell, plans: Sequence[Plan], poses: Array, postures: Array) -> tuple[Array, Array]:
+    """Inverse kinematics. Where a path leaves the robot's reach away from any grasp, it gives way to the demonstration's.
+
+    That happens to an arm that starts folded, or works at the edge of its workspace.
+    """
+    solutions, errors = cell.end_effectors.track_samples(poses, postures)
+    worst, length = errors.max(axis=1), poses.shape[1]
+    rows = np.flatnonzero(out_of_reach(worst))
+    for _ in range(2):
+        if not len(rows):
+            break
+        width = _YIELDING * length
+        troubled = maximum_filter1d(out_of_reach(2 * errors[rows]) * 1.0, round(4 * width), axis=1)
+        weights = gaussian_filter1d(troubled, width, axis=1, mode="nearest") * [_freedom(plans[row], length) for row in rows]
+        poses[rows] += weights[..., None] * (cell.end_effectors.poses(postures[rows]) - poses[rows])
+        others, errors[rows] = cell.end_effectors.track_samples(poses[rows], postures[rows])
+        solved = ~out_of_reach(errors[rows].max(axis=1))
+        solutions[rows[solved]], worst[rows[solved]] = others[solved], errors[rows[solved]].max(axis=1)
+        rows = rows[~solved]
+    return solutions, worst
+
+
+def _freedom(plan: Plan, length: int) -> Array:
+    """At even times, from 0 at any arm's grasps and releases to 1 far from them."""
+    freedom = np.ones(length)
+    for path in filter(None, plan.paths):
+        phase = np.interp(np.linspace(0, plan.duration, length), path.time, path.phase)
+        # A path with no keyframes between its ends has only its end to get right.
+        kept = np.arange(1, max(len(path.keyframes) - 1, 2))
+        ramp = np.interp(np.abs(phase[:, None] - kept).min(axis=1), _KEPT_PHASES, (0, 1))
+        freedom = np.minimum(freedom, ramp**2 * (3 - 2 * ramp))
+    return freedom
 
 
 def _goals(cell: Cell, plan: Plan, times: Array) -> tuple[Array, Array]:
