@@ -226,8 +226,7 @@ class GripperExamples:
     def to_parts(self, prefix: str) -> tuple[dict[str, Any], dict[str, Array]]:
         layout = self.layout.to_json() if self.layout else None
         facts = {"joints": self.joints, "inline": self.inline, "names": self.names, "layout": layout}
-        facts["open_end"] = self.open_end
-        return facts, {f"{prefix}arms": self.arms, f"{prefix}channels": self.channels}
+        return {**facts, "open_end": self.open_end}, {f"{prefix}arms": self.arms, f"{prefix}channels": self.channels}
 
     @classmethod
     def from_parts(cls, prefix: str, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> "GripperExamples":

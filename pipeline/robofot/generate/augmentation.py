@@ -66,7 +66,8 @@ class MappedSource:
         notices = [irrelevant_notice(self.irrelevant, name)] if self.irrelevant else []
         if unreachable := self.tried - len(self.reachable or ()):
             notices.append(
-                f"{unreachable} of the {self.tried} motions taken from {name} are out of the target's reach, so left out."
+                f"{unreachable} of the {self.tried} motions taken from {name} are out of the target's reach, so left "
+                "out."
             )
         return notices
 
@@ -152,6 +153,7 @@ def generate(
             notify(notice)
     simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
 
+    made: Any
     examples = [each.reachable for each in mapped.values()]
     if generator := SceneGenerator.of(target, robot, examples, required=scenes is not None):
         made, origins = generator.generate(count, scenes, seed, simulated)
@@ -188,8 +190,8 @@ def augment(
     If the target tracks objects and its robot is known, each has a new placement of the objects, and a motion that
     fits it. A source widens the range of placements, and shows what depends on which object.
 
-    Otherwise, as far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others vary the
-    target's demonstrations: little where those agree, and least where the gripper opens or closes.
+    Otherwise, as far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others
+    vary the target's demonstrations: little where those agree, and least where the gripper opens or closes.
 
     Args:
         source: Trajectories or an array (n, T, d) in radians; several such sets in a list or a dict; or None.

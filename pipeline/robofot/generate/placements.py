@@ -53,9 +53,9 @@ class SceneGenerator:
     def of(
         cls, target: Batch, robot: RobotLike | None, mapped: Sequence[Batch | None], required: bool
     ) -> "SceneGenerator | None":
-        """None, with a notice, if the target has objects that cannot be used. If they are `required`, that is an error."""
+        """None, with a notice, if the target's objects cannot be used. If they are `required`, that is an error."""
 
-        def refuse(reason: str) -> None:
+        def refuse(reason: str) -> Any:
             if required:
                 raise SettingError(f"scenes cannot be used. {reason}")
             notify(f"The new motions have no objects. {reason}")
@@ -102,7 +102,7 @@ class SceneGenerator:
         given = None if scenes is None else self._completed(given_poses(scenes, self.cell, self.scenes))
         count = count if given is None else len(given)
         made: dict[int, tuple[Motion, int]] = {}
-        waiting = np.arange(count)
+        waiting = list(range(count))
         for _ in range(_ATTEMPTS):
             if given is None:
                 starts = np.array([start_poses(self.cell, it) for it in sample_scenes(self.scenes, len(waiting), rng)])
@@ -115,7 +115,7 @@ class SceneGenerator:
                     or not _missed(attempt[0])
                 ):
                     made[row] = attempt
-            if not len(waiting := np.array([row for row in waiting if _missed(made[row][0])], dtype=int)):
+            if not (waiting := [row for row in waiting if _missed(made[row][0])]):
                 break
         self._report_missed(waiting, made, given is not None)
 
@@ -130,11 +130,13 @@ class SceneGenerator:
             trajectories.append(grippers.attach(arm, motion.channels))
         return trajectories, self.origins[[made[row][1] for row in range(count)]]
 
-    def _report_missed(self, rows: np.ndarray, made: dict[int, tuple[Motion, int]], given: bool) -> None:
+    def _report_missed(self, rows: Sequence[int], made: dict[int, tuple[Motion, int]], given: bool) -> None:
         if not len(rows):
             return
         worst = max(made[row][0].tracking_errors[0] for row in rows)
-        problem = f"its end effector misses their paths by up to {100 * worst:.1f} cm, cannot turn as they do, or a joint jumps"
+        problem = (
+            f"its end effector misses their paths by up to {100 * worst:.1f} cm or their rotations, or a joint jumps"
+        )
         if given:
             raise DataError(
                 f"The target cannot reach the scenes {listing(rows, 8)}: {problem}. Move or leave out those."

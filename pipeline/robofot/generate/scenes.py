@@ -101,11 +101,11 @@ def given_poses(scenes: Any, cell: Cell, seen: Array) -> Array:
             distance = np.linalg.norm(seen[:, index, :3] - poses[row, index, :3], axis=1).min()
             if distance > _MAX_DISTANCE:
                 raise DataError(
-                    f"{place} is {distance:.3g} m from where the demonstrations have it. Give it in metres, in their frame."
+                    f"{place} is {distance:.3g} m from where the demonstrations have it. Give metres, in their frame."
                 )
             if (tilt := cell.objects[index].tilt(poses[row, index])) > _MAX_TILT + cell.objects[index].usual_tilt:
                 raise DataError(
-                    f"{place} is tilted by {np.degrees(tilt):.0f}° from how it stands in the demonstrations, which show no "
-                    "way to grasp it so. Check that its quaternion is x, y, z, w."
+                    f"{place} is tilted by {np.degrees(tilt):.0f}° from how it stands in the demonstrations, which "
+                    "show no way to grasp it so. Check that its quaternion is x, y, z, w."
                 )
     return poses

@@ -89,7 +89,7 @@ class Fitter:
             explanation = explanation.with_doubt(doubt)
         if (count := len(cells.target[0].paths)) < _MIN_VALIDATED:
             explanation = explanation.with_doubt(
-                f"{count} usable demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
+                f"{count} demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
             )
         mapped, shown = (np.array([path.poses.ravel() for path in it.paths]) for it in (cells.mapped, cells.target[0]))
         shifts = cells.keyframe_shifts[1:-1]
@@ -170,7 +170,8 @@ class Fitter:
         ]
         if fit.prior == UNCHANGED:
             rng = np.random.default_rng(self.options.seed)
-            same_frame = indistinguishable(*(it.swapaxes(1, 2).reshape(len(it), 2, -1) for it in starts), rng)
+            own_ends, other_ends = (it.swapaxes(1, 2).reshape(len(it), 2, -1) for it in starts)
+            same_frame = indistinguishable(own_ends, other_ends, rng)
             return ObjectMap(ours, theirs, 0.0, 1.0, np.zeros(3)) if same_frame else None
         if (
             fit.prior != END_EFFECTOR

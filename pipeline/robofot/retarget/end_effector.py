@@ -45,6 +45,7 @@ class EndEffectors:
     names: tuple[str, ...]
     chains: tuple[Chain, ...]
     columns: tuple[int, ...]  # the arm's columns that the chains use
+    rotation_length: float = ROTATION_LENGTH  # m per rad: the weight of rotation in inverse kinematics
 
     @classmethod
     def of_curves(cls, curves: Batch, robot: RobotLike | None) -> "EndEffectors | None":
@@ -62,6 +63,11 @@ class EndEffectors:
         chain = self.chains[index]
         moved = replace(chain, tip_offset=chain.tip_offset + chain.tip_rotation @ point)
         return replace(self, chains=(*self.chains[:index], moved, *self.chains[index + 1 :]))
+
+    @property
+    def favouring_position(self) -> "EndEffectors":
+        """The same, but where it must miss, it weighs position and rotation by how much each may be missed."""
+        return replace(self, rotation_length=_MAX_POSITION_ERROR / _MAX_ROTATION_ERROR)
 
     @property
     def grip(self) -> Array:
@@ -132,7 +138,7 @@ class EndEffectors:
                 rotations,
                 start,
                 posture=posture,
-                rotation_length=ROTATION_LENGTH
+                rotation_length=self.rotation_length
                 if len(chain.steps) >= _FULL_POSE_JOINTS
                 else _SHORT_ARM_ROTATION_LENGTH,
                 iterations=iterations,

@@ -208,7 +208,7 @@ class MotionFOT(CurveMap):
         return np.concatenate([self._relevance.masses(self._map.features(chunk)) for chunk in chunks])
 
     def _left_out(self, source: Curves | Batch) -> list[int]:
-        """The irrelevant recordings. An unrelated source has none, since it is mapped to blends of the demonstrations."""
+        """The irrelevant recordings. An unrelated source has none: it is mapped to blends of the demonstrations."""
         if self._fitted_explanation().unrelated:
             return []
         return np.flatnonzero(self._masses(source) < RELEVANT).tolist()

@@ -151,7 +151,8 @@ class Explanation:
         if not self.has_demonstrations:
             return "This is plain retargeting: the target has no demonstrations, so nothing is learnt or validated."
         if self.doubts:
-            return f"The recordings cannot settle the map, so it is trusted only {self.trust:.0%}: {'. Also, '.join(self.doubts)}."
+            reasons = "".join(f"\n  {doubt[0].upper()}{doubt[1:]}." for doubt in self.doubts)
+            return f"The recordings cannot settle the map, so it is trusted only {self.trust:.0%}.{reasons}"
         if not self.trust_estimated:
             return f"The trust was set to {self.trust:.0%}, and not validated."
         if self.unrelated:

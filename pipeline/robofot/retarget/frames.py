@@ -71,8 +71,8 @@ class ObjectFrame:
         carried = float(np.mean([_travel(contact.positions) for contact in contacts]))
         if fit.slip > _NOISE + _MAX_SLIP * carried:
             doubt = (
-                f"the {role}'s {contacts[0].name!r} strays {100 * fit.slip:.0f} cm from the gripper that moves it. Check "
-                "that its frame is fixed and right-handed with z up, and that its timestamps are the robot's"
+                f"the {role}'s {contacts[0].name!r} strays {100 * fit.slip:.0f} cm from the gripper that moves it. "
+                "Check that its frame is fixed and right-handed with z up, and that its times are the robot's"
             )
         elif yaw_error > _MAX_YAW_ERROR:
             doubt = (
@@ -173,8 +173,8 @@ class _Calibration:
     ) -> "_Calibration":
         centre = np.mean([contact.poses[:, :3].mean(axis=0) for contact in contacts], axis=0)
         # The unknowns: the cosine and the sine, the translation, the grip, and each contact's deviation.
-        design = np.zeros((len(contacts), _SAMPLES, 3, 8 + 3 * len(contacts)))
-        goals = np.zeros(design.shape[:3])
+        design: Array = np.zeros((len(contacts), _SAMPLES, 3, 8 + 3 * len(contacts)))
+        goals: Array = np.zeros(design.shape[:3])
         for row, contact in enumerate(contacts):
             x, y, z = (contact.poses[:, :3] - centre).T
             design[row, :, :2, 0], design[row, :, :2, 1] = np.column_stack([x, y]), np.column_stack([-y, x])

@@ -35,16 +35,17 @@ def find_groups(source: Batch) -> list[np.ndarray]:
     paths = by_distance(source.arm.grid(KNOTS))
     scale = GripperScale.of(source)
     stops = [paths[row, [0, -1]] for row in range(len(source))]
+    # Where nearly every recording has a text of its own, the texts do not group them.
+    by_text = len({item.task for item in source.trajectories}) <= _MAX_GROUPS
     labels: list[Hashable] = [None] * len(source)
     for row, item in enumerate(source.trajectories):
         times = [time for hold in scale.holds(item) for time in hold if time is not None] if scale else []
         stops[row] = np.vstack([stops[row], item.at(np.array(times))[:, arm_columns(item.joints)]])
-        labels[row] = len(times), frozenset(item.objects), item.task
+        labels[row] = len(times), frozenset(item.objects), item.task if by_text else None
+
     least = max(_MIN_SIZE, _MIN_SHARE * len(source))
-    # Where nearly every recording has a text of its own, the texts do not group them.
-    if source.timed and len({item.task for item in source.trajectories}) > _MAX_GROUPS:
-        labels = [label[:2] for label in labels]  # type: ignore[index]
-    waiting, groups = [rows for rows in _rows_by_label(labels) if len(rows) >= least], []
+    waiting = [rows for rows in _rows_by_label(labels) if len(rows) >= least]
+    groups: list[np.ndarray] = []
     while waiting:
         rows = waiting.pop()
         upper = _split(paths[rows], np.array([stops[row] for row in rows]), least)

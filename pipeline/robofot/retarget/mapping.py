@@ -169,7 +169,7 @@ class MotionMap:
         return mapped
 
     def features(self, motions: Batch) -> Array:
-        """Vectors whose squared distance is the transport cost: the mean one between two paths, whatever their timing."""
+        """Vectors whose squared distance is the transport cost: that between two paths, whatever their timing."""
         assert self.affine
         paths = by_distance(self.affine(self._coordinates(motions.arm.grid(len(self.operator.origin)))))
         return paths.reshape(len(paths), -1) / np.sqrt(paths.shape[1])

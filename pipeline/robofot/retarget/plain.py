@@ -83,7 +83,7 @@ def retarget_plainly(
     findings = ["With no demonstrations, nothing is known of the target's cell. The objects keep the source's frame."]
     if base is None and (x or y or z):
         findings.append(
-            f"The target cannot reach the task where the source had it, so it was moved by x {x:+.2f}, y {y:+.2f} and z {z:+.2f} m."
+            f"To be within the target's reach, the task was moved by x {x:+.2f}, y {y:+.2f} and z {z:+.2f} m."
         )
     elif base is None:
         findings.append("The target's base is taken to stand where the source's did; `base_offset` says otherwise.")
@@ -187,7 +187,7 @@ class _Search:
         return _Attempt([offsets] * len(self.leaders), scale, affine, posture, float(np.mean(~out_of_reach(errors))))
 
     def _posture(self, poses: Array) -> Array:
-        """Joints (KNOTS, d) along a path: of several that follow it step by step, the one that stays nearest to rest."""
+        """Joints (KNOTS, d) along a path: of several that follow it step by step, the nearest to the rest pose."""
         lower, upper = self.rig.limits("lower").clip(-np.pi), self.rig.limits("upper").clip(None, np.pi)
         rest = np.array([self.rig.robot.rest[name] for name in self.rig.joints])
         joints = np.vstack(

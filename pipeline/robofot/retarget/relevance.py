@@ -78,8 +78,9 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
             "of the target's task, or give them and the demonstrations one task text"
         )
     plan = best.relevance.transport.plan(best.costs)
-    rows = fitter.partners if plan.shape[1] == len(fitter.partners) else None
-    coupling = with_partners(plan.T + 1e-300, rows).T / plan.shape[1]
+    # Demonstrations that lack the usual grasps take no part, and then the pairs' indices no longer apply.
+    partners = fitter.partners if plan.shape[1] == len(fitter.partners) else None
+    coupling = with_partners(plan.T + 1e-300, partners).T / plan.shape[1]
     return replace(best.candidate, explanation=replace(explanation, coupling=coupling)), best.relevance, best.relevant
 
 

@@ -131,7 +131,7 @@ def moves_between(keyframes: Array, wanted: Array) -> Array:
 
 
 def spread_gains(source: Array, target: Array) -> Array:
-    """Factors (..., 4) of at most 1, by which the source's deviations (n, ..., 4) vary about as much as the target's."""
+    """Factors (..., 4) up to 1, with which the source's deviations (n, ..., 4) vary about as the target's do."""
 
     def spreads(deviations: Array) -> Array:
         variances = deviations.var(axis=0) * len(deviations) / max(len(deviations) - 1, 1)

@@ -60,8 +60,10 @@ class Deformation:
 
     def __call__(self, path: Path, moves: Array) -> Path:
         """The path with its keyframes moved by (K, 4): x, y, z and a yaw."""
-        phases, keyframes = np.arange(len(self.shift)) / STEPS, np.arange(len(moves))
-        positions = path.positions + interpolate(np.interp(path.phase, phases, self.shift), keyframes, moves[:, :3])
+        phases, keyframes = np.arange(len(self.shift)) / STEPS, np.arange(len(moves), dtype=float)
+        positions = np.add(
+            path.positions, interpolate(np.interp(path.phase, phases, self.shift), keyframes, moves[:, :3])
+        )
         swing = interpolate(path.phase, phases, self.swing)
         for keyframe, sample in enumerate(path.keyframes):
             arms = path.positions - path.positions[sample]

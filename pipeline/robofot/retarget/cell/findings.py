@@ -39,7 +39,7 @@ def findings(fit: CellFit) -> list[str]:
         lines.append(
             f"  The {names[index]} moved by x {x:+.0f}, y {y:+.0f} and z {z:+.0f} cm in the target's base frame."
         )
-    if moved and not link.prior.anchored:
+    if moved and len(interior) > 1 and not link.prior.anchored:
         lines.append(
             f"  Only the distances between them are known, so the {names[interior[0]]} was taken as the reference."
         )

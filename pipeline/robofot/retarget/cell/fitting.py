@@ -238,7 +238,10 @@ class _Learner:
     def keyframes(self, rows: np.ndarray) -> tuple[SceneMap, list[ArmMap]]:
         """The scenes' and the keyframes' maps, from these demonstrations."""
         parts = zip(self.arms, self.models, self.deformations, self.source, self.target, strict=True)
-        arm_maps = [ArmMap.fit(*taught, shown.take(rows), self.partners[rows]) for *taught, shown in parts]
+        arm_maps = [
+            ArmMap.fit(arm, model, deformation, source, target.take(rows), self.partners[rows])
+            for arm, model, deformation, source, target in parts
+        ]
         return self._scene_map(self.source[0].scenes, self.target[0].scenes[rows], self.partners[rows]), arm_maps
 
     def _scene_map(self, source: Array, target: Array, partners: np.ndarray) -> SceneMap:
@@ -254,7 +257,7 @@ class _Learner:
             shifts[index] = significant_shift(ours, theirs, partners)
             shifts[index, 2] = theirs[:, 2].mean() - means[index, 2]  # it rests on the target's table
             turned = [np.column_stack([it[:, :3], wrapped(it[:, 3] - mean_angle(it[:, 3]))]) for it in (ours, theirs)]
-            # The source shows where an object may lie. But one that no demonstration moves or varies may be bolted down.
+            # The source shows where an object may lie, but one that no demonstration varies may be bolted down.
             narrowed = spread_gains(*turned)
             bolted = index not in touched and narrowed[0] < 1 / 3
             gains[index] = narrowed if bolted else (1, 1, narrowed[2], 1)
@@ -263,7 +266,7 @@ class _Learner:
         return SceneMap(means, shifts, gains)
 
     def finish(self, unfinished: CellMap, rows: np.ndarray) -> tuple[CellMap, Array]:
-        """Alternate between the transport plan and the residual, from the map without one. Returns the last plan too."""
+        """Alternate between the transport plan and the residual, which starts at 0. Returns the last plan too."""
         target = [outlines.take(rows) for outlines in self.target]
         fitted, shown = unfinished, unfinished.target_features(target)
         for _ in range(2):
@@ -288,7 +291,10 @@ class _Learner:
             even = np.ones((len(source.paths), len(training)))
             arm_map = arm_map.with_residual(source, shown.take(training), even)
             scene = scene_map.means + scene_map.shifts
-            mapped, real = arm_map.mapped_to(scene, source, arm_map.gains), arm_map.moved_to(scene, shown.take(held_out))
+            mapped, real = (
+                arm_map.mapped_to(scene, source, arm_map.gains),
+                arm_map.moved_to(scene, shown.take(held_out)),
+            )
             distances = cdist(*(weighted_poses(paths).reshape(len(paths), -1) for paths in (real, mapped)))
             errors += [
                 (path.poses - mapped[row].poses) ** 2 for path, row in zip(real, distances.argmin(axis=1), strict=True)

@@ -53,12 +53,12 @@ class ObjectPairs:
         ):
             if names and not detected(batch):
                 raise DataError(
-                    f"The {role} tracks {_quoted(names)}, which the {other} lacks: the source has {_quoted(ours)}, and the "
-                    f"target {_quoted(theirs)}. Give one object one name in both sets, or leave it out, with `objects`."
+                    f"The {role} tracks {_quoted(names)}, which the {other} lacks: the source has {_quoted(ours)}, and "
+                    f"the target {_quoted(theirs)}. With `objects`, give an object one name in both, or leave it out."
                 )
         if not shared and len(moved := _moved(source)) == 1 and len(counterpart := _moved(target)) == 1:
             rest = tuple(name for name in theirs if name not in counterpart)
-            notice = f"The source's {_quoted(moved)} was taken for the target's {_quoted(counterpart)}; `objects` can rename it."
+            notice = f"The source's {_quoted(moved)} was taken for the target's {_quoted(counterpart)}."
             return cls(moved, (*counterpart, *rest), (notice,))
         notices = [f"The target lacks the source's {_quoted(only_ours)}, so that is left out."] * bool(only_ours)
         notices += [

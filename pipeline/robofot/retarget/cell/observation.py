@@ -191,7 +191,7 @@ class Cell:
     def _working_arms(self, recordings: Sequence[Trajectory]) -> tuple[Arm, ...]:
         batch, names = Batch(trajectories=tuple(recordings)), self.end_effectors.names
         travel = np.sqrt(self.end_effectors.positions(batch.arm.grid(30)).var(axis=1).sum(axis=-1).mean(axis=0))
-        arms = []
+        arms: list[Arm] = []
         for index in np.argsort(-travel, kind="stable").tolist():
             sides = [word for word in words_of(names[index]) if word in ("left", "right") and len(names) > 1]
             gripper = GripperScale.of(batch, self.end_effectors.robot, sides[0] if sides else None)
@@ -369,9 +369,9 @@ class Cell:
 def _sample_times(recording: Trajectory, keyframes: Array) -> Array:
     """The recording's own timestamps or fewer, and the keyframes'."""
     count = int(np.clip(_MIN_RATE * recording.duration, _MAX_SAMPLES, _LONGEST))
-    time = recording.time if len(recording.time) <= count else np.linspace(*recording.time[[0, -1]], count)
+    time = recording.time if len(recording.time) <= count else np.linspace(recording.time[0], recording.time[-1], count)
     if len(time) < 8 * len(keyframes):
-        time = np.linspace(*recording.time[[0, -1]], 8 * len(keyframes))
+        time = np.linspace(recording.time[0], recording.time[-1], 8 * len(keyframes))
     gap = _MIN_GAP * recording.duration / 4
     merged = np.sort(np.r_[time[np.abs(time[:, None] - keyframes).min(axis=1) > gap], keyframes])
     return merged[np.r_[True, np.diff(merged) > gap / 4]]

@@ -60,9 +60,9 @@ class Prior:
         offsets = offsets_for(base)
         if base is not None:
             return cls(scale, offsets, True)
-        yaw = abs(yaw_between(np.eye(3), offsets.base_rotation))
+        yaw = abs(float(yaw_between(np.eye(3), offsets.base_rotation)))
         if scale == 1 and 0 < yaw < _SMALL_YAW:
-            unturned = offsets_for(np.zeros(6))
+            unturned = offsets_for((0,) * 6)
             if gaps_for(unturned)[0].chi2(np.zeros(3), _HORIZONTAL) < _CRITICAL[2]:
                 offsets, yaw = unturned, 0.0
         gaps, alike = gaps_for(offsets), scale == 1 and yaw == 0
@@ -103,7 +103,7 @@ class Gap:
 
 
 def significant_shift(source: Array, target: Array, partners: np.ndarray) -> Array:
-    """The shift (4,) between two sets of x, y, z and yaw. Its horizontal, vertical and yaw parts are 0 or significant."""
+    """The shift (4,) between two sets of x, y, z and yaw. Sideways, upward and in yaw, it is 0 or significant."""
     gap, shift = Gap.of(source[:, :3], target[:, :3], partners), np.zeros(4)
     for axes in (_HORIZONTAL, _VERTICAL):
         if gap.chi2(np.zeros(3), axes) > _CRITICAL[axes.stop - axes.start]:
@@ -137,7 +137,7 @@ def _base_position(gaps: Sequence[Gap], axes: slice, alike: bool) -> tuple[Array
 
 
 def _scale(source: Sequence[Path], target: Sequence[Path]) -> float:
-    """The ratio of the two tasks' sizes, if it is beyond what moving a bin explains and each demonstration bears it out."""
+    """The ratio of the two tasks' sizes, if moving a bin cannot explain it and left-out demonstrations agree."""
     ours, theirs = _extents(source), _extents(target)
     estimate = _size_ratio(ours, theirs)
     if estimate == 1 or len(target) < 3:  # too few to validate, so only the safer way is taken

@@ -72,7 +72,7 @@ def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) ->
     """Each plan at its own `fractions` of the duration."""
     counts, motions = ik_samples(np.array([plan.duration for plan in plans])), {}
     for count in np.unique(counts):
-        rows, knots = np.flatnonzero(counts == count), np.linspace(0, 1, count)
+        rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
         poses, postures = zip(*(_goals(cell, plans[row], knots * plans[row].duration) for row in rows), strict=True)
         solutions, errors = _track(cell, [plans[row] for row in rows], np.array(poses), np.array(postures))
         for row, solution, error in zip(rows, solutions, errors, strict=True):
@@ -83,7 +83,7 @@ def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) ->
 
 
 def _track(cell: Cell, plans: Sequence[Plan], poses: Array, postures: Array) -> tuple[Array, Array]:
-    """Inverse kinematics. Where a path leaves the robot's reach away from any grasp, it gives way to the demonstration's.
+    """Inverse kinematics. Where a path is out of reach away from any grasp, it gives way to the demonstration's.
 
     That happens to an arm that starts folded, or works at the edge of its workspace.
     """
@@ -95,9 +95,11 @@ def _track(cell: Cell, plans: Sequence[Plan], poses: Array, postures: Array) -> 
             break
         width = _YIELDING * length
         troubled = maximum_filter1d(out_of_reach(2 * errors[rows]) * 1.0, round(4 * width), axis=1)
-        weights = gaussian_filter1d(troubled, width, axis=1, mode="nearest") * [_freedom(plans[row], length) for row in rows]
+        weights = gaussian_filter1d(troubled, width, axis=1, mode="nearest") * [
+            _freedom(plans[row], length) for row in rows.tolist()
+        ]
         poses[rows] += weights[..., None] * (cell.end_effectors.poses(postures[rows]) - poses[rows])
-        others, errors[rows] = cell.end_effectors.track_samples(poses[rows], postures[rows])
+        others, errors[rows] = cell.end_effectors.favouring_position.track_samples(poses[rows], postures[rows])
         solved = ~out_of_reach(errors[rows].max(axis=1))
         solutions[rows[solved]], worst[rows[solved]] = others[solved], errors[rows[solved]].max(axis=1)
         rows = rows[~solved]
