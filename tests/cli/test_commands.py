@@ -53,7 +53,7 @@ def test_motion_fot_says_what_it_learnt_and_exports_only_what_is_in_reach(cli, t
     options = "--pairs", "names", "--set", "tool_offset=[0, 0, 0]", "--robot", "panda", "-o", (out := tmp_path / "out")
     code, printed = cli("map", tmp_path / "source.h5", tmp_path / "target.h5", *options)
     assert code == 0 and "Used 3 known pair(s)" in printed and "out of the target's reach (far)" in printed
-    assert all("end effector follows the source" in text for text in (printed, (out / "report.html").read_text()))
+    assert all("panda_hand_tcp x ← " in text for text in (printed, (out / "report.html").read_text()))
     assert robofot.load_map(out / "map.h5").target_robot == "panda" and Image.open(out / "hands.png").width > 500
     assert (len(robofot.load(out / "pushed.h5")), len(robofot.load(out / "csv"))) == (6, 5)
 

@@ -85,11 +85,13 @@ def test_the_simulated_default_says_so_everywhere(project, cli):
         assert "simulated" in (project / "results" / name).read_text().lower()
     assert all(name.endswith("simulated") for name in run_names(project))
     success = json.loads((project / "results/success.json").read_text())["bins-bread--pour-left"]
+    assumed = round(2 * success.pop("object_placed_under_grasp", 0))
     assert success.keys() == {"task", "exported_success", "demonstrations_success"}  # another task's grasps say nothing
     assert (success["task"], success["demonstrations_success"]) == ("simulated", 1)
     report, screen = (project / "results/report.html").read_text(), " ".join(cli("stage", "show")[1].split())
     assert "Motions that do the task (simulated)" in report and "5 of 5 (100%)" in report
-    assert f"{round(2 * success['exported_success'])} of 2 do the task in simulation. The data are simulated." in screen
+    assert f"{round(2 * success['exported_success'])} of 2 do the task in simulation" in screen
+    assert "The data are simulated." in screen and ("put under the grasp" in screen) == bool(assumed)
     with closing(sqlite3.connect(project / "mlflow.db")) as store:
         logged = dict(store.execute("select key, value from metrics"))
     assert logged["simulated_exported_success_bins-bread--pour-left"] == success["exported_success"]

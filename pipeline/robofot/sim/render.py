@@ -95,17 +95,18 @@ class Panel:
 
     @cached_property
     def markers(self) -> dict[str, Array]:
-        """Without a table, the objects' positions (T, 3) in the base frame, if the motion shows where their frame is."""
+        """Without a table, the objects' positions (T, 3) in the base frame, if the motion shows their frame."""
         if self.playback or not self.trajectory.objects:
             return {}
         batch, objects = Batch(trajectories=(self.trajectory,)), self.trajectory.objects
         try:
             end_effectors = EndEffectors.of_curves(batch, self.rig.robot)
-            cell = end_effectors and Cell.of(batch, end_effectors, list(objects), "motion", visits=False)
+            assert end_effectors  # since the robot is given
+            cell = Cell.of(batch, end_effectors, list(objects), "motion", visits=False)
         except DataError as error:
             notify(f"{self.trajectory.name} is shown without its objects. {error}")
             return {}
-        if cell is None or cell.frame is None:
+        if cell.frame is None:
             notify(f"{self.trajectory.name} is shown without its objects, since it moves none that could place them.")
             return {}
         # A frame that is in doubt still suits the objects that it was fitted to.
