@@ -14,7 +14,7 @@ import robofot
 from robofot import RobofotError, RobofotWarning
 from robofot.generate.scenes import sample_scenes
 
-CELL = Cell("panda", stack, frame=(0.3, 0, 0.5, 0.7), tilt=0.3, gripper=(100, 100, 0))
+CELL = Cell("panda", stack, frame=(0.3, 0, 0.5, 0.7), tilt=-0.3, gripper=(100, 100, 0))
 
 
 @cache

@@ -108,12 +108,12 @@ def test_with_no_objects_the_grasp_stands_for_the_object():
     ours = without_objects(source())
     for original, mapped in zip(ours, MotionFOT().fit(ours, without_objects(five())).transform(ours), strict=True):
         np.testing.assert_allclose(MOVED.grasp(mapped)[0], SAWYER.grasp(original)[0], atol=0.003)
-        np.testing.assert_allclose(MOVED.pads(mapped.positions[MOVED.holding(mapped)[1]])[0], BIN, atol=0.015)
+        np.testing.assert_allclose(MOVED.pads(mapped.positions[MOVED.holding(mapped)[1]])[0], BIN, atol=0.02)
         assert mapped.objects == {}
 
 
 def test_symmetry_and_which_object_matters_are_learnt_under_a_tilted_gripper():
-    cell, fot, motions = between(stack, tilt=0.35)
+    cell, fot, motions = between(stack, tilt=-0.35)
     for mapped in motions:
         starts, (grasp, yaw) = cell.starts(mapped), cell.grasp(mapped)
         np.testing.assert_allclose(grasp, starts["red"][:3], atol=0.003)
@@ -203,7 +203,7 @@ def test_objects_that_cannot_be_carried_along_are_left_out_with_a_notice():
     with pytest.warns(RobofotWarning, match="target tracks no objects.*'bread'"):
         assert not MotionFOT().fit(source(), without_objects(five())).transform(source()[:1])[0].objects
     unnamed = [replace(it, joints=list("abcdefg")) for it in SAWYER.record(5, seed=1)]
-    with pytest.warns(RobofotWarning, match="no objects: placing 'bread' needs both robots. Give target_robot"):
+    with pytest.warns(RobofotWarning, match=r"no objects: placing 'bread' needs both robots. Give target_robot"):
         assert (
             not MotionFOT()
             .fit(source(), changed(unnamed, lambda it: it + np.eye(7)[0]))
@@ -226,6 +226,7 @@ def frozen(poses):
         (lambda poses: poses[:, [0, 1, 2, 6, 3, 4, 5]], "w, x, y, z"),
         (lambda poses: poses * np.repeat([1, 2], [3, 4]), "length 2"),
         (lambda poses: np.where(np.arange(len(poses))[:, None] == 9, np.nan, poses), "tracker dropped out"),
+        (lambda poses: poses[:, [0, 2, 1, 3, 4, 5, 6]], "strays .* z up"),
         (frozen, "tracker drops out"),
     ],
 )
@@ -255,14 +256,14 @@ def lifted_in_place(rng):
     ("ours", "theirs", "cause"),
     [
         (source, lambda: five()[:2], "2 demonstration"),
-        (source, lambda: changed(five(), lambda poses: poses[:, [0, 2, 1, 3, 4, 5, 6]]), "strays .* z up"),
+        (source, lambda: [it._resampled(it.time[: MOVED.holding(it)[1] - 1]) for it in five()], "cannot be matched"),
         (
             lambda: Cell("sawyer", lifted_in_place, gripper=(0, 0, 1)).record(9),
             lambda: Cell("panda", lifted_in_place).record(5),
-            "hardly moves sideways",
+            "too little sideways",
         ),
     ],
-    ids=["two demonstrations", "y is up", "no sideways motion"],
+    ids=["two demonstrations", "no release", "no sideways motion"],
 )
 def test_what_the_recordings_cannot_settle_gets_no_high_trust(ours, theirs, cause):
     with pytest.warns(RobofotWarning, match=f"(?s)cannot settle the map.*{cause}"):

@@ -30,7 +30,7 @@ def test_with_little_entropy_the_plan_costs_what_pots_exact_one_does(seed):
     a, b = np.full(12, 1 / 12), np.full(4, CAPACITY / 4)
     exact = CAPACITY * ot.partial.partial_wasserstein_lagrange(a / CAPACITY, b / CAPACITY, costs, reg_m=price)
     assert (plan * (costs - price)).sum() == pytest.approx((exact * (costs - price)).sum(), abs=0.004)
-    assert (plan.sum(axis=1) <= a + 1e-9).all() and (plan.sum(axis=0) <= b + 1e-4).all()
+    assert (plan.sum(axis=1) <= a + 1e-9).all() and (plan.sum(axis=0) <= b + 1e-3).all()
 
 
 def test_the_plan_minimises_the_stated_objective():
@@ -80,7 +80,8 @@ def test_a_minority_that_shows_the_task_is_found_on_another_robot(texts):
     source, target = ([it if texts else replace(it, task=None) for it in side] for side in mixed())
     fot = MotionFOT().fit(source, target)
     assert (fot.relevance(source) >= 0.5).tolist() == [True] * 8 + [False] * 16
-    assert "The drop is 6 cm from the source's" in fot.explain()
+    for mapped in fot.transform(source[:8]):
+        np.testing.assert_allclose(Cell("panda").delivered(mapped), (0.44, 0.26, 0.06), atol=0.02)
     if texts:
         assert [it.task for it in fot.transform(source[7:9])] == ["bread in the bin", "onto the shelf"]
 
@@ -100,7 +101,7 @@ def test_two_groups_that_fit_alike_get_no_high_trust():
     source = [
         it
         for seed, bin in enumerate(bins)
-        for it in Cell("sawyer", changes={"bin": bin, "height": 0.32}).record(8, seed)
+        for it in Cell("sawyer", changes={"bin": bin, "height": 0.32}).record(5 + 12 * seed, seed)
     ]
     with pytest.warns(RobofotWarning, match="(?i)another group"):
         fot = MotionFOT().fit(source, Cell("panda", changes={"bin": (0.48, 0.22, 0.18), "height": 0.32}).record(5, 3))

@@ -104,7 +104,7 @@ class Batch:
 
     def thinned(self, most: int) -> "Batch":
         """At most `most` trajectories, evenly spread through the batch."""
-        return self if len(self) <= most else self.take(np.linspace(0, len(self) - 1, most).astype(int))
+        return self if len(self) <= most else self.take(evenly_spaced(len(self), most))
 
     def with_joints(self, joints: Sequence[str], role: str) -> "Batch":
         """The batch with its columns matched to `joints`, by name where both sides have names."""
@@ -118,6 +118,11 @@ class Batch:
                 f"expected ({listing(wanted)}). Load it with those joints."
             )
         return Batch(trajectories=tuple(_reordered(item, wanted) for item in self.trajectories))
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` rows, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def as_batch(curves: Any, role: str) -> Batch:

@@ -20,14 +20,15 @@ from robofot.generate.scenes import given_poses, sample_scenes
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.cell.arm_map import moves_between
 from robofot.retarget.cell.deformation import Deformation
-from robofot.retarget.cell.findings import dependences, doubts
-from robofot.retarget.cell.fitting import learn_cell, regular_recordings
+from robofot.retarget.cell.findings import dependences
+from robofot.retarget.cell.fitting import odd_demonstrations
 from robofot.retarget.cell.keyframes import FIXED, KeyframeModel
+from robofot.retarget.cell.learning import learn_cell
 from robofot.retarget.cell.objects import tracked_objects
 from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import Path
 from robofot.retarget.cell.synthesis import Motion, Plan, start_poses, synthesise
-from robofot.retarget.end_effector import ROTATION_SCALE, EndEffectors, out_of_reach
+from robofot.retarget.end_effector import ROTATION_SCALE, EndEffectors, out_of_reach, yaw_between
 
 _CHUNK = 64  # motions that one worker makes together
 _NEIGHBOURS = 3  # a scene takes one of the examples whose keyframes are nearest: this many, or
@@ -75,12 +76,12 @@ class SceneGenerator:
         cell, notices = learn_cell(everything, end_effectors, names, "target")
         if not cell.objects:
             return refuse(" ".join(notices))
-        for doubt in doubts(cell):
-            notify(f"The new motions may miss their objects: {doubt}.")
+        if cell.frame and cell.frame.doubt:
+            notify(f"The new motions may miss their objects: {cell.frame.doubt}.")
 
-        rows, examples = regular_recordings(cell, everything)
+        rows, examples = cell.observe_regular(everything)
         if odd := [item.name for row, item in enumerate(target.trajectories) if row not in rows]:
-            notify(f"{listing(odd, 5)} did not grasp and release as the other demonstrations do, and were not used.")
+            notify(odd_demonstrations(odd))
         if not examples:
             return refuse("No demonstration has the grasps and releases that most have, on all of its arms.")
         scenes = np.array([it.scene for it in examples])
@@ -204,9 +205,9 @@ class SceneGenerator:
         deviations = model.deviations(self.scenes, keyframes)
         moves = moves_between(keyframes[chosen], model.predict(scenes, deviations[chosen]))
         if model.positions[0].reference == FIXED:
-            moves[:, 0] = self.cell.moves_of(
-                self.cell.arms[arm], np.array([self.examples[it].joints[0] for it in chosen]), offsets
-            )
+            starts, tool = np.array([self.examples[it].joints[0] for it in chosen]), self.cell.arms[arm].end_effector
+            (before, facing), (after, turned) = (self.cell.tool_poses(tool, it) for it in (starts, starts + offsets))
+            moves[:, 0] = np.column_stack([after - before, yaw_between(facing, turned)])
         return moves
 
     def _plan(self, starts: Array, example: int, moves: Sequence[Array], offset: Array, tempo: float) -> Plan:

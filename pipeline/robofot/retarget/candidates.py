@@ -10,8 +10,9 @@ from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import listing
 from robofot.fot.base import rms_spread
-from robofot.retarget.cell.findings import doubts, findings
-from robofot.retarget.cell.fitting import CellFit, fit_cells, learn_cell
+from robofot.retarget.cell.findings import findings
+from robofot.retarget.cell.fitting import CellFit, fit_cells
+from robofot.retarget.cell.learning import learn_cell
 from robofot.retarget.cell.mapping import CellMap
 from robofot.retarget.cell.objects import ObjectPairs
 from robofot.retarget.coupling import RELATED, UNPAIRED
@@ -71,10 +72,13 @@ class Fitter:
             candidate = self._between_cells(replace(cells, similarity=fit.trust.overall))
             doubt = "the two sets grasp and release alike, but take unlike ways there. Check that they show one task"
             return replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
-        return self._by_operator(fit, source)
+        candidate = self._by_operator(fit, source)
+        for doubt in cells.doubts if cells and fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED else ():
+            candidate = replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
+        return candidate
 
     def _fit_cells(self, source: Side, partners: np.ndarray) -> CellFit | None:
-        """None unless both robots are known, and the two sets grasp and release alike."""
+        """None unless both robots are known, both sets have timestamps, and the trust is to be estimated."""
         target, options = self.target, self.options
         if not (source.end_effectors and target.end_effectors and source.batch.timed and target.batch.timed):
             return None
@@ -85,15 +89,15 @@ class Fitter:
 
     def _between_cells(self, cells: CellFit) -> Candidate:
         explanation = self._explain_cells(cells)
-        for doubt in doubts(cells.map.source, cells.map.target):
+        for doubt in cells.doubts:
             explanation = explanation.with_doubt(doubt)
         if (count := len(cells.target[0].paths)) < _MIN_VALIDATED:
             explanation = explanation.with_doubt(
                 f"{count} demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
             )
         mapped, shown = (np.array([path.poses.ravel() for path in it.paths]) for it in (cells.mapped, cells.target[0]))
-        shifts = cells.keyframe_shifts[1:-1]
-        change = np.sqrt((shifts**2).sum(axis=1).max(initial=0) / cells.travel)
+        moved = (cells.keyframe_shifts[:, 1:-1] ** 2).sum(axis=2).mean(axis=0).max(initial=0)
+        change = np.sqrt(moved / (cells.travel + 1e-12))
         score = cells.trust * float(np.exp(-change))
         return Candidate(
             cells.map, explanation, cells.demonstration_features, cells.travel, _spread_ratio(mapped, shown), score

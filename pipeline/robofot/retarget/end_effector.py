@@ -18,6 +18,7 @@ from robofot.kinematics.matching import RobotLike, rig_for_retargeting
 from robofot.kinematics.robots import MODELS
 
 POSE_SIZE = 12
+IDLE_SHARE = 0.2  # a second arm that travels less than this share of the first's way is idle
 ROTATION_SCALE = 0.07  # so that a radian counts as about 10 cm
 _MAX_POSITION_ERROR, _MAX_ROTATION_ERROR = 0.01, np.radians(10)  # m and rad; beyond these, a motion is out of reach
 _MAX_JUMP = 0.5  # rad in one step, beyond what the end effector's own step explains

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from robofot._parallel import in_parallel
-from robofot.data.batch import Batch, Curves
+from robofot.data.batch import Batch, Curves, evenly_spaced
 from robofot.data.objects import check_objects, common_task
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS
@@ -413,13 +413,12 @@ def _checked_pairs(sources: int, targets: int, pairs: Any) -> dict[int, int]:
 def _subsample(sources: int, targets: int, pairs: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The source's and the target's rows for the fit, and each demonstration's partner among those source rows."""
 
-    def evenly_spaced(count: int, required: Sequence[int]) -> np.ndarray:
-        rows = np.linspace(0, count - 1, min(count, _MAX_FITTED)).astype(int)
-        return np.union1d(rows, np.array(required, dtype=int))
+    def rows_with(count: int, required: Sequence[int]) -> np.ndarray:
+        return np.union1d(evenly_spaced(count, _MAX_FITTED), np.array(required, dtype=int))
 
     source_of = _checked_pairs(sources, targets, pairs)
-    target_rows = evenly_spaced(targets, sorted(source_of)[:_MAX_FITTED])
-    source_rows = evenly_spaced(sources, [source_of[demo] for demo in target_rows if demo in source_of])
+    target_rows = rows_with(targets, sorted(source_of)[:_MAX_FITTED])
+    source_rows = rows_with(sources, [source_of[demo] for demo in target_rows if demo in source_of])
     partners = [np.searchsorted(source_rows, source_of[it]) if it in source_of else UNPAIRED for it in target_rows]
     return source_rows, target_rows, np.array(partners)
 

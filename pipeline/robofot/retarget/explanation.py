@@ -195,9 +195,7 @@ class Explanation:
         details = self._joint_lines() if self.offsets is None else self._end_effector_lines(self.offsets)
         heading = _PRIORS[self.prior]
         if self.findings:
-            heading = (
-                "The rigid part of the map is:" if self.has_demonstrations else "The end effector follows the source's:"
-            )
+            heading = "The target's end effector follows the source's, and the rigid part of that is:"
         return [self.verdict, *self.findings, heading, *details]
 
     def coverage_lines(self, mapped: Batch, tracking_errors: Array) -> list[str]:

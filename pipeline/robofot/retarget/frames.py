@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from robofot.data.batch import evenly_spaced
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.retarget.end_effector import about_z
@@ -21,7 +22,7 @@ _NOISE = 0.002  # m: the least standard deviation of a tracked position, and of 
 _GRIP_PRIOR = 0.15  # m: the standard deviation of the prior on the grip
 _GRIP_SPREAD = 0.02  # m: the first guess at how grips differ between recordings
 _MAX_YAW_ERROR = 0.12  # rad; with a larger standard error, the frame's yaw is unknown
-_MAX_SLIP = 0.2  # of the distance carried, by which a held object may deviate from the gripper
+_MAX_SLIP = 0.15  # of the distance carried, by which a held object may deviate from the gripper
 _MAX_UNIT_RATIO = 5  # an object that travels this many times as far as its gripper is not in metres
 _MIN_TURN = 0.15  # rad that held objects must rotate to show the order of their quaternions
 _MIN_PLACEMENTS, _MIN_SPREAD = 4, 0.015  # that tie the frames if nothing moves, and their spread in metres
@@ -37,6 +38,11 @@ class Contact:
     rotations: Array  # (T, 3, 3)
     poses: Array  # (T, 7)
     held: bool  # False if it is pushed, and so need not turn with the end effector
+
+    def grip(self, frame: "ObjectFrame") -> Array:
+        """The object's mean position in the end effector's frame."""
+        offsets = frame.to_base(self.poses)[:, :3] - self.positions
+        return np.einsum("tij,ti->j", self.rotations, offsets) / len(offsets)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +63,7 @@ class ObjectFrame:
     @classmethod
     def of_contacts(cls, contacts: Sequence[Contact], grip: Array, role: str) -> "ObjectFrame":
         """`grip`, (3,) in the end effector's frame, is where objects are held unless its rotations show otherwise."""
-        contacts = [_thinned(contacts[row]) for row in _evenly(len(contacts), _MAX_CONTACTS)]
+        contacts = [_thinned(contacts[row]) for row in evenly_spaced(len(contacts), _MAX_CONTACTS)]
         _check_unit(contacts, role)
         spread, noise = _GRIP_SPREAD, _NOISE
         for _ in range(2):
@@ -68,19 +74,18 @@ class ObjectFrame:
         frame = cls(fit.yaw, fit.translation)
         _check_quaternions(frame, contacts, role)
 
-        carried = float(np.mean([_travel(contact.positions) for contact in contacts]))
-        if fit.slip > _NOISE + _MAX_SLIP * carried:
-            doubt = (
-                f"the {role}'s {contacts[0].name!r} strays {100 * fit.slip:.0f} cm from the gripper that moves it. "
-                "Check that its frame is fixed and right-handed with z up, and that its times are the robot's"
+        name, carried = contacts[0].name, float(np.mean([_travel(contact.positions) for contact in contacts]))
+        if fit.slip > 5 * _NOISE + _MAX_SLIP * carried:
+            raise DataError(
+                f"The {role}'s object {name!r} strays {100 * fit.slip:.0f} cm from the gripper that moves it. Check "
+                "that its frame is fixed and right-handed with z up, and that its times are the robot's."
             )
-        elif yaw_error > _MAX_YAW_ERROR:
-            doubt = (
-                f"the {role}'s {contacts[0].name!r} hardly moves sideways, so the direction of its frame is known "
-                f"only to {min(np.degrees(yaw_error), 180):.0f}°. Record it at a few different positions"
-            )
-        else:
+        if yaw_error <= _MAX_YAW_ERROR:
             return frame
+        doubt = (
+            f"the {role}'s {name!r} moves too little sideways, so the direction of its frame is known only to "
+            f"{min(np.degrees(yaw_error), 180):.0f}°. Record it at a few more positions"
+        )
         return cls(fit.yaw, fit.translation, doubt)
 
     @classmethod
@@ -110,10 +115,6 @@ def _transformed(poses: Array, yaw: float, translation: Array) -> Array:
     sine, cosine = np.sin(yaw / 2), np.cos(yaw / 2)
     quaternions = [cosine * x - sine * y, cosine * y + sine * x, cosine * z + sine * w, cosine * w - sine * z]
     return np.concatenate([poses[..., :3] @ about_z(yaw).T + translation, np.stack(quaternions, axis=-1)], axis=-1)
-
-
-def _evenly(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _thinned(contact: Contact) -> Contact:

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from robofot.data.batch import Batch
+from robofot.data.batch import Batch, evenly_spaced
 from robofot.data.grasps import GripperScale
 from robofot.data.grippers import GripperExamples
 from robofot.data.statistics import medoid
@@ -19,7 +19,7 @@ from robofot.kinematics.matching import RobotLike, rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import get_robot
 from robofot.retarget.alignment import DurationMap, SpeedMap
-from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, about_z, out_of_reach
+from robofot.retarget.end_effector import IDLE_SHARE, POSE_SIZE, EndEffectors, about_z, out_of_reach
 from robofot.retarget.explanation import Explanation, Workspace
 from robofot.retarget.fitting import END_EFFECTOR
 from robofot.retarget.mapping import Following, GripperMap, MotionMap, ObjectMap
@@ -31,7 +31,6 @@ _ENOUGH = 0.85  # the share of them that must be within reach
 _SEEDS, _REACH_SAMPLES = 24, 500  # random configurations, to find a posture and to measure the reach
 _SAME_SIZE = 0.7  # the ratio of two reaches down to which the task keeps its size
 _DISTANCES, _HEIGHTS = (0.6, 0.45), (-0.1, 0.15, -0.3)  # of its reach from the shoulder, where a moved task is tried
-_IDLE_SHARE = 0.2  # a second arm that travels less than this share of the first's way is idle
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +111,7 @@ def retarget_plainly(
 def _target_rig(shapes: Array, robot: RobotLike) -> tuple[Rig, list[int]]:
     """As many of the target's arms as the source uses, and the source's end effector for each."""
     travel = np.sqrt(shapes.var(axis=1).mean(axis=0).reshape(-1, POSE_SIZE).sum(axis=1))
-    working, arms = np.flatnonzero(travel >= _IDLE_SHARE * travel.max()).tolist(), get_robot(robot).arms
+    working, arms = np.flatnonzero(travel >= IDLE_SHARE * travel.max()).tolist(), get_robot(robot).arms
     if len(working) == len(arms):
         return rig_for(sum(arms, ()), robot), working
     return rig_for(arms[-1], robot), [int(travel.argmax())]
@@ -182,7 +181,7 @@ class _Search:
         affine = Affine(matrix, np.tile(offsets.affine.intercept, len(self.leaders)))
 
         posture = self._posture(affine(self.shapes[medoid(self.shapes)]))
-        tried = affine(self.shapes[np.linspace(0, len(self.shapes) - 1, min(len(self.shapes), _TRIED)).astype(int)])
+        tried = affine(self.shapes[evenly_spaced(len(self.shapes), _TRIED)])
         _, errors = self.theirs.track(tried, np.tile(posture, (len(tried), 1, 1)))
         return _Attempt([offsets] * len(self.leaders), scale, affine, posture, float(np.mean(~out_of_reach(errors))))
 

@@ -12,7 +12,7 @@ from robofot.data.batch import Batch
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.errors import DataError, notify
 from robofot.kinematics.rigs import Rig, finger_motion
-from robofot.retarget.cell.observation import Cell
+from robofot.retarget.cell.learning import learn_cell
 from robofot.retarget.end_effector import EndEffectors
 from robofot.sim.scene import Playback, fault_in, play, shape_arguments
 from robofot.sim.tasks import ORIGIN, Point, Prop, Setup
@@ -95,14 +95,14 @@ class Panel:
 
     @cached_property
     def markers(self) -> dict[str, Array]:
-        """Without a table, the objects' positions (T, 3) in the base frame, if the motion shows their frame."""
+        """Without a table, the objects' positions (T, 3) in the base frame, if the motion shows where that is."""
         if self.playback or not self.trajectory.objects:
             return {}
         batch, objects = Batch(trajectories=(self.trajectory,)), self.trajectory.objects
         try:
             end_effectors = EndEffectors.of_curves(batch, self.rig.robot)
             assert end_effectors  # since the robot is given
-            cell = Cell.of(batch, end_effectors, list(objects), "motion", visits=False)
+            cell, _ = learn_cell(batch, end_effectors, list(objects), "motion", visits=False)
         except DataError as error:
             notify(f"{self.trajectory.name} is shown without its objects. {error}")
             return {}

@@ -15,7 +15,7 @@ from robofot.io.options import ReadOptions
 from robofot.io.sidecars import add_poses
 
 JOINT_FILE = "joint_angles.txt"
-OBJECT_FILE = "objects.txt"  # optional, and not part of MIME itself
+OBJECT_FILE, TASK_FILE = "objects.txt", "task.txt"  # optional, and not part of MIME itself
 _RATE = 100.0  # Hz; inferred, since the files do not state it
 
 
@@ -38,6 +38,8 @@ def _raw(path: Path) -> Raw:
     grippers = {name: partial(_gripper, file, len(messages)) for name, file in files.items() if file.is_file()}
     raw = from_messages(str(path), messages, lines=lines, rate=_RATE, grippers=grippers, notes=notes, content="joints")
     add_poses(raw, path.with_name(OBJECT_FILE), len(messages))
+    if path.with_name(TASK_FILE).is_file():
+        raw.task = read_text(path.with_name(TASK_FILE)).strip() or None
     return raw
 
 

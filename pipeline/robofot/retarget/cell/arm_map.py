@@ -7,10 +7,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
+from robofot.data.batch import evenly_spaced
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.deformation import Deformation
+from robofot.retarget.cell.events import GRASP, Arm
 from robofot.retarget.cell.keyframes import FIXED, KeyframeModel
-from robofot.retarget.cell.observation import GRASP, Arm
 from robofot.retarget.cell.paths import STEPS, Path
 from robofot.retarget.cell.prior import significant_shift
 from robofot.retarget.end_effector import nearest_rotations, wrapped
@@ -81,7 +82,7 @@ class ArmMap:
         The result is shifts and turns, both (m, L, 3), for at most `_MAX_DEMONSTRATIONS`.
         """
         ours, theirs, shifts, turns = self.source.measure(source.paths), self.source.measure(target.paths), [], []
-        for column in np.linspace(0, len(theirs) - 1, min(len(theirs), _MAX_DEMONSTRATIONS)).astype(int):
+        for column in evenly_spaced(len(theirs), _MAX_DEMONSTRATIONS):
             rows = np.argsort(-coupling[:, column], kind="stable")[:_MAX_COUPLED]
             weights = (coupling[rows, column] + 1e-300) / (coupling[rows, column] + 1e-300).sum()
             moved = [self.deformation(source.paths[row], moves_between(ours[row], theirs[column])) for row in rows]

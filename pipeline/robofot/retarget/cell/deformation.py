@@ -33,6 +33,7 @@ class Deformation:
     @classmethod
     def fit(cls, outlines: Sequence[Path]) -> "Deformation":
         positions = np.array([path.positions[:, 0] + 1j * path.positions[:, 1] for path in outlines])
+        heights = np.mean([path.positions[:, 2] for path in outlines], axis=0)
         rotations = np.array([path.rotations for path in outlines])
         count = len(outlines[0].keyframes)
         shift, turn, swing = (
@@ -48,7 +49,7 @@ class Deformation:
                     yaw_between(rotations[0, [rows.start, rows.stop - 1]], rotations[:, [rows.start, rows.stop - 1]])
                 )
             )
-            weights = _position_weights(positions[:, rows], end_yaws)
+            weights = _position_weights(positions[:, rows], heights[rows], end_yaws)
             shift[rows], swing[rows, segment : segment + 2] = (
                 segment + _rising(weights[:, 0]),
                 weights[:, 1:].clip(0, 1),
@@ -93,12 +94,13 @@ def _ridge(features: np.ndarray, values: np.ndarray, prior: Array, noise: float)
     return prior + weights
 
 
-def _position_weights(positions: np.ndarray, end_yaws: Array) -> Array:
+def _position_weights(positions: np.ndarray, heights: Array, end_yaws: Array) -> Array:
     """For one segment's horizontal positions (n, STEPS + 1): the shift's weight and the two swings, (STEPS + 1, 3)."""
     mean, deviations, weights = positions.mean(axis=0), _centred(positions), []
     for step, blend in enumerate(_smooth_step()):
         arms = mean[step] - mean[[0, -1]]
-        swings = np.array([1 - blend, blend]) * np.exp(-((np.abs(arms) / _SWING_RADIUS) ** 4))
+        distances = np.hypot(np.abs(arms), heights[step] - heights[[0, -1]])
+        swings = np.array([1 - blend, blend]) * np.exp(-((distances / _SWING_RADIUS) ** 4))
         features = np.column_stack([deviations[:, -1] - deviations[:, 0], 1j * arms * end_yaws])
         weights.append(_ridge(features, deviations[:, step] - deviations[:, 0], np.r_[blend, swings], _POSITION_NOISE))
     return np.array(weights)

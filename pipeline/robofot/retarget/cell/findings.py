@@ -4,10 +4,13 @@ from collections import Counter
 
 import numpy as np
 
+from robofot.retarget.cell.events import END, GRASP, PUSH, PUSHED, RELEASE, START, VISIT
 from robofot.retarget.cell.fitting import CellFit
 from robofot.retarget.cell.keyframes import FIXED, KeyframeModel
-from robofot.retarget.cell.observation import END, GRASP, PUSH, PUSHED, RELEASE, START, VISIT, Cell
+from robofot.retarget.cell.observation import Cell
 from robofot.retarget.cell.paths import task_weights
+from robofot.retarget.cell.prior import Gap
+from robofot.retarget.coupling import UNPAIRED
 
 _NOUNS = {
     START: "start",
@@ -24,7 +27,7 @@ _NOTICEABLE = 0.015  # m
 def findings(fit: CellFit) -> list[str]:
     """How the target's cell differs from the source's, and what the motion depends on."""
     link, cell = fit.map.links[0], fit.map.target
-    names, shifts = keyframe_names(cell), fit.keyframe_shifts
+    names, shifts = keyframe_names(cell), fit.keyframe_shifts.mean(axis=0)
     interior = range(1, len(names) - 1) or range(len(names))
     least = _NOTICEABLE * min(link.prior.scale, 1)
     moved = [index for index in interior if np.linalg.norm(shifts[index]) > least]
@@ -44,6 +47,10 @@ def findings(fit: CellFit) -> list[str]:
             f"  Only the distances between them are known, so the {names[interior[0]]} was taken as the reference."
         )
 
+    for index in interior:
+        if (error := _chance_error(fit, index)) > least:
+            count = len(fit.target[0].paths)
+            lines.append(f"  {count} demonstrations locate the {names[index]} only to about {100 * error:.0f} cm.")
     if link.prior.scale != 1:
         lines.append(f"The target's cell is {link.prior.scale:.2f} times the size of the source's.")
     weights = task_weights(len(names))
@@ -53,9 +60,12 @@ def findings(fit: CellFit) -> list[str]:
     return [*lines, *dependences(cell, link.arm_map.target, len(fit.map.source.objects))]
 
 
-def doubts(*cells: Cell) -> list[str]:
-    """Why the objects may be misplaced."""
-    return [cell.frame.doubt for cell in cells if cell.frame and cell.frame.doubt]
+def _chance_error(fit: CellFit, index: int) -> float:
+    """The standard error of the mean position of a keyframe that scatters."""
+    ours, theirs = (
+        np.array([path.positions[path.keyframes[index]] for path in it[0].paths]) for it in (fit.source, fit.target)
+    )
+    return float(np.sqrt(Gap.of(ours, theirs, np.full(len(theirs), UNPAIRED)).variance.sum()))
 
 
 def dependences(cell: Cell, model: KeyframeModel, objects: int) -> list[str]:

@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 
-from robofot.data.batch import Batch
-from robofot.data.grippers import common_gripper
+from robofot.data.batch import Batch, evenly_spaced
 from robofot.data.trajectory import Array, interpolate
-from robofot.errors import DataError
+from robofot.errors import listing
 from robofot.retarget.cell.arm_map import ArmMap, Outlines, spread_gains
 from robofot.retarget.cell.deformation import Deformation
+from robofot.retarget.cell.events import GRASP, NO_OBJECT, PUSH, VISIT, Arm
 from robofot.retarget.cell.keyframes import KeyframeModel, usual_rotations
+from robofot.retarget.cell.learning import learn_cell, with_visits
 from robofot.retarget.cell.mapping import TIMING_FLOOR, CellMap, Link, Placer, SceneMap, weighted_poses
-from robofot.retarget.cell.objects import ObjectPairs, detected
-from robofot.retarget.cell.observation import GRASP, NO_OBJECT, PUSH, VISIT, Arm, Cell, Observation
+from robofot.retarget.cell.objects import ObjectPairs
+from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import STEPS, task_weights
 from robofot.retarget.cell.prior import Gap, Prior, significant_shift
 from robofot.retarget.coupling import UNPAIRED, Problem, folds, with_partners
@@ -25,6 +27,7 @@ from robofot.retarget.offsets import GivenOffset
 from robofot.retarget.transport import PartialTransport
 
 _MAX_STORED = 8  # demonstrations that a map keeps, for their postures, grippers and objects
+_MAX_VALIDATING = 20  # source motions with which held-out demonstrations are compared
 _TIMING_SIGMAS = 2  # standard errors from which a part's duration becomes the target's
 _PRECISION = 0.1  # of the demonstrations' travel: a held-out error below this is as good as none
 
@@ -39,6 +42,7 @@ class CellFit:
     similarity: float  # how much of the demonstrations' way between their keyframes the source's way explains
     validity: Array  # (L,) from 0 to 1: whether held-out demonstrations are predicted as well as by the others
     notices: tuple[str, ...]
+    doubts: tuple[str, ...]  # what the recordings cannot settle
 
     @property
     def trust(self) -> float:
@@ -52,7 +56,7 @@ class CellFit:
     def travel(self) -> float:
         return _travel(self.target[0])
 
-    @property
+    @cached_property
     def mapped(self) -> Outlines:
         """The first arm's mapped outlines."""
         source = self.source[0]
@@ -61,30 +65,9 @@ class CellFit:
 
     @property
     def keyframe_shifts(self) -> Array:
-        """How far each of the first arm's keyframes is from where the prior puts it, (K, 3)."""
+        """How far the first arm's keyframes are from where the prior puts them, (n, K, 3)."""
         before, after = (self.map.links[0].arm_map.source.measure(it.paths) for it in (self.source[0], self.mapped))
-        return (after - before)[..., :3].mean(axis=0)
-
-
-def learn_cell(
-    batch: Batch, end_effectors: EndEffectors, names: Sequence[str], role: str, visits: bool = True
-) -> tuple[Cell, list[str]]:
-    """A set's cell, and notices on the objects that it cannot use."""
-    complete = Batch(trajectories=tuple(item for item in batch.trajectories if set(names) <= set(item.objects)))
-    if not len(complete):
-        return Cell.of(batch, end_effectors, (), role), []
-    try:
-        cell = Cell.of(complete, end_effectors, names, role, visits)
-    except DataError as error:
-        if not detected(batch):
-            raise
-        return Cell.of(batch, end_effectors, (), role), [f"{error} The {role}'s objects were left out."]
-    if names and not cell.objects:
-        return cell, [
-            f"The {role}'s objects were left out, since nothing ties their frame to the robot's: none moves with the "
-            "end effector, nor does that go where one lies."
-        ]
-    return cell, []
+        return (after - before)[..., :3]
 
 
 def fit_cells(
@@ -95,79 +78,88 @@ def fit_cells(
     partners: np.ndarray,
     offsets: tuple[GivenOffset, GivenOffset],
 ) -> CellFit | None:
-    """None if the two sets do not grasp and release alike."""
-    theirs, notices = learn_cell(target, end_effectors[1], objects.target, "target", visits=False)
-    ours, more = learn_cell(source, end_effectors[0], objects.source if theirs.objects else (), "source")
-    if ours.visited:
-        theirs = theirs.with_visits(target.trajectories, ours.visited)
-    if not (pairs := _arm_pairs(ours, theirs)):
-        return None
-
-    source_rows, motions = regular_recordings(ours, source)
-    target_rows, demonstrations = regular_recordings(theirs, target)
+    """`offsets` are the base's and the tool's, if the user gave them. None if either set has no usable recording."""
+    ours, theirs, notices, doubts = _both_cells(source, target, end_effectors, objects)
+    (source_rows, motions), (target_rows, demonstrations) = ours.observe_regular(source), theirs.observe_regular(target)
     if not motions or not demonstrations:
         return None
+    if odd := [item.name for row, item in enumerate(target.trajectories) if row not in target_rows]:
+        notices.append(odd_demonstrations(odd))
     partners = np.array([source_rows.index(it) if it in source_rows else UNPAIRED for it in partners[target_rows]])
-    shared = len(ours.objects)
-    ours_by_link, theirs_by_link, priors = [], [], []
+    shared, (base, tool) = len(ours.objects), offsets
+    if shared and tool is not None:  # where objects are held, they show both tools' positions
+        tool = (0, 0, 0, *tool[3:])
+
+    pairs, ours_by_link, theirs_by_link, priors = _arm_pairs(ours, theirs), [], [], []
+    target_scenes = np.array([it.scene for it in demonstrations])
     for leader, follower in pairs:
-        outlines, shown = (
-            [it.paths[leader].outline() for it in motions],
-            [it.paths[follower].outline() for it in demonstrations],
-        )
-        # Where objects are held, they show both tools' positions.
-        tool = offsets[1] if offsets[1] is None or not shared else (0, 0, 0, *offsets[1][3:])
-        priors.append(prior := Prior.fit(outlines, shown, partners, offsets[0], tool))
+        outlines = [it.paths[leader].outline() for it in motions]
+        shown = [it.paths[follower].outline() for it in demonstrations]
+        priors.append(prior := Prior.fit(outlines, shown, partners, base, tool))
         scenes = priors[0].scenes(np.array([it.scene for it in motions]))
         ours_by_link.append(Outlines(list(map(prior, outlines)), scenes))
-        theirs_by_link.append(Outlines(shown, np.array([it.scene[:shared] for it in demonstrations])))
+        theirs_by_link.append(Outlines(shown, target_scenes[:, :shared]))
 
     arms = [_with_shared_objects(theirs.arms[follower], shared) for _, follower in pairs]
     learner = _Learner.of(arms, ours_by_link, theirs_by_link, partners)
     scene_map, arm_maps = learner.keyframes(np.arange(len(demonstrations)))
-    model = arm_maps[0].source
-    stored = np.linspace(0, len(demonstrations) - 1, min(len(demonstrations), _MAX_STORED)).astype(int)
-    unfinished = CellMap(
+    rotations = arm_maps[0].source.rotations
+    without_residual = CellMap(
         source=ours,
         target=theirs,
         links=tuple(Link(*pair, prior, arm_map) for pair, prior, arm_map in zip(pairs, priors, arm_maps, strict=True)),
         scene_map=scene_map,
-        source_placer=_placer(arms[0], ours_by_link[0], model.rotations),
-        target_placer=_placer(
-            theirs.arms[0],
-            Outlines(theirs_by_link[0].paths, np.array([it.scene for it in demonstrations])),
-            model.rotations,
-        ),
-        demonstrations=tuple(demonstrations[row] for row in stored),
+        source_placer=_placer(arms[0], ours_by_link[0], rotations),
+        target_placer=_placer(theirs.arms[0], Outlines(theirs_by_link[0].paths, target_scenes), rotations),
+        demonstrations=tuple(demonstrations[row] for row in evenly_spaced(len(demonstrations), _MAX_STORED)),
         time_ratios=_time_ratios(motions, demonstrations, partners),
         rate=target.rate,
         source_duration=float(np.median(source.durations)),
     )
-    fitted, coupling = learner.finish(unfinished, np.arange(len(demonstrations)))
+    fitted, coupling = learner.with_residual(without_residual)
     similarity = _similarity(arm_maps[0], ours_by_link[0], theirs_by_link[0], coupling)
-    return CellFit(fitted, ours_by_link, theirs_by_link, similarity, learner.validity(unfinished), (*notices, *more))
+    return CellFit(fitted, ours_by_link, theirs_by_link, similarity, learner.validity(), tuple(notices), tuple(doubts))
+
+
+def odd_demonstrations(names: Sequence[str]) -> str:
+    return f"{listing(names, 5)} did not grasp and release as the other demonstrations do, and were not used."
+
+
+def _both_cells(
+    source: Batch, target: Batch, end_effectors: tuple[EndEffectors, EndEffectors], objects: ObjectPairs
+) -> tuple[Cell, Cell, list[str], list[str]]:
+    """The source's and the target's cell, with the same keyframes; notices; and what cannot be settled."""
+    theirs, notices = learn_cell(target, end_effectors[1], objects.target, "target", visits=False)
+    ours, more = learn_cell(source, end_effectors[0], objects.source if theirs.objects else (), "source")
+    theirs = with_visits(theirs, target.trajectories, ours.arms[0].visited)
+    arms = [(ours.arms[leader], theirs.arms[follower]) for leader, follower in _arm_pairs(ours, theirs)]
+    if all(own.kinds == other.kinds for own, other in arms):
+        return ours, theirs, notices + more, [it.frame.doubt for it in (ours, theirs) if it.frame and it.frame.doubt]
+
+    doubts = []
+    for own, other in arms:
+        if own.kinds != other.kinds and own.carries and other.carries:
+            doubts.append(
+                f"the source's keyframes are {listing(own.kinds)}, and the target's {listing(other.kinds)}, so grasps "
+                "cannot be matched. Check `gripper_open`, and that both sets show the whole task"
+            )
+    if theirs.objects:
+        notices = ["The mapped motions have no objects: the source does not grasp and release as the target does."]
+    ours, theirs = (
+        replace(cell.without_objects(), arms=tuple(arm.with_only_its_ends() for arm in cell.arms))
+        for cell in (ours, theirs)
+    )
+    return ours, theirs, notices, doubts
 
 
 def _arm_pairs(source: Cell, target: Cell) -> list[tuple[int, int]]:
-    """Two arms go with two in order, and otherwise the busiest with the busiest. They must have the same keyframes."""
+    """Two arms go with two in order, and otherwise the busiest with the busiest."""
     pairs = [(0, 0)]
     if len(source.arms) == len(target.arms) > 1:
         leaders = {arm.end_effector: index for index, arm in enumerate(source.arms)}
         if leaders.keys() == {arm.end_effector for arm in target.arms}:
             pairs = [(leaders[arm.end_effector], index) for index, arm in enumerate(target.arms)]
-    alike = all(source.arms[leader].kinds == target.arms[follower].kinds for leader, follower in pairs)
-    return pairs if alike else []
-
-
-def regular_recordings(cell: Cell, batch: Batch) -> tuple[list[int], list[Observation]]:
-    """The recordings with the cell's objects, its gripper and its keyframes: their rows, and their observations."""
-    gripper, rows, observed = common_gripper(batch.trajectories), [], []
-    for row, recording in enumerate(batch.trajectories):
-        one = cell.observe(recording)
-        if one.regular and len(one.scene) == len(cell.objects) and tuple(recording.gripper_names) == gripper:
-            rows.append(row)
-            observed.append(one)
-    return rows, observed
+    return pairs
 
 
 def _with_shared_objects(arm: Arm, shared: int) -> Arm:
@@ -265,27 +257,25 @@ class _Learner:
                 shifts[index, :2] = theirs[:, :2].mean(axis=0) - means[index, :2]
         return SceneMap(means, shifts, gains)
 
-    def finish(self, unfinished: CellMap, rows: np.ndarray) -> tuple[CellMap, Array]:
+    def with_residual(self, unfinished: CellMap) -> tuple[CellMap, Array]:
         """Alternate between the transport plan and the residual, which starts at 0. Returns the last plan too."""
-        target = [outlines.take(rows) for outlines in self.target]
+        target = self.target
         fitted, shown = unfinished, unfinished.target_features(target)
         for _ in range(2):
             costs = cdist(fitted.source_features(self.source), shown, "sqeuclidean")
             transport = PartialTransport.calibrated(costs, _travel(target[0]))
-            coupling = with_partners(transport.plan(costs).T + 1e-300, self.partners[rows]).T
+            coupling = with_partners(transport.plan(costs).T + 1e-300, self.partners).T
             sides = zip(unfinished.links, self.source, target, strict=True)
             fitted = fitted.with_arm_maps(
                 [link.arm_map.with_residual(ours, theirs, coupling) for link, ours, theirs in sides]
             )
         return fitted, coupling
 
-    def validity(self, unfinished: CellMap) -> Array:
+    def validity(self) -> Array:
         """At each phase, the held-out error of the other demonstrations over that of the mapped source, at most 1."""
         shown = self.target[0]
         poses, errors = np.array([path.poses for path in shown.paths]), []
-        source = self.source[0].take(
-            np.linspace(0, len(self.source[0].paths) - 1, min(len(self.source[0].paths), 20)).astype(int)
-        )
+        source = self.source[0].take(evenly_spaced(len(self.source[0].paths), _MAX_VALIDATING))
         for training, held_out in folds(len(poses)):
             scene_map, (arm_map, *_) = self.keyframes(training)
             even = np.ones((len(source.paths), len(training)))
@@ -300,7 +290,6 @@ class _Learner:
                 (path.poses - mapped[row].poses) ** 2 for path, row in zip(real, distances.argmin(axis=1), strict=True)
             ]
         by_others = Problem(poses, poses, np.full(len(poses), UNPAIRED)).target_only_costs().sum(axis=1)
-        smoothed = (
-            gaussian_filter1d(it, STEPS / 5, mode="nearest") for it in (by_others, np.mean(errors, axis=0).sum(axis=1))
-        )
-        return np.minimum((next(smoothed) + _PRECISION**2 * _travel(shown)) / (next(smoothed) + 1e-12), 1)
+        allowed = gaussian_filter1d(by_others, STEPS / 5, mode="nearest") + _PRECISION**2 * _travel(shown)
+        by_map = gaussian_filter1d(np.mean(errors, axis=0).sum(axis=1), STEPS / 5, mode="nearest")
+        return np.minimum(allowed / (by_map + 1e-12), 1)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robofot.data.trajectory import Array
-from robofot.retarget.cell.observation import GRASP, NO_OBJECT, PUSH, START, VISIT, Arm
+from robofot.retarget.cell.events import GRASP, NO_OBJECT, PUSH, START, VISIT, Arm
 from robofot.retarget.cell.paths import Path
 from robofot.retarget.end_effector import about_z, mean_angle, nearest_rotations, wrapped, yaw_between
 

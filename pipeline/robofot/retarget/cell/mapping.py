@@ -17,7 +17,7 @@ from robofot.retarget.cell.synthesis import Plan, start_poses, synthesise
 from robofot.retarget.end_effector import about_z, wrapped
 from robofot.retarget.mapping import MappedMotion
 
-_SCENE_WEIGHT = 0.02  # of the squared distance between two scenes in the transport cost; it only chooses among takes
+_SCENE_WEIGHT = 0.005  # of the squared distance between scenes in the transport cost; it only chooses among takes
 TIMING_FLOOR = 0.1  # s, added to a duration before it is scaled, so that a pause can appear where there was none
 _SHORTEST = 0.3  # of a part's own duration
 

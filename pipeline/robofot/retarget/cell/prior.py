@@ -63,7 +63,7 @@ class Prior:
         yaw = abs(float(yaw_between(np.eye(3), offsets.base_rotation)))
         if scale == 1 and 0 < yaw < _SMALL_YAW:
             unturned = offsets_for((0,) * 6)
-            if gaps_for(unturned)[0].chi2(np.zeros(3), _HORIZONTAL) < _CRITICAL[2]:
+            if any(gap.chi2(np.zeros(3), _HORIZONTAL) < _CRITICAL[2] for gap in gaps_for(unturned)):
                 offsets, yaw = unturned, 0.0
         gaps, alike = gaps_for(offsets), scale == 1 and yaw == 0
         (across, anchored), (up, _) = (_base_position(gaps, axes, alike) for axes in (_HORIZONTAL, _VERTICAL))

@@ -155,7 +155,7 @@ def _objects(cell: Cell, plan: Plan, joints: CubicSpline, at: Array) -> dict[str
         for begin, end in pairwise(bounds):
             rows = slice(*np.searchsorted(times, [begin, end]) + np.array([0, 1]))
             holder = next((arm for first, last, arm in spans if first <= begin and end <= last), None)
-            positions, rotations = cell.tool_poses(cell.arms[holder or 0], joints(times[rows]))
+            positions, rotations = cell.tool_poses(cell.arms[holder or 0].end_effector, joints(times[rows]))
             if holder is None:
                 track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], positions)
             else:
