@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from cell_tasks import Bread, Can, Lift, Nut, Stack
-from contenders import ABLATIONS, OURS, RETARGETING, changed
+from contenders import CELL_ABLATIONS, OURS, RETARGETING, changed
 from kept import results
 from simulated_cell import Cell, Gripper
 from small_cell import LARGE, SMALL
@@ -31,6 +31,7 @@ import robofot
 from robofot import Trajectory
 from robofot._hashing import code_digest, digest
 from robofot._progress import show_progress
+from robofot.data.statistics import energy_distance
 from robofot.fot.base import rms_spread
 from robofot.workflow.report.tables import Table
 
@@ -59,7 +60,7 @@ ROWS = {
     "no-source": "augment, no source",
     "augment": "augment",
 }
-_MAPS, _ABLATED = ("retargeting", "mapped"), ("mapped", "augment")
+_MAPS, _ABLATED = ("retargeting", "mapped"), ("mapped", "augment", "no-source")
 
 
 class Setting(NamedTuple):
@@ -136,6 +137,11 @@ def judge(trial: Trial) -> dict[str, float]:
         candidates = given.five if trial.row == "five" else made
         played = candidates[:: max(len(candidates) // PLAYED, 1)][:PLAYED]
         found = {"motions": float(np.mean(list(map(given.cell.does_task, played))))} if played else {}
+        if made and trial.row != "real":
+            real = motions(trial._replace(row="real"), given)
+            found["realism"] = 1000 * energy_distance(
+                *(np.array([it.stretched(100) for it in side]) for side in (made, real))
+            )
         if trial.mixed and trial.row in _MAPS:
             relevant = sum("demo" in motion.name for motion in made)
             found |= {"relevant": relevant / SOURCES, "others": (len(made) - relevant) / OTHERS}
@@ -188,6 +194,7 @@ def print_cases(cases: list[str], contenders: list[Trial]) -> None:
     titles = {
         "motions": "Motions that do the task",
         "policy": "The policy's success",
+        "realism": "Energy distance from 60 more of the target's demonstrations, in 10⁻³ rad",
         "relevant": "Recordings of the task that are used",
         "others": "Recordings of other tasks that are used",
     }
@@ -198,7 +205,8 @@ def print_cases(cases: list[str], contenders: list[Trial]) -> None:
             shares = [found[contender._replace(case=case)].get(measure) for case in cases]
             mean = None if None in shares else np.mean(shares)
             if any(share is not None for share in shares):
-                rows.append([contender.label, *map(_percent, shares), _percent(mean)])
+                cells = [*shares, mean]
+                rows.append([contender.label, *(cells if measure == "realism" else map(_percent, cells))])
         if rows:
             print(Table(f"{title} ({note})", ["", *cases, "mean"], rows).markdown())
     for trial in trials:
@@ -219,9 +227,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--ablations",
         nargs="*",
-        choices=ABLATIONS,
+        choices=CELL_ABLATIONS,
         metavar="NAME",
-        help="repeat the rows mapped and augment with these of contenders.ABLATIONS, or with all if none is named",
+        help="repeat the rows mapped, augment and no-source with these of contenders.CELL_ABLATIONS, or with all if none is named",
     )
     parser.add_argument("--seed", type=int, default=0, help="0 gives the published figures; develop on others")
     parser.add_argument("--mixed", action="store_true", help=f"mix {OTHERS} recordings of other tasks into the source")
@@ -229,7 +237,7 @@ def _arguments() -> argparse.Namespace:
     arguments = parser.parse_args()
     if unknown := [case for case in arguments.cases if case not in known]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(known)}")
-    arguments.ablations = [] if arguments.ablations is None else arguments.ablations or list(ABLATIONS)
+    arguments.ablations = [] if arguments.ablations is None else arguments.ablations or list(CELL_ABLATIONS)
     return arguments
 
 

@@ -1,4 +1,4 @@
-"""MotionFOT, its baselines, and its ablations, each without one of its five parts. All get the same trajectories."""
+"""MotionFOT, its baselines, and its ablations, each without one of its parts. All get the same trajectories."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,9 +17,12 @@ from robofot.data.batch import Batch, as_batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.warps import KNOTS, Template
 from robofot.fot.operator import Affine
-from robofot.retarget import coupling, fitting, joints, operator
+from robofot.retarget import coupling, fitting, joints, operator, relevance
 from robofot.retarget.alignment import SpeedMap
+from robofot.retarget.cell import arm_map, deformation, keyframes
+from robofot.retarget.cell import prior as cell_prior
 from robofot.retarget.operator import DemoBlend, ShapeOperator
+from robofot.retarget.transport import PartialTransport
 
 OURS, RETARGETING = "MotionFOT", "plain end-effector retargeting"
 BASELINES = ("plain FOT", "POT's Gaussian map")
@@ -81,6 +84,39 @@ ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     ],
     "blind trust": [(coupling.Trust, "from_costs", _full_trust)],
 }
+
+
+def _even_plan(self: PartialTransport, costs: np.ndarray) -> np.ndarray:
+    return np.full(costs.shape, 1 / costs.size)
+
+
+def _smooth_steps(features: np.ndarray, values: np.ndarray, prior: np.ndarray, noise: float) -> np.ndarray:
+    return prior
+
+
+def _fixed_position(evidence: Any, like: Any) -> keyframes.PositionRule:
+    return keyframes.PositionRule.fit(keyframes.FIXED, (), np.zeros((2, 3)), *evidence[:3])[0]
+
+
+def _fixed_yaw(evidence: Any, like: Any) -> keyframes.YawRule:
+    return keyframes.YawRule.fit(keyframes.FIXED, 0, evidence.anchors, evidence.yaws)
+
+
+# The same for the map between two cells.
+CELL_ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
+    "no transport": [
+        (PartialTransport, "plan", _even_plan),
+        (PartialTransport, "masses", lambda _, costs: np.ones(len(costs))),
+        (relevance, "find_groups", lambda _: []),
+    ],
+    "no residual": [(arm_map, "_supported_mean", lambda differences: 0 * differences[0])],
+    "no scale": [(cell_prior, "_scale", lambda *_: 1.0)],
+    "keyframes that follow no object": [
+        (keyframes, "_choose_position", _fixed_position),
+        (keyframes, "_choose_yaw", _fixed_yaw),
+    ],
+    "blends that are not learnt": [(deformation, "_ridge", _smooth_steps)],
+}
 # Plain retargeting follows the end effector with the same offsets, at full trust and with the source's speed profile.
 _RETARGETING = [*ABLATIONS["blind trust"], (SpeedMap, "between", lambda *_: SpeedMap.identity())]
 
@@ -90,7 +126,9 @@ def changed(name: str) -> Iterator[None]:
     """Patch MotionFOT, and with it `augment`, to be the named contender."""
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", robofot.RobofotWarning)
-        for owner, attribute, replacement in _RETARGETING if name == RETARGETING else ABLATIONS.get(name, []):
+        for owner, attribute, replacement in (
+            _RETARGETING if name == RETARGETING else (ABLATIONS | CELL_ABLATIONS).get(name, [])
+        ):
             stack.enter_context(patch.object(owner, attribute, replacement))
         yield
 
