@@ -31,6 +31,7 @@ import robofot
 from robofot import Trajectory
 from robofot._hashing import code_digest, digest
 from robofot._progress import show_progress
+from robofot.data.batch import as_batch
 from robofot.data.statistics import energy_distance
 from robofot.fot.base import rms_spread
 from robofot.workflow.report.tables import Table
@@ -138,10 +139,8 @@ def judge(trial: Trial) -> dict[str, float]:
         played = candidates[:: max(len(candidates) // PLAYED, 1)][:PLAYED]
         found = {"motions": float(np.mean(list(map(given.cell.does_task, played))))} if played else {}
         if made and trial.row != "real":
-            real = motions(trial._replace(row="real"), given)
-            found["realism"] = 1000 * energy_distance(
-                *(np.array([it.stretched(100) for it in side]) for side in (made, real))
-            )
+            real = as_batch(motions(trial._replace(row="real"), given), "real set")
+            found["realism"] = 1000 * energy_distance(as_batch(made, "new set").grid(100), real.grid(100))
         if trial.mixed and trial.row in _MAPS:
             relevant = sum("demo" in motion.name for motion in made)
             found |= {"relevant": relevant / SOURCES, "others": (len(made) - relevant) / OTHERS}
@@ -229,7 +228,7 @@ def _arguments() -> argparse.Namespace:
         nargs="*",
         choices=CELL_ABLATIONS,
         metavar="NAME",
-        help="repeat the rows mapped, augment and no-source with these of contenders.CELL_ABLATIONS, or with all if none is named",
+        help="repeat our rows with these of contenders.CELL_ABLATIONS, or with all if none is named",
     )
     parser.add_argument("--seed", type=int, default=0, help="0 gives the published figures; develop on others")
     parser.add_argument("--mixed", action="store_true", help=f"mix {OTHERS} recordings of other tasks into the source")

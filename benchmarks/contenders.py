@@ -126,9 +126,7 @@ def changed(name: str) -> Iterator[None]:
     """Patch MotionFOT, and with it `augment`, to be the named contender."""
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", robofot.RobofotWarning)
-        for owner, attribute, replacement in (
-            _RETARGETING if name == RETARGETING else (ABLATIONS | CELL_ABLATIONS).get(name, [])
-        ):
+        for owner, attribute, replacement in (ABLATIONS | CELL_ABLATIONS | {RETARGETING: _RETARGETING}).get(name, []):
             stack.enter_context(patch.object(owner, attribute, replacement))
         yield
 

@@ -122,3 +122,13 @@ def test_sampled_scenes_keep_what_all_the_seen_ones_keep(seed, count):
         nearest[0] > 0.8 * nearest[1]
         and 0.8 < scenes[:, 0, :2].std(axis=0).sum() / seen[:, 0, :2].std(axis=0).sum() < 1.6
     )
+
+
+def test_one_demonstration_is_varied_a_little_and_identical_placements_are_noticed():
+    cell = Cell("panda")
+    made = robofot.augment(None, cell.record(1), n=10)
+    picks = np.array([cell.grasp(it)[0] for it in made])
+    np.testing.assert_allclose(picks, [it.objects["bread"][0, :3] for it in made], atol=0.002)
+    assert (picks[:, :2].std(axis=0) > 0.005).all() and (picks[:, :2].std(axis=0) < 0.04).all()
+    with pytest.warns(RobofotWarning, match="objects in one place"):
+        robofot.augment(None, cell.record(1) * 3, n=2)

@@ -284,7 +284,7 @@ def test_plain_retargeting_needs_no_demonstrations(tmp_path):
         np.testing.assert_allclose(panda.delivered(mapped), SAWYER.delivered(original), atol=0.002)
         np.testing.assert_allclose(mapped.objects["bread"], original.objects["bread"], atol=0.002)
     assert "plain retargeting" in fot.explain(source()) and (fot.relevance(source()) == 1).all()
-    with pytest.raises(RobofotError, match="without demonstrations needs both robots. Give target_robot"):
+    with pytest.raises(RobofotError, match=r"without demonstrations needs both robots. Give target_robot"):
         MotionFOT().fit(source())
 
 

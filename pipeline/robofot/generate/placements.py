@@ -14,12 +14,14 @@ from robofot._parallel import in_parallel
 from robofot.data.batch import Batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.objects import common_task
+from robofot.data.statistics import SINGLE_DEMONSTRATION_SPREAD
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, SettingError, listing, notify
 from robofot.generate.scenes import given_poses, sample_scenes
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.cell.arm_map import moves_between
 from robofot.retarget.cell.deformation import Deformation
+from robofot.retarget.cell.events import NO_OBJECT
 from robofot.retarget.cell.findings import dependences
 from robofot.retarget.cell.fitting import odd_demonstrations
 from robofot.retarget.cell.keyframes import FIXED, KeyframeModel
@@ -37,6 +39,7 @@ _ATTEMPTS = 5  # to find a scene or an example with which a motion is within rea
 _MAX_POSTURE_NOISE = 0.05  # rad, of the standard deviation that is added to an example's start
 _TEMPO_SPREAD = 0.5  # of the examples' own spread of log durations
 _MAX_SLOWING = 2.0  # of a move that gets longer
+_SAME_PLACEMENT = 0.005  # m
 _UNMODELLED_MOVE = 0.02  # m by which a given object may be moved without a notice, if no keyframe follows it
 
 
@@ -102,11 +105,12 @@ class SceneGenerator:
         rng = np.random.default_rng(seed)
         given = None if scenes is None else self._completed(given_poses(scenes, self.cell, self.scenes))
         count = count if given is None else len(given)
+        seen = self._with_some_spread() if given is None else self.scenes
         made: dict[int, tuple[Motion, int]] = {}
         waiting = list(range(count))
         for _ in range(_ATTEMPTS):
             if given is None:
-                starts = np.array([start_poses(self.cell, it) for it in sample_scenes(self.scenes, len(waiting), rng)])
+                starts = np.array([start_poses(self.cell, it) for it in sample_scenes(seen, len(waiting), rng)])
             else:
                 starts = given[waiting]
             for row, attempt in zip(waiting, self._attempt(starts, rng), strict=True):
@@ -130,6 +134,19 @@ class SceneGenerator:
             )
             trajectories.append(grippers.attach(arm, motion.channels))
         return trajectories, self.origins[[made[row][1] for row in range(count)]]
+
+    def _with_some_spread(self) -> Array:
+        """The examples' scenes. A single one shows no spread, so the objects that it moves are assumed to have some."""
+        seen, arm = self.scenes, self.cell.arms[0]
+        if len(seen) == 1:
+            travel = np.sqrt(self.examples[0].paths[0].outline().positions.var(axis=0).sum())
+            corners = SINGLE_DEMONSTRATION_SPREAD * travel * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+            seen = seen.repeat(len(corners), axis=0)
+            for subject in set(arm.subjects) - {NO_OBJECT}:
+                seen[:, subject, :2] += corners
+        elif np.ptp(seen[..., :2], axis=0).max() < _SAME_PLACEMENT:
+            notify("Every recording has the objects in one place, so the new motions do too. `scenes` gives others.")
+        return seen
 
     def _report_missed(self, rows: Sequence[int], made: dict[int, tuple[Motion, int]], given: bool) -> None:
         if not len(rows):

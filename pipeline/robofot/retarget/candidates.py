@@ -64,16 +64,17 @@ class Fitter:
         if cells and related and (cells.map.target.objects or self.options.robots_differ(source, self.target)):
             return self._between_cells(cells)
         fit = fit_motions(source, self.target, partners, self.options)
+        rigid_fits = fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED
         if cells and related and fit.prior != UNCHANGED:
             if fit.prior == END_EFFECTOR or cells.trust > fit.trust.overall + _JOINTS_SLACK:
                 return self._between_cells(cells)
-        elif cells and grasps and fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED:
-            # A rigid map that fits says that the task is the same, but it would not grasp where the target does.
+        elif cells and grasps and rigid_fits and (cells.map.target.objects or len(partners) < _MIN_VALIDATED):
+            # The task seems the same, but a blend can carry no objects, and so few demonstrations validate none.
             candidate = self._between_cells(replace(cells, similarity=fit.trust.overall))
             doubt = "the two sets grasp and release alike, but take unlike ways there. Check that they show one task"
             return replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
         candidate = self._by_operator(fit, source)
-        for doubt in cells.doubts if cells and fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED else ():
+        for doubt in cells.doubts if cells and rigid_fits else ():
             candidate = replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
         return candidate
 

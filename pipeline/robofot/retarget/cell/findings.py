@@ -34,8 +34,8 @@ def findings(fit: CellFit) -> list[str]:
     clauses = [
         f"the {names[index]} is {100 * np.linalg.norm(shifts[index]):.0f} cm from the source's" for index in moved
     ]
-    for index in (index for index in interior if index not in moved):
-        clauses.append("the picks are unchanged" if names[index] == "pick" else f"the {names[index]} is unchanged")
+    if unmoved := [names[index] for index in interior if index not in moved]:
+        clauses.append(_unchanged(unmoved))
     lines = [_sentence("; ".join(clauses))]
     for index in moved:
         x, y, z = np.round(100 * shifts[index]) + 0.0
@@ -49,8 +49,7 @@ def findings(fit: CellFit) -> list[str]:
 
     for index in interior:
         if (error := _chance_error(fit, index)) > least:
-            count = len(fit.target[0].paths)
-            lines.append(f"  {count} demonstrations locate the {names[index]} only to about {100 * error:.0f} cm.")
+            lines.append(f"  The middle of the {names[index]}'s range is known only to about {100 * error:.0f} cm.")
     if link.prior.scale != 1:
         lines.append(f"The target's cell is {link.prior.scale:.2f} times the size of the source's.")
     weights = task_weights(len(names))
@@ -60,11 +59,22 @@ def findings(fit: CellFit) -> list[str]:
     return [*lines, *dependences(cell, link.arm_map.target, len(fit.map.source.objects))]
 
 
+def _unchanged(names: list[str]) -> str:
+    *others, last = ["the picks" if name == "pick" else f"the {name}" for name in names]
+    subject = f"{', '.join(others)} and {last}" if others else last
+    return f"{subject} {'are' if others or last == 'the picks' else 'is'} unchanged"
+
+
 def _chance_error(fit: CellFit, index: int) -> float:
-    """The standard error of the mean position of a keyframe that scatters."""
-    ours, theirs = (
-        np.array([path.positions[path.keyframes[index]] for path in it[0].paths]) for it in (fit.source, fit.target)
-    )
+    """The standard error of a keyframe's mean position. It is 0 for one that follows another keyframe."""
+    model = fit.map.links[0].arm_map.source
+    reference, sides = model.positions[index].reference, (fit.source[0], fit.target[0])
+    if reference == FIXED:
+        ours, theirs = (model.deviations(it.scenes, model.measure(it.paths))[:, index, :3] for it in sides)
+    elif reference < len(fit.map.source.objects):
+        ours, theirs = (it.scenes[:, reference, :3] for it in sides)
+    else:
+        return 0.0
     return float(np.sqrt(Gap.of(ours, theirs, np.full(len(theirs), UNPAIRED)).variance.sum()))
 
 

@@ -122,7 +122,7 @@ def fit_cells(
 
 
 def odd_demonstrations(names: Sequence[str]) -> str:
-    return f"{listing(names, 5)} did not grasp and release as the other demonstrations do, and were not used."
+    return f"Not used, for grasping and releasing unlike the other demonstrations: {listing(names, 5)}."
 
 
 def _both_cells(

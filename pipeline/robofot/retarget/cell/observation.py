@@ -119,10 +119,12 @@ class Cell:
         if not self.frame:
             return np.zeros((0, len(time), 7))
         tracks = np.array([resample_poses(recording.objects[name], recording.time, time) for name in self.object_names])
-        # A simulator may drop its objects onto the table as it starts.
         for track in tracks:
-            if carried_distance(track[: settled + 1]) < MOVED < track[0, 2] - track[settled, 2]:
-                track[:settled] = track[settled]
+            if settled > 1 and carried_distance(track[: settled + 1]) < MOVED:
+                # A simulator may drop its objects onto the table as it starts, and a tracker's first pose is noisy.
+                dropped = track[0, 2] - track[settled, 2] > MOVED
+                track[:settled, :3] = np.median(track[settled // 2 : settled + 1, :3], axis=0)
+                track[:settled, 3:] = track[settled if dropped else 0, 3:]
         return self.frame.to_base(tracks)
 
 
