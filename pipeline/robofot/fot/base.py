@@ -329,6 +329,12 @@ def rms_spread(vectors: Array, weights: Array | None = None) -> float:
     return size if size > 1e-10 * np.linalg.norm(mean) else 0.0
 
 
+def spread_ratio(mapped: Array, target: Array) -> float:
+    """The `rms_spread` of one set of vectors over another's, or 1 if that has none."""
+    spread = rms_spread(target)
+    return rms_spread(mapped) / spread if spread else 1.0
+
+
 def checked_phase(times: Any) -> Array:
     phase = np.atleast_1d(np.asarray(times, dtype=float))
     if phase.ndim != 1 or not phase.size or not ((phase >= 0) & (phase <= 1)).all():

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from robofot.data.objects import checked_poses
 from robofot.data.trajectory import Array
@@ -17,23 +16,36 @@ _MIN_FRESH = 0.1
 _ATTACHED = 0.25  # objects whose distance varies by less than this share of their spread move as one
 _STILL = 0.002  # m
 _CLEARANCE = 0.85  # of the least distance that was seen between two objects
+_MARGIN = 0.8  # times the range that m examples span, over m: about how far their true range extends beyond them
+_DIRECTIONS = np.array([[1, 0, 1, 1], [0, 1, 1, -1]])  # along which that is checked
+_MAX_DRAWS = 20
 _ANY_HEADING = 0.75 * 2 * np.pi  # headings that seem to span this much may be any
 _MAX_DISTANCE = 3.0  # m from the demonstrations' placements, beyond which a given one is in another unit or frame
 _MAX_TILT = np.radians(25)
 
 
 def sample_scenes(seen: Array, count: int, rng: np.random.Generator) -> Array:
-    """(count, objects, 4) scenes that spread like the (m, objects, 4) `seen`, with no two objects much nearer."""
-    nearest = np.min([cdist(scene[:, :3], scene[:, :3]) for scene in seen], axis=0)
+    """(count, objects, 4) scenes that spread like the (m, objects, 4) `seen`."""
     scenes = np.zeros((0, *seen.shape[1:]))
-    for attempt in range(20):
+    for _ in range(_MAX_DRAWS):
         drawn = _draw(seen, 2 * count, rng)
-        distances = np.linalg.norm(drawn[:, :, None, :3] - drawn[:, None, :, :3], axis=-1)
-        apart = (distances >= _CLEARANCE * nearest).all(axis=(1, 2))
-        scenes = np.concatenate([scenes, drawn if attempt == 19 else drawn[apart]])
+        scenes = np.concatenate([scenes, drawn[_plausible(drawn, seen)]])
         if len(scenes) >= count:
             break
-    return scenes[:count]
+    return np.concatenate([scenes, seen[rng.integers(len(seen), size=count)]])[:count]
+
+
+def _plausible(scenes: Array, seen: Array) -> np.ndarray:
+    """Whether no object lies much further out than was seen, where a wall may be, or much nearer to another."""
+
+    def distances(scenes: Array) -> Array:
+        return np.linalg.norm(scenes[:, :, None, :3] - scenes[:, None, :, :3], axis=-1)
+
+    new, old = scenes[..., :2] @ _DIRECTIONS, seen[..., :2] @ _DIRECTIONS
+    margins = _MARGIN * np.ptp(old, axis=0) / len(seen) + 1e-6
+    inside = (new >= old.min(axis=0) - margins) & (new <= old.max(axis=0) + margins)
+    apart = distances(scenes) >= _CLEARANCE * distances(seen).min(axis=0)
+    return inside.all(axis=(1, 2)) & apart.all(axis=(1, 2))
 
 
 def _draw(seen: Array, count: int, rng: np.random.Generator) -> Array:

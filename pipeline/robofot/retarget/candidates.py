@@ -9,7 +9,7 @@ from robofot.data.batch import Batch
 from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import listing
-from robofot.fot.base import rms_spread
+from robofot.fot.base import spread_ratio
 from robofot.retarget.cell.findings import findings
 from robofot.retarget.cell.fitting import CellFit, fit_cells
 from robofot.retarget.cell.learning import learn_cell
@@ -25,6 +25,7 @@ from robofot.retarget.mapping import MotionMap, ObjectMap
 from robofot.retarget.offsets import pose_columns
 
 _RELATED_WITHOUT_GRASPS = 0.7  # with only a start and an end to go by, unrelated motions can reach half of the trust
+_MAX_SPREAD_WITHOUT_GRASPS = 2.0  # and nothing shows that a source which varies more still does the task
 _JOINTS_SLACK = 0.1  # the trust by which a map between cells must beat one between joints
 _MIN_VALIDATED = 3  # demonstrations
 
@@ -60,7 +61,9 @@ class Fitter:
     def _choose(self, source: Side, partners: np.ndarray) -> Candidate:
         cells = self._fit_cells(source, partners)
         grasps = bool(cells and len(cells.map.target.arms[0].kinds) > 2)
-        related = bool(cells and cells.trust >= (RELATED if grasps else _RELATED_WITHOUT_GRASPS))
+        related = bool(cells and cells.trust >= RELATED)
+        if cells and not grasps:
+            related = cells.trust >= _RELATED_WITHOUT_GRASPS and cells.spread_ratio <= _MAX_SPREAD_WITHOUT_GRASPS
         if cells and related and (cells.map.target.objects or self.options.robots_differ(source, self.target)):
             return self._between_cells(cells)
         fit = fit_motions(source, self.target, partners, self.options)
@@ -96,13 +99,10 @@ class Fitter:
             explanation = explanation.with_doubt(
                 f"{count} demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
             )
-        mapped, shown = (np.array([path.poses.ravel() for path in it.paths]) for it in (cells.mapped, cells.target[0]))
         moved = (cells.keyframe_shifts[:, 1:-1] ** 2).sum(axis=2).mean(axis=0).max(initial=0)
         change = np.sqrt(moved / (cells.travel + 1e-12))
         score = cells.trust * float(np.exp(-change))
-        return Candidate(
-            cells.map, explanation, cells.demonstration_features, cells.travel, _spread_ratio(mapped, shown), score
-        )
+        return Candidate(cells.map, explanation, cells.demonstration_features, cells.travel, cells.spread_ratio, score)
 
     def _explain_cells(self, cells: CellFit) -> Explanation:
         ours, theirs, target = cells.map.source, cells.map.target, self.target
@@ -148,7 +148,7 @@ class Fitter:
         shown = by_distance(fit.target.curves)
         travel = float(shown.var(axis=1).sum(axis=1).mean())
         features = shown.reshape(len(shown), -1) / np.sqrt(shown.shape[1])
-        ratio = _spread_ratio(
+        ratio = spread_ratio(
             fit.mapped_shapes.reshape(len(source.batch), -1), fit.target.shapes.reshape(len(shown), -1)
         )
         return Candidate(motion_map, explanation, features, travel, ratio, fit.trust.overall)
@@ -195,8 +195,3 @@ class Fitter:
         translation = other.from_base(np.r_[origin, 0, 0, 0, 1])[:3]
         translation[2] = starts[1][:, :, 0, 2].mean() - starts[0][:, :, 0, 2].mean()  # they rest on the target's table
         return ObjectMap(ours, theirs, own.yaw + float(yaw_between(np.eye(3), rotation)) - other.yaw, 1.0, translation)
-
-
-def _spread_ratio(mapped: Array, demonstrations: Array) -> float:
-    spread = rms_spread(demonstrations)
-    return rms_spread(mapped) / spread if spread else 1.0

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from robofot.data.batch import Batch, evenly_spaced
 from robofot.data.trajectory import Array, interpolate
 from robofot.errors import listing
+from robofot.fot.base import spread_ratio
 from robofot.retarget.cell.arm_map import ArmMap, Outlines, spread_gains
 from robofot.retarget.cell.deformation import Deformation
 from robofot.retarget.cell.events import GRASP, NO_OBJECT, PUSH, VISIT, Arm
@@ -62,6 +63,12 @@ class CellFit:
         source = self.source[0]
         scenes = self.map.scene_map(source.scenes)
         return Outlines(self.map.links[0].arm_map(source.paths, source.scenes, scenes), scenes)
+
+    @property
+    def spread_ratio(self) -> float:
+        """The spread of the mapped outlines over that of the demonstrations'."""
+        mapped, shown = (np.array([path.poses.ravel() for path in it.paths]) for it in (self.mapped, self.target[0]))
+        return spread_ratio(mapped, shown)
 
     @property
     def keyframe_shifts(self) -> Array:
