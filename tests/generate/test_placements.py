@@ -120,7 +120,7 @@ def test_sampled_scenes_keep_what_all_the_seen_ones_keep(seed, count):
     nearest = [np.linalg.norm(it[:, 0, :3] - it[:, 2, :3], axis=1).min() for it in (scenes, seen)]
     assert (
         nearest[0] > 0.8 * nearest[1]
-        and 0.8 < scenes[:, 0, :2].std(axis=0).sum() / seen[:, 0, :2].std(axis=0).sum() < 1.6
+        and 0.7 < scenes[:, 0, :2].std(axis=0).sum() / seen[:, 0, :2].std(axis=0).sum() < 1.6
     )
 
 

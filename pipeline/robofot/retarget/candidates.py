@@ -64,6 +64,7 @@ class Fitter:
         related = bool(cells and cells.trust >= RELATED)
         if cells and not grasps:
             related = cells.trust >= _RELATED_WITHOUT_GRASPS and cells.spread_ratio <= _MAX_SPREAD_WITHOUT_GRASPS
+            related = related and cells.reachable
         if cells and related and (cells.map.target.objects or self.options.robots_differ(source, self.target)):
             return self._between_cells(cells)
         fit = fit_motions(source, self.target, partners, self.options)
@@ -77,7 +78,7 @@ class Fitter:
             doubt = "the two sets grasp and release alike, but take unlike ways there. Check that they show one task"
             return replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
         candidate = self._by_operator(fit, source)
-        for doubt in cells.doubts if cells and rigid_fits else ():
+        for doubt in cells.doubts if cells and fit.prior != UNCHANGED and not candidate.explanation.unrelated else ():
             candidate = replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
         return candidate
 
@@ -94,6 +95,9 @@ class Fitter:
     def _between_cells(self, cells: CellFit) -> Candidate:
         explanation = self._explain_cells(cells)
         for doubt in cells.doubts:
+            explanation = explanation.with_doubt(doubt)
+        if not cells.reachable:
+            doubt = "most mapped motions are out of the target's reach. Check both robots, and the task"
             explanation = explanation.with_doubt(doubt)
         if (count := len(cells.target[0].paths)) < _MIN_VALIDATED:
             explanation = explanation.with_doubt(

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 
 from robofot.data.batch import Batch, evenly_spaced
+from robofot.data.grippers import GripperExamples
 from robofot.data.trajectory import Array, interpolate
 from robofot.errors import listing
 from robofot.fot.base import spread_ratio
@@ -23,11 +24,12 @@ from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import STEPS, task_weights
 from robofot.retarget.cell.prior import Gap, Prior, significant_shift
 from robofot.retarget.coupling import UNPAIRED, Problem, folds, with_partners
-from robofot.retarget.end_effector import ROTATION_SCALE, EndEffectors, mean_angle, wrapped
+from robofot.retarget.end_effector import ROTATION_SCALE, EndEffectors, mean_angle, out_of_reach, wrapped
 from robofot.retarget.offsets import GivenOffset
 from robofot.retarget.transport import PartialTransport
 
 _MAX_STORED = 8  # demonstrations that a map keeps, for their postures, grippers and objects
+_TRIED = 6  # source motions that are mapped, to see whether the target can follow them
 _MAX_VALIDATING = 20  # source motions with which held-out demonstrations are compared
 _TIMING_SIGMAS = 2  # standard errors from which a part's duration becomes the target's
 _PRECISION = 0.1  # of the demonstrations' travel: a held-out error below this is as good as none
@@ -42,6 +44,7 @@ class CellFit:
     target: list[Outlines]
     similarity: float  # how much of the demonstrations' way between their keyframes the source's way explains
     validity: Array  # (L,) from 0 to 1: whether held-out demonstrations are predicted as well as by the others
+    reachable: bool  # whether the target can follow most mapped motions
     notices: tuple[str, ...]
     doubts: tuple[str, ...]  # what the recordings cannot settle
 
@@ -125,7 +128,14 @@ def fit_cells(
     )
     fitted, coupling = learner.with_residual(without_residual)
     similarity = _similarity(arm_maps[0], ours_by_link[0], theirs_by_link[0], coupling)
-    return CellFit(fitted, ours_by_link, theirs_by_link, similarity, learner.validity(), tuple(notices), tuple(doubts))
+    tried = source.take([source_rows[row] for row in evenly_spaced(len(source_rows), _TRIED)])
+    errors = np.array(
+        [it.tracking_errors for it in fitted.map(tried, GripperExamples.none(theirs.joints), np.zeros(1))]
+    )
+    reachable = bool(out_of_reach(errors).mean() <= 0.5)
+    return CellFit(
+        fitted, ours_by_link, theirs_by_link, similarity, learner.validity(), reachable, tuple(notices), tuple(doubts)
+    )
 
 
 def odd_demonstrations(names: Sequence[str]) -> str:
@@ -210,6 +220,8 @@ def _similarity(arm_map: ArmMap, source: Outlines, target: Outlines, coupling: A
     detours = poses - np.array([interpolate(phase, phase[::STEPS], own[::STEPS]) for own in poses])
     errors = np.concatenate([shifts, turns], axis=2)
     unexplained, total = (weights @ (it.mean(axis=0) ** 2).sum(axis=1) for it in (errors, detours))
+    # Errors that vary more than the demonstrations do may cancel in the mean, as half turns either way would.
+    unexplained += weights @ (errors.var(axis=0).sum(axis=1) - detours.var(axis=0).sum(axis=1)).clip(0)
     return float(np.clip(1 - unexplained / (total + 1e-12), 0, 1))
 
 
