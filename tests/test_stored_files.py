@@ -72,3 +72,19 @@ def test_motion_maps_push_as_they_did(prior):
     np.testing.assert_allclose(pushed.positions, wanted.positions, atol=5e-4)  # the hand leaves an elbow free
     np.testing.assert_array_equal(pushed.gripper, wanted.gripper)
     assert pushed.duration == pytest.approx(wanted.duration) and "trusted" in fitted.explain()
+
+
+@pytest.mark.parametrize("kind", ["cells", "rigid", "plain"])
+def test_maps_with_objects_map_as_they_did(kind):
+    fitted, (source, other) = robofot.load_map(V3 / f"motion-{kind}.h5"), robofot.load(V3 / "motion-input.h5")
+    (mapped,), (wanted,) = fitted.transform([source]), robofot.load(V3 / f"motion-{kind}-output.h5")
+    np.testing.assert_allclose(mapped.positions, wanted.positions, atol=5e-4)
+    np.testing.assert_allclose(mapped.objects["bread"], wanted.objects["bread"], atol=5e-4)
+    np.testing.assert_array_equal(mapped.gripper, wanted.gripper)
+    assert mapped.task == wanted.task == "bread in the bin"
+    assert fitted.relevance([source, other]).round().tolist() == [1, kind == "plain"]
+
+
+def test_a_map_from_before_relevance_finds_every_recording_alike():
+    source = robofot.load(V2 / "motion-input.h5")[0]
+    assert robofot.load_map(V2 / "motion-hands.h5").relevance([source, source]).tolist() == [1, 1]

@@ -306,3 +306,9 @@ def test_poses_are_what_the_tests_take_them_for():
     for cell in (SAWYER, MOVED, SMALL):
         (demo,) = cell.record(1)
         np.testing.assert_allclose(cell.grasp(demo)[0], cell.starts(demo)["bread"][:3], atol=5e-4)
+
+
+def test_a_demonstration_that_never_grasps_is_named_and_keeps_its_column():
+    shown = [*five(), replace(five()[0], name="empty", gripper=np.full(len(five()[0].time), 0.04))]
+    with pytest.warns(RobofotWarning, match="unlike the other demonstrations: empty"):
+        assert MotionFOT().fit(source(), shown).coupling_.sum(axis=0) == pytest.approx([1 / 6] * 6)

@@ -1,5 +1,6 @@
 """One fit of MotionFOT to some of the source: between two cells if that holds up, and otherwise by one operator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -35,6 +36,7 @@ class Candidate:
     map: MotionMap | CellMap
     explanation: Explanation
     demonstrations: Array  # (m, F): their features, as `map.features` gives the source's
+    target_rows: Sequence[int]  # of those demonstrations; one with other grasps takes no part
     travel: float  # the mean squared distance of a demonstration from its centre, in those units
     spread_ratio: float
     score: float  # its trust, less for a map that must move much
@@ -106,7 +108,15 @@ class Fitter:
         moved = (cells.keyframe_shifts[:, 1:-1] ** 2).sum(axis=2).mean(axis=0).max(initial=0)
         change = np.sqrt(moved / (cells.travel + 1e-12))
         score = cells.trust * float(np.exp(-change))
-        return Candidate(cells.map, explanation, cells.demonstration_features, cells.travel, cells.spread_ratio, score)
+        return Candidate(
+            cells.map,
+            explanation,
+            cells.demonstration_features,
+            cells.target_rows,
+            cells.travel,
+            cells.spread_ratio,
+            score,
+        )
 
     def _explain_cells(self, cells: CellFit) -> Explanation:
         ours, theirs, target = cells.map.source, cells.map.target, self.target
@@ -155,7 +165,7 @@ class Fitter:
         ratio = spread_ratio(
             fit.mapped_shapes.reshape(len(source.batch), -1), fit.target.shapes.reshape(len(shown), -1)
         )
-        return Candidate(motion_map, explanation, features, travel, ratio, fit.trust.overall)
+        return Candidate(motion_map, explanation, features, range(len(shown)), travel, ratio, fit.trust.overall)
 
     def _why_no_objects(self, source: Side) -> str:
         sides = {"source_robot": source, "target_robot": self.target}

@@ -55,12 +55,12 @@ class _TaskTexts:
 class MotionFOT(CurveMap):
     """Maps one robot's motions to another robot, given a few demonstrations on the target.
 
-    It aligns both sets in time, and fits one operator for all phases, between joints or between end-effector poses.
-    Held-out demonstrations then give the trust, from 0 to 1, at each phase and in each coordinate:
+    With both robots known, it learns how the target's cell differs: a rigid prior and a scale, the target's own grasps
+    and drops, and a residual that is smooth in phase. Objects are mapped with the motion. Otherwise it fits one
+    operator between joints, and blends that with the demonstrations where held-out ones do not bear it out.
 
-        mapped = trust · operator(source) + (1 − trust) · a blend of the demonstrations
-
-    It does not minimise `FOT`'s objective. docs/method.md says which of its steps are optimal transport.
+    Partial optimal transport to the demonstrations decides which source recordings count; see `relevance`.
+    docs/method.md states the problem, which is not `FOT`'s, and docs/cells.md describes the map.
 
     Args:
         source_robot: A known robot's name or a URDF's path. By default, it is identified from the recordings.
@@ -70,7 +70,7 @@ class MotionFOT(CurveMap):
         base_offset: The source's base in the target's base frame: x, y, z in metres, and optionally roll, pitch and
             yaw in radians, as in a URDF. What is not given is estimated.
         tool_offset: The target's tool in the source's tool frame, in the same form.
-        trust: A fixed trust from 0 to 1, instead of the estimated one. With 1, the operator is applied as it is.
+        trust: A fixed trust from 0 to 1, instead of the estimated one. The map is then one operator, and with 1 rigid.
         n_basis: The number of cosine coefficients per joint on which joints are matched, from 2 to 50.
         max_iter: The maximum number of iterations when fitting the joints' gains and offsets.
 
@@ -258,7 +258,7 @@ class MotionFOT(CurveMap):
 
     @property
     def coupling_(self) -> Array:
-        """Nearest-neighbour weights (n, m) between the mapped source and the demonstrations. Columns sum to 1/m.
+        """The transport plan (n, m) from the mapped source to the demonstrations, with each column scaled to 1/m.
 
         A side with over 200 motions is represented by 200 evenly spaced ones, and those in known pairs.
         """

@@ -77,10 +77,9 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
             "another group of the source's recordings fits the demonstrations about as well. Give only the recordings "
             "of the target's task, or give them and the demonstrations one task text"
         )
-    plan = best.relevance.transport.plan(best.costs)
-    # Demonstrations that lack the usual grasps take no part, and then the pairs' indices no longer apply.
-    partners = fitter.partners if plan.shape[1] == len(fitter.partners) else None
-    coupling = with_partners(plan.T + 1e-300, partners).T / plan.shape[1]
+    plan = np.zeros((len(source), len(fitter.partners)))
+    plan[:, best.candidate.target_rows] = best.relevance.transport.plan(best.costs)
+    coupling = with_partners(plan.T + 1e-300, fitter.partners).T / len(fitter.partners)
     return replace(best.candidate, explanation=replace(explanation, coupling=coupling)), best.relevance, best.relevant
 
 

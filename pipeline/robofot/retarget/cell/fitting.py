@@ -42,6 +42,7 @@ class CellFit:
     map: CellMap
     source: list[Outlines]  # for each link
     target: list[Outlines]
+    target_rows: list[int]  # of the demonstrations that were used
     similarity: float  # how much of the demonstrations' way between their keyframes the source's way explains
     validity: Array  # (L,) from 0 to 1: whether held-out demonstrations are predicted as well as by the others
     reachable: bool  # whether the target can follow most mapped motions
@@ -134,7 +135,15 @@ def fit_cells(
     )
     reachable = bool(out_of_reach(errors).mean() <= 0.5)
     return CellFit(
-        fitted, ours_by_link, theirs_by_link, similarity, learner.validity(), reachable, tuple(notices), tuple(doubts)
+        fitted,
+        ours_by_link,
+        theirs_by_link,
+        target_rows,
+        similarity,
+        learner.validity(),
+        reachable,
+        tuple(notices),
+        tuple(doubts),
     )
 
 
