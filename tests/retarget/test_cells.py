@@ -312,3 +312,13 @@ def test_a_demonstration_that_never_grasps_is_named_and_keeps_its_column():
     shown = [*five(), replace(five()[0], name="empty", gripper=np.full(len(five()[0].time), 0.04))]
     with pytest.warns(RobofotWarning, match="unlike the other demonstrations: empty"):
         assert MotionFOT().fit(source(), shown).coupling_.sum(axis=0) == pytest.approx([1 / 6] * 6)
+
+
+def test_plain_retargeting_keeps_two_arms_and_their_grippers_apart(data):
+    ours = robofot.load(data / "robosuite-0.3/BaxterLift", objects="none")[:1]
+    still = ours[0].gripper.copy()
+    still[: int(0.8 * len(still)), 2:] = still[300, 2:]  # the left gripper closes later than the right
+    (mapped,) = MotionFOT(target_robot="g1").fit([late := replace(ours[0], gripper=still)]).transform([late])
+    assert mapped.gripper_names == ("left_gripper", "right_gripper") and len(mapped.joints) == 14
+    left, right = mapped.gripper[np.abs(mapped.phase - 0.75).argmin()]
+    assert left > 90 and right < 30

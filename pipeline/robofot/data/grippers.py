@@ -69,6 +69,11 @@ def side_of(gripper: str) -> str | None:
     return None
 
 
+def arm_side(link: str) -> str | None:
+    """The arm that a link such as `left_gripper` or `right_hand` ends, or None."""
+    return next((word for word in words_of(link) if word in ("left", "right")), None)
+
+
 @lru_cache(maxsize=256)
 def _inline_columns(joints: tuple[str, ...]) -> tuple[int, ...]:
     columns = tuple(index for index, name in enumerate(joints) if is_gripper(name))

@@ -15,7 +15,7 @@ from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, notify
 from robofot.fot.base import CurveMap
-from robofot.generate.placements import SceneGenerator
+from robofot.generate.placements import NoObjects, SceneGenerator
 from robofot.generate.sources import Robots, Source, irrelevant_notice, relevant_sample, with_motion_fot, with_variation
 from robofot.generate.variation import FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
 from robofot.kinematics.matching import RobotLike
@@ -133,6 +133,19 @@ def _as_trajectories(samples: Sequence[Sample], target: Batch, simulated: bool) 
         yield grippers.attach(arm, sample.gripper(grippers))
 
 
+def _scene_generator(
+    target: Batch, robot: RobotLike | None, mapped: Mapping[str, MappedSource], required: bool
+) -> SceneGenerator | None:
+    try:
+        return SceneGenerator.of(target, robot, [source.reachable for source in mapped.values()])
+    except NoObjects as reason:
+        if required:
+            raise SettingError(f"scenes cannot be used. {reason}") from None
+        if any(item.objects for item in target.trajectories):
+            notify(f"The new motions have no objects. {reason}")
+        return None
+
+
 def generate(
     sources: Mapping[str, Source],
     target: Batch,
@@ -154,8 +167,7 @@ def generate(
     simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
 
     made: Any
-    examples = [each.reachable for each in mapped.values()]
-    if generator := SceneGenerator.of(target, robot, examples, required=scenes is not None):
+    if generator := _scene_generator(target, robot, mapped, required=scenes is not None):
         made, origins = generator.generate(count, scenes, seed, simulated)
         counts = [int((origins == index).sum()) for index in range(len(mapped))]
         lines = [f"Each of the {len(made)} new motions has its own placement of the objects.", *generator.describe()]

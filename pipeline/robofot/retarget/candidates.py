@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from robofot.data.batch import Batch
-from robofot.data.trajectory import Array, resample_grid
+from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import listing
 from robofot.fot.base import spread_ratio
@@ -20,7 +19,7 @@ from robofot.retarget.coupling import RELATED, UNPAIRED
 from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, yaw_between
 from robofot.retarget.explanation import Explanation, Workspace
 from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Options, Side, fit_motions
-from robofot.retarget.groups import by_distance
+from robofot.retarget.groups import by_distance, path_features
 from robofot.retarget.joints import indistinguishable
 from robofot.retarget.mapping import MotionMap, ObjectMap
 from robofot.retarget.offsets import pose_columns
@@ -62,27 +61,23 @@ class Fitter:
 
     def _choose(self, source: Side, partners: np.ndarray) -> Candidate:
         cells = self._fit_cells(source, partners)
-        grasps = bool(cells and len(cells.map.target.arms[0].kinds) > 2)
-        related = bool(cells and cells.trust >= RELATED)
-        if cells and not grasps:
-            related = cells.trust >= _RELATED_WITHOUT_GRASPS and cells.spread_ratio <= _MAX_SPREAD_WITHOUT_GRASPS
-            related = related and cells.reachable
-        if cells and related and (cells.map.target.objects or self.options.robots_differ(source, self.target)):
+        if cells is None:
+            return self._by_operator(fit_motions(source, self.target, partners, self.options), source)
+        has_objects, holds_up = bool(cells.map.target.objects), _holds_up(cells)
+        if holds_up and (has_objects or self.options.robots_differ(source, self.target)):
             return self._between_cells(cells)
+
         fit = fit_motions(source, self.target, partners, self.options)
-        rigid_fits = fit.prior == END_EFFECTOR and fit.trust.overall >= RELATED
-        if cells and related and fit.prior != UNCHANGED:
-            if fit.prior == END_EFFECTOR or cells.trust > fit.trust.overall + _JOINTS_SLACK:
-                return self._between_cells(cells)
-        elif cells and grasps and rigid_fits and (cells.map.target.objects or len(partners) < _MIN_VALIDATED):
+        rigid, trust = fit.prior == END_EFFECTOR, fit.trust.overall
+        if fit.prior == UNCHANGED:
+            return self._by_operator(fit, source)
+        if holds_up and (rigid or cells.trust > trust + _JOINTS_SLACK):
+            return self._between_cells(cells)
+        if cells.has_keyframes and rigid and trust >= RELATED and (has_objects or len(partners) < _MIN_VALIDATED):
             # The task seems the same, but a blend can carry no objects, and so few demonstrations validate none.
-            candidate = self._between_cells(replace(cells, similarity=fit.trust.overall))
             doubt = "the two sets grasp and release alike, but take unlike ways there. Check that they show one task"
-            return replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
-        candidate = self._by_operator(fit, source)
-        for doubt in cells.doubts if cells and fit.prior != UNCHANGED and not candidate.explanation.unrelated else ():
-            candidate = replace(candidate, explanation=candidate.explanation.with_doubt(doubt))
-        return candidate
+            return self._between_cells(replace(cells, similarity=trust, doubts=(*cells.doubts, doubt)))
+        return self._by_operator(fit, source, cells.doubts)
 
     def _fit_cells(self, source: Side, partners: np.ndarray) -> CellFit | None:
         """None unless both robots are known, both sets have timestamps, and the trust is to be estimated."""
@@ -95,27 +90,20 @@ class Fitter:
         return fit_cells(source.batch, target.batch, robots, self.objects, partners, offsets)
 
     def _between_cells(self, cells: CellFit) -> Candidate:
-        explanation = self._explain_cells(cells)
-        for doubt in cells.doubts:
-            explanation = explanation.with_doubt(doubt)
+        doubts, count = list(cells.doubts), len(cells.target_rows)
         if not cells.reachable:
-            doubt = "most mapped motions are out of the target's reach. Check both robots, and the task"
-            explanation = explanation.with_doubt(doubt)
-        if (count := len(cells.target[0].paths)) < _MIN_VALIDATED:
-            explanation = explanation.with_doubt(
-                f"{count} demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED} or more"
-            )
-        moved = (cells.keyframe_shifts[:, 1:-1] ** 2).sum(axis=2).mean(axis=0).max(initial=0)
-        change = np.sqrt(moved / (cells.travel + 1e-12))
-        score = cells.trust * float(np.exp(-change))
+            doubts.append("most mapped motions are out of the target's reach. Check both robots, and the task")
+        if count < _MIN_VALIDATED:
+            doubts.append(f"{count} demonstration(s) cannot tell a moved place from chance. Record {_MIN_VALIDATED}")
+        furthest_moved = (cells.keyframe_shifts[:, 1:-1] ** 2).sum(axis=2).mean(axis=0).max(initial=0)
         return Candidate(
-            cells.map,
-            explanation,
-            cells.demonstration_features,
-            cells.target_rows,
-            cells.travel,
-            cells.spread_ratio,
-            score,
+            map=cells.map,
+            explanation=self._explain_cells(cells).with_doubts(doubts),
+            demonstrations=cells.demonstration_features,
+            target_rows=cells.target_rows,
+            travel=cells.travel,
+            spread_ratio=cells.spread_ratio,
+            score=cells.trust * float(np.exp(-np.sqrt(furthest_moved / (cells.travel + 1e-12)))),
         )
 
     def _explain_cells(self, cells: CellFit) -> Explanation:
@@ -125,9 +113,7 @@ class Fitter:
         for link in cells.map.links:
             leader, follower = ours.arms[link.leader].end_effector, theirs.arms[link.follower].end_effector
             rigid, scale = link.prior.offsets, link.prior.scale
-            matrix[pose_columns(follower), pose_columns(leader)] = rigid.affine.operator @ block_diag(
-                scale * np.eye(3), np.eye(9)
-            )
+            matrix[pose_columns(follower), pose_columns(leader)] = rigid.after_scaling(scale).operator
             between_links = scale * ours.tool_points[leader] - rigid.tool_rotation @ theirs.tool_points[follower]
             offsets.append(replace(rigid, tool_position=rigid.tool_position + between_links).xyz_rpy)
             links.append((leader, follower))
@@ -151,28 +137,31 @@ class Fitter:
             notices=(*self.objects.notices, *cells.notices),
         )
 
-    def _by_operator(self, fit: Fit, source: Side) -> Candidate:
-        target = self.target
-        motion_map = replace(MotionMap.of(fit, source, target), object_map=self._object_map(fit, source))
-        explanation = Explanation.of(fit, source, target, trust_estimated=self.options.trust is None)
-        if self.objects.target and not motion_map.object_map and not explanation.unrelated:
-            explanation = replace(
-                explanation, notices=(f"The mapped motions have no objects: {self._why_no_objects(source)}.",)
-            )
-        shown = by_distance(fit.target.curves)
-        travel = float(shown.var(axis=1).sum(axis=1).mean())
-        features = shown.reshape(len(shown), -1) / np.sqrt(shown.shape[1])
-        ratio = spread_ratio(
-            fit.mapped_shapes.reshape(len(source.batch), -1), fit.target.shapes.reshape(len(shown), -1)
+    def _by_operator(self, fit: Fit, source: Side, doubts: Sequence[str] = ()) -> Candidate:
+        object_map = self._object_map(fit, source)
+        explanation = Explanation.of(fit, source, self.target, trust_estimated=self.options.trust is None)
+        if not explanation.unrelated:
+            explanation = explanation.with_doubts(doubts)
+            if self.objects.target and not object_map:
+                notice = f"The mapped motions have no objects: {self._why_no_objects(source)}."
+                explanation = replace(explanation, notices=(notice,))
+        paths = by_distance(fit.target.curves)
+        mapped, shown = (shapes.reshape(len(shapes), -1) for shapes in (fit.mapped_shapes, fit.target.shapes))
+        return Candidate(
+            map=replace(MotionMap.of(fit, source, self.target), object_map=object_map),
+            explanation=explanation,
+            demonstrations=path_features(paths),
+            target_rows=range(len(paths)),
+            travel=float(paths.var(axis=1).sum(axis=1).mean()),
+            spread_ratio=spread_ratio(mapped, shown),
+            score=fit.trust.overall,
         )
-        return Candidate(motion_map, explanation, features, range(len(shown)), travel, ratio, fit.trust.overall)
 
     def _why_no_objects(self, source: Side) -> str:
         sides = {"source_robot": source, "target_robot": self.target}
         if unknown := [name for name, side in sides.items() if not side.end_effectors]:
-            return (
-                f"placing {listing(map(repr, self.objects.target), 3)} needs both robots. Give {' and '.join(unknown)}"
-            )
+            objects = listing(map(repr, self.objects.target), 3)
+            return f"placing {objects} needs both robots. Give {' and '.join(unknown)}"
         if self.options.trust is not None:
             return "they would not agree with a blend of the demonstrations. Leave `trust` out"
         return "the source does not grasp, carry and release as the demonstrations do"
@@ -183,22 +172,14 @@ class Fitter:
         complete = [item for item in source.batch.trajectories if set(ours) <= set(item.objects)]
         if not ours or not complete:
             return None
-        starts = [
-            np.array([[item.objects[name][[0, -1], :3] for name in names] for item in side])
-            for side, names in ((complete, ours), (self.target.batch.trajectories, theirs))
-        ]
+        own_ends, other_ends = _ends(complete, ours), _ends(self.target.batch.trajectories, theirs)
         if fit.prior == UNCHANGED:
-            rng = np.random.default_rng(self.options.seed)
-            own_ends, other_ends = (it.swapaxes(1, 2).reshape(len(it), 2, -1) for it in starts)
-            same_frame = indistinguishable(own_ends, other_ends, rng)
+            same_frame = indistinguishable(own_ends, other_ends, np.random.default_rng(self.options.seed))
             return ObjectMap(ours, theirs, 0.0, 1.0, np.zeros(3)) if same_frame else None
-        if (
-            fit.prior != END_EFFECTOR
-            or self.options.trust != 1
-            or not source.end_effectors
-            or not self.target.end_effectors
-        ):
+        if fit.prior != END_EFFECTOR or self.options.trust != 1:
             return None
+
+        assert source.end_effectors and self.target.end_effectors
         own = learn_cell(source.batch, source.end_effectors, ours, "source", visits=False)[0].frame
         other = learn_cell(self.target.batch, self.target.end_effectors, theirs, "target", visits=False)[0].frame
         if not own or not other:
@@ -207,5 +188,17 @@ class Fitter:
         rotation = fit.affine.operator[pose_columns(follower), pose_columns(leader)][:3, :3]
         origin = rotation @ own.translation + fit.affine.intercept[pose_columns(follower)][:3]
         translation = other.from_base(np.r_[origin, 0, 0, 0, 1])[:3]
-        translation[2] = starts[1][:, :, 0, 2].mean() - starts[0][:, :, 0, 2].mean()  # they rest on the target's table
+        translation[2] = other_ends[:, 0, 2::3].mean() - own_ends[:, 0, 2::3].mean()  # they rest on the target's table
         return ObjectMap(ours, theirs, own.yaw + float(yaw_between(np.eye(3), rotation)) - other.yaw, 1.0, translation)
+
+
+def _holds_up(cells: CellFit) -> bool:
+    if cells.has_keyframes:
+        return cells.trust >= RELATED
+    alike = cells.trust >= _RELATED_WITHOUT_GRASPS and cells.spread_ratio <= _MAX_SPREAD_WITHOUT_GRASPS
+    return alike and cells.reachable
+
+
+def _ends(recordings: Sequence[Trajectory], names: Sequence[str]) -> Array:
+    """The objects' first and last positions, (n, 2, objects · 3)."""
+    return np.array([np.hstack([item.objects[name][[0, -1], :3] for name in names]) for item in recordings])

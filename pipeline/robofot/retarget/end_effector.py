@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
+from robofot.data.grippers import arm_side
 from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.kinematics.chains import ROTATION_LENGTH, Chain, rotation_between
@@ -64,6 +65,10 @@ class EndEffectors:
         chain = self.chains[index]
         moved = replace(chain, tip_offset=chain.tip_offset + chain.tip_rotation @ point)
         return replace(self, chains=(*self.chains[:index], moved, *self.chains[index + 1 :]))
+
+    def side(self, index: int) -> str | None:
+        """Which of two arms an end effector ends, or None for a single one."""
+        return arm_side(self.names[index]) if len(self.names) > 1 else None
 
     @property
     def favouring_position(self) -> "EndEffectors":

@@ -133,9 +133,10 @@ class Explanation:
             workspace=Workspace(resample_grid(target.grid, KNOTS), target.end_effectors),
         )
 
-    def with_doubt(self, doubt: str) -> "Explanation":
-        local = self.local_trust.clip(0, _DOUBTFUL)
-        return replace(self, trust=min(self.trust, _DOUBTFUL), local_trust=local, doubts=(*self.doubts, doubt))
+    def with_doubts(self, doubts: Sequence[str]) -> "Explanation":
+        most = _DOUBTFUL if doubts else 1
+        local = self.local_trust.clip(0, most)
+        return replace(self, trust=min(self.trust, most), local_trust=local, doubts=(*self.doubts, *doubts))
 
     @property
     def has_demonstrations(self) -> bool:

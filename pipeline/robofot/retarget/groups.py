@@ -26,6 +26,11 @@ def by_distance(curves: Array) -> Array:
     return np.array([interpolate(along * own[-1], own, curve) for own, curve in zip(distances, curves, strict=True)])
 
 
+def path_features(paths: Array) -> Array:
+    """Vectors whose squared distance is the mean one between the points of these paths."""
+    return paths.reshape(len(paths), -1) / np.sqrt(paths.shape[1])
+
+
 def find_groups(source: Batch) -> list[np.ndarray]:
     """The rows of each group, the largest first, or none if the source is all of a kind.
 
@@ -66,7 +71,7 @@ def _split(paths: Array, stops: Array, least: float) -> np.ndarray | None:
     sizes = np.arange(1, count)
     allowed = (sizes >= least) & (count - sizes >= least)
     best, upper = _SEPARATION, None
-    for points in (paths.reshape(count, -1) / np.sqrt(paths.shape[1]), *stops.swapaxes(0, 1)) if allowed.any() else ():
+    for points in (path_features(paths), *stops.swapaxes(0, 1)) if allowed.any() else ():
         left, singular, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
         for scores in (left * singular).T[:_COMPONENTS]:
             ordered = np.sort(scores)

@@ -21,9 +21,10 @@ from robofot.retarget.coupling import RELATED
 from robofot.retarget.end_effector import EndEffectors, ik_samples, joined
 from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Side
 from robofot.retarget.frames import ObjectFrame
-from robofot.retarget.groups import by_distance
+from robofot.retarget.groups import by_distance, path_features
 from robofot.retarget.operator import ShapeOperator
 
+PLAIN_OPEN = 100.0  # a gripper that no demonstration shows runs from this to 0, as Rethink's and LeRobot's do
 _CLOSED = 0.5  # the gripper state, from 0 to 1, above which it counts as closed
 
 
@@ -74,7 +75,6 @@ class GripperMap:
     source: GripperScale
     target: GripperScale
     same: bool  # whether both sides have the same gripper, in the same units
-    timed: bool = True  # whether there are demonstrations to take the opening and closing from
 
     def channels(self, curve: Trajectory, arm: MappedArm, examples: GripperExamples) -> Array:
         """The target's gripper channels (L, k) for the source motion `curve`, at the times of its mapped `arm`."""
@@ -84,13 +84,13 @@ class GripperMap:
         wanted = arm.warp.mapped_time(events(state, curve.phase))
         phase = np.linspace(0, 1, examples.channels.shape[1])
         matching = {}  # the event times of each demonstration with the same sequence of opening and closing
-        for demo, demo_state in enumerate(map(self.target.state, examples.channels if self.timed else ())):
+        for demo, demo_state in enumerate(map(self.target.state, examples.channels)):
             demo_events = events(demo_state, phase)
             if len(demo_events) == len(wanted) and (demo_state[0] > _CLOSED) == (state[0] > _CLOSED):
                 matching[demo] = demo_events
         if not matching:  # for example a second attempt at a grasp, which no demonstration has
             mapped_state = np.interp(arm.warp.source_time(arm.times), curve.phase, state)
-            return self.target.channels(mapped_state, examples.channels if self.timed else all_channels(curve))
+            return self.target.channels(mapped_state, examples.channels)
         nearest = min(matching, key=lambda demo: np.abs(matching[demo] - wanted).sum())
         demo_times = np.interp(arm.times, np.r_[0, wanted, 1], np.r_[0, matching[nearest], 1])
         return resample_channels(examples.channels[nearest], phase, demo_times)
@@ -123,6 +123,7 @@ class MotionMap:
     gripper_map: GripperMap | None  # None if the source's gripper does not predict the target's
     object_map: ObjectMap | None = None
     affine: Affine | None = None  # the operator before weighting by trust; format version 2 lacks it
+    plain_grippers: tuple[GripperScale, ...] = ()  # with no demonstrations, the source's gripper for each target arm
     STORED_AS: ClassVar = {
         "speed_map": "rhythm",
         "duration_map": "pace",
@@ -171,8 +172,8 @@ class MotionMap:
     def features(self, motions: Batch) -> Array:
         """Vectors whose squared distance is the transport cost: that between two paths, whatever their timing."""
         assert self.affine
-        paths = by_distance(self.affine(self._coordinates(motions.arm.grid(len(self.operator.origin)))))
-        return paths.reshape(len(paths), -1) / np.sqrt(paths.shape[1])
+        mapped = self.affine(self._coordinates(motions.arm.grid(len(self.operator.origin))))
+        return path_features(by_distance(mapped))
 
     def _map_arms(self, motions: Batch, times: Sequence[Array]) -> list[MappedArm]:
         """Map the arm of each motion, and sample it at its own `times`, from 0 to 1."""
@@ -203,6 +204,10 @@ class MotionMap:
         """Each mapped motion's gripper channels: from the source's gripper, or else from the nearest demonstration."""
         channels = {}
         for row, curve in enumerate(motions.trajectories):
+            if self.plain_grippers and self.plain_grippers[0].matches(curve):
+                at = arms[row].warp.source_time(arms[row].times)
+                states = np.column_stack([scale.state(all_channels(curve)) for scale in self.plain_grippers])
+                channels[row] = PLAIN_OPEN * (1 - resample_channels(states, curve.phase, at))
             if self.gripper_map and self.gripper_map.source.matches(curve):
                 channels[row] = self.gripper_map.channels(curve, arms[row], examples)
         rest = [row for row in range(len(arms)) if row not in channels]

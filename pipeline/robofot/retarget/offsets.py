@@ -54,6 +54,10 @@ class Offsets:
         matrix[3:, 3:] = np.kron(self.base_rotation, self.tool_rotation.T)
         return Affine(matrix, np.r_[self.base_position, np.zeros(9)])
 
+    def after_scaling(self, scale: float) -> Affine:
+        """The same for a source whose positions are first scaled about its base."""
+        return Affine(self.affine.operator * np.repeat([scale, 1], [3, 9]), self.affine.intercept)
+
     @property
     def xyz_rpy(self) -> Array:
         """(2, 6): x, y, z, roll, pitch and yaw of the base and of the tool, as in a URDF's origin."""

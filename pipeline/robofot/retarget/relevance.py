@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from robofot.data.objects import common_task
 from robofot.data.trajectory import Array
+from robofot.errors import DataError
 from robofot.retarget.candidates import Candidate, Fitter
 from robofot.retarget.coupling import RELATED, UNPAIRED, with_partners
 from robofot.retarget.groups import find_groups
@@ -63,7 +64,10 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
     for rows in () if len(paired) else find_groups(source):
         if _alike(best.relevant, rows):
             continue
-        other = _solve(fitter, rows)
+        try:
+            other = _solve(fitter, rows)
+        except DataError:  # another task may move its objects in a way that cannot be calibrated
+            continue
         if other.candidate.explanation.trust < RELATED:
             continue
         apart = np.isin(other.relevant, best.relevant).mean() < 0.5
@@ -73,10 +77,11 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
 
     explanation = best.candidate.explanation
     if rival * _LEAD > score(best):
-        explanation = explanation.with_doubt(
+        doubt = (
             "another group of the source's recordings fits the demonstrations about as well. Give only the recordings "
             "of the target's task, or give them and the demonstrations one task text"
         )
+        explanation = explanation.with_doubts([doubt])
     plan = np.zeros((len(source), len(fitter.partners)))
     plan[:, best.candidate.target_rows] = best.relevance.transport.plan(best.costs)
     coupling = with_partners(plan.T + 1e-300, fitter.partners).T / len(fitter.partners)

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.paths import STEPS, Path
-from robofot.retarget.end_effector import about_z, wrapped, yaw_between
+from robofot.retarget.end_effector import about_z, yaw_between
 
 _PLATEAU = 0.2  # of a segment, at each end, that moves with its keyframe unless the recordings show otherwise
 _SWING_RADIUS = 0.12  # m around a keyframe, within which the path swings around it, likewise
@@ -35,25 +35,15 @@ class Deformation:
         positions = np.array([path.positions[:, 0] + 1j * path.positions[:, 1] for path in outlines])
         heights = np.mean([path.positions[:, 2] for path in outlines], axis=0)
         rotations = np.array([path.rotations for path in outlines])
-        count = len(outlines[0].keyframes)
-        shift, turn, swing = (
-            np.zeros(positions.shape[1]),
-            np.zeros(positions.shape[1]),
-            np.zeros((positions.shape[1], count)),
-        )
+        count, length = len(outlines[0].keyframes), len(heights)
+        shift, turn, swing = np.zeros(length), np.zeros(length), np.zeros((length, count))
         for segment in range(count - 1):
             rows = slice(STEPS * segment, STEPS * (segment + 1) + 1)
-            turned = np.unwrap(yaw_between(rotations[:, rows.start, None], rotations[:, rows]), axis=1)
-            end_yaws = _centred(
-                wrapped(
-                    yaw_between(rotations[0, [rows.start, rows.stop - 1]], rotations[:, [rows.start, rows.stop - 1]])
-                )
-            )
-            weights = _position_weights(positions[:, rows], heights[rows], end_yaws)
-            shift[rows], swing[rows, segment : segment + 2] = (
-                segment + _rising(weights[:, 0]),
-                weights[:, 1:].clip(0, 1),
-            )
+            ends = rotations[:, [rows.start, rows.stop - 1]]
+            weights = _position_weights(positions[:, rows], heights[rows], _centred(yaw_between(ends[0], ends)))
+            shift[rows] = segment + _rising(weights[:, 0])
+            swing[rows, segment : segment + 2] = weights[:, 1:].clip(0, 1)
+            turned = np.unwrap(yaw_between(ends[:, :1], rotations[:, rows]), axis=1)
             turn[rows] = segment + _rising(_turn_weights(_centred(turned)))
         swing = gaussian_filter1d(swing, _SMOOTHING, axis=0, mode="nearest")
         swing[::STEPS] = np.eye(count)
@@ -62,9 +52,8 @@ class Deformation:
     def __call__(self, path: Path, moves: Array) -> Path:
         """The path with its keyframes moved by (K, 4): x, y, z and a yaw."""
         phases, keyframes = np.arange(len(self.shift)) / STEPS, np.arange(len(moves), dtype=float)
-        positions = np.add(
-            path.positions, interpolate(np.interp(path.phase, phases, self.shift), keyframes, moves[:, :3])
-        )
+        shifts = interpolate(np.interp(path.phase, phases, self.shift), keyframes, moves[:, :3])
+        positions = np.add(path.positions, shifts)
         swing = interpolate(path.phase, phases, self.swing)
         for keyframe, sample in enumerate(path.keyframes):
             arms = path.positions - path.positions[sample]
@@ -88,9 +77,8 @@ def _ridge(features: np.ndarray, values: np.ndarray, prior: Array, noise: float)
     weights = np.zeros(len(prior))
     for _ in range(2):  # the second round knows how much the first left unexplained
         variance = np.sum(np.abs(gaps - features @ weights) ** 2) / max(len(values) - 2, 1) + noise**2
-        weights = np.linalg.solve(
-            gram + variance / _PRIOR_SPREAD**2 * np.eye(len(prior)), (features.conj().T @ gaps).real
-        )
+        ridge = variance / _PRIOR_SPREAD**2 * np.eye(len(prior))
+        weights = np.linalg.solve(gram + ridge, (features.conj().T @ gaps).real)
     return prior + weights
 
 

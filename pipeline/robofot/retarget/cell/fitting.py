@@ -54,6 +54,11 @@ class CellFit:
         return self.similarity * float(task_weights(len(self.map.target.arms[0].kinds)) @ self.validity)
 
     @property
+    def has_keyframes(self) -> bool:
+        """Whether there are any between the start and the end."""
+        return len(self.map.target.arms[0].kinds) > 2
+
+    @property
     def demonstration_features(self) -> Array:
         return self.map.target_features(self.target)
 

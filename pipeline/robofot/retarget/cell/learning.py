@@ -7,7 +7,7 @@ import numpy as np
 
 from robofot.data.batch import Batch
 from robofot.data.grasps import MOVED, GripperScale, Hold, held_samples
-from robofot.data.grippers import arm_columns, words_of
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.retarget.cell.events import NO_OBJECT, Arm
@@ -61,8 +61,7 @@ def _with_arms(recordings: Sequence[Trajectory], end_effectors: EndEffectors, na
     arms: list[Arm] = []
     for index in np.argsort(-travel, kind="stable").tolist():
         if not arms or travel[index] > IDLE_SHARE * travel.max():
-            side = next((word for word in words_of(links[index]) if word in ("left", "right")), None)
-            gripper = GripperScale.of(batch, end_effectors.robot, side if len(links) > 1 else None)
+            gripper = GripperScale.of(batch, end_effectors.robot, end_effectors.side(index))
             arms.append(Arm.of(index, gripper, [cell.take(index, item) for item in recordings], may_push=not arms))
     return replace(cell, arms=tuple(sorted(arms, key=lambda arm: not arm.carries)))
 

@@ -11,7 +11,7 @@ from robofot.data.grippers import GripperExamples
 from robofot.data.trajectory import Array, Trajectory
 from robofot.retarget.cell.arm_map import ArmMap, Outlines
 from robofot.retarget.cell.observation import Cell, Observation
-from robofot.retarget.cell.paths import Path, task_weights
+from robofot.retarget.cell.paths import Path, retimed, task_weights
 from robofot.retarget.cell.prior import Prior
 from robofot.retarget.cell.synthesis import Plan, start_poses, synthesise
 from robofot.retarget.end_effector import about_z, wrapped
@@ -147,11 +147,9 @@ class CellMap:
 
     def _plan(self, paths: dict[int, Path], shared_scene: Array) -> Plan:
         first = paths[0]
-        bounds = first.part_bounds
-        seconds = np.diff(bounds)
+        seconds = np.diff(first.part_bounds)
         seconds = np.maximum((seconds + TIMING_FLOOR) * self.time_ratios - TIMING_FLOOR, _SHORTEST * seconds)
-        seconds *= max(round(seconds.sum() * self.rate), 1) / self.rate / seconds.sum()
-        paths = {follower: path.retimed(bounds, np.r_[0, seconds.cumsum()]) for follower, path in paths.items()}
+        paths = dict(zip(paths, retimed(list(paths.values()), seconds, self.rate), strict=True))
 
         scene = self.target_placer(self.links[0].arm_map.target.measure([first])[0])
         scene[: len(shared_scene)] = shared_scene

@@ -24,46 +24,40 @@ class ObjectPairs:
         if not detected(source):
             check_objects(source.trajectories)
         ours = _all_names(source)
-        if not ours and not theirs:
-            return cls((), ())
-        if not theirs:
-            notice = f"The target tracks no objects, so the source's {_quoted(ours)} cannot be placed in its cell"
-            return cls((), (), (f"{notice}, and the mapped motions have none.",))
-        if not ours:
-            notice = (
-                f"The source tracks no objects, so the target's {_quoted(theirs)} can only be placed from the grasps."
+        if ours and theirs:
+            return cls._by_name(source, target, ours, theirs)
+        if ours:
+            return cls(
+                (), (), (f"The target tracks no objects, so the mapped motions lack the source's {_quoted(ours)}.",)
             )
-            return cls((), theirs, (notice,))
+        notice = f"The source tracks no objects, so the target's {_quoted(theirs)} can only be placed from the grasps."
+        return cls((), theirs, (notice,) if theirs else ())
 
+    @classmethod
+    def _by_name(cls, source: Batch, target: Batch, ours: tuple[str, ...], theirs: tuple[str, ...]) -> "ObjectPairs":
         shared = tuple(name for name in theirs if name in ours)
-        # A recording with objects of its own shows another task, and so lacks nothing.
-        same_task = [
-            item
-            for item in source.trajectories
-            if not shared or set(item.objects) <= set(shared) or set(shared) <= set(item.objects)
-        ]
+        complete = [item for item in source.trajectories if set(shared) <= set(item.objects)]
         if not detected(source):
-            require_in_all(same_task, shared, "source")
-        complete = [item for item in same_task if set(shared) <= set(item.objects)]
+            # A recording with other objects shows another task, and so lacks nothing.
+            partial = [item for item in source.trajectories if set(item.objects) < set(shared)]
+            require_in_all([*complete, *partial], shared, "source")
         only_ours = [name for name in (common_objects(complete) if shared else ours) if name not in shared]
         only_theirs = [name for name in theirs if name not in shared]
-        for batch, role, other, names in (
-            (source, "source", "target", only_ours),
-            (target, "target", "source", only_theirs),
-        ):
-            if names and not detected(batch):
-                raise DataError(
-                    f"The {role} tracks {_quoted(names)}, which the {other} lacks: the source has {_quoted(ours)}, and "
-                    f"the target {_quoted(theirs)}. With `objects`, give an object one name in both, or leave it out."
-                )
-        if not shared and len(moved := _moved(source)) == 1 and len(counterpart := _moved(target)) == 1:
-            rest = tuple(name for name in theirs if name not in counterpart)
+        if (only_ours and not detected(source)) or (only_theirs and not detected(target)):
+            raise DataError(
+                f"Only one set tracks {_quoted([*only_ours, *only_theirs])}: the source has {_quoted(ours)}, and the "
+                f"target {_quoted(theirs)}. With `objects`, give an object one name in both, or leave it out."
+            )
+
+        moved, counterpart = ((), ()) if shared else (_moved(source), _moved(target))
+        if len(moved) == len(counterpart) == 1:
             notice = f"The source's {_quoted(moved)} was taken for the target's {_quoted(counterpart)}."
-            return cls(moved, (*counterpart, *rest), (notice,))
-        notices = [f"The target lacks the source's {_quoted(only_ours)}, so that is left out."] * bool(only_ours)
-        notices += [
-            f"The source lacks the target's {_quoted(only_theirs)}, so that follows the demonstrations."
-        ] * bool(only_theirs)
+            return cls(moved, (*counterpart, *(name for name in theirs if name not in counterpart)), (notice,))
+        notices = []
+        if only_ours:
+            notices.append(f"The target lacks the source's {_quoted(only_ours)}, so that is left out.")
+        if only_theirs:
+            notices.append(f"The source lacks the target's {_quoted(only_theirs)}, so that follows the demonstrations.")
         return cls(shared, (*shared, *only_theirs), tuple(notices))
 
 

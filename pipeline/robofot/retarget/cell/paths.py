@@ -1,5 +1,6 @@
 """One end effector's path, cut at its keyframes, with the two coordinates by which paths are compared."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -60,13 +61,16 @@ class Path:
         keyframes = STEPS * np.arange(len(self.keyframes))
         return Path(phase, poses[:, :3], rotations_of(poses), keyframes, phase, 3 * phase)
 
-    def retimed(self, before: Array, after: Array) -> "Path":
-        """The same path, which passes the times `before` at the times `after`."""
-        return replace(self, time=PchipInterpolator(before, after)(self.time))
-
     def matching_times(self, times: Array, other: "Path") -> Array:
         """When the `other` path has got as far as this one at these times."""
         return np.interp(np.interp(times, self.time, self.progress), other.progress, other.time)
+
+
+def retimed(paths: Sequence[Path], seconds: Array, rate: float) -> tuple[Path, ...]:
+    """One recording's paths, with each part of the first lasting about these `seconds`. They end on a sample."""
+    seconds = seconds * (max(round(seconds.sum() * rate), 1) / rate / seconds.sum())
+    time = PchipInterpolator(paths[0].part_bounds, np.r_[0, seconds.cumsum()])(paths[0].time)
+    return tuple(replace(path, time=time) for path in paths)
 
 
 def _move_span(time: Array, poses: Array, near: float) -> tuple[float, float]:
