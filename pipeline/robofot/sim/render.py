@@ -52,6 +52,7 @@ class Panel:
     forecast: tuple[Array, Array] | None = None  # times (n,), and the positions (n, future, d) predicted at each
     reference: Trajectory | None = None  # drawn dashed in the joint plot
     setup: Setup | None = None
+    played: Playback | None = None  # what happened there, if it has been simulated already
 
     @property
     def label(self) -> str:
@@ -60,8 +61,8 @@ class Panel:
     @cached_property
     def playback(self) -> Playback | None:
         """The simulated motion, or None if there is no setup or the motion does not fit it."""
-        if self.setup is None:
-            return None
+        if self.setup is None or self.played:
+            return self.played
         same_robot = self.rig.robot.name == self.setup.robot
         problem = self.setup.mismatch(self.trajectory) if same_robot else f"the scene is {self.setup}"
         if problem:

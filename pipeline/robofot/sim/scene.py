@@ -4,7 +4,8 @@ Motors drive the arm and the fingers. Only contact and friction hold an object. 
 only for a motion that does not say is it put below the grasp.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -18,10 +19,10 @@ from robofot.sim.physics import GRAVITY, MOTOR_GAIN, torque_limits
 from robofot.sim.tasks import FLOOR, ORIGIN, Grasp, ObjectMotion, Point, Prop, Setup, Shape, get_setup
 from robofot.sim.world import Client, World, arm_urdf, pybullet
 
-_RATE = 100.0  # Hz, of the simulation
+RATE = 100.0  # Hz, of the simulation
+SETTLING_SECONDS = 0.5  # simulated after the motion ends
 _STEPS_PER_RECORD = 5
 _SOLVER_ITERATIONS = 30
-_SETTLING_SECONDS = 0.5  # simulated after the motion ends
 _FINGER_FORCE, _FINGER_SPEED = 8.0, 0.1  # N and m/s
 _FINGER_MASS = 0.3  # kg; the solver lets the models' lighter fingers sink into what they squeeze
 _PAD_FRICTION, _FRICTION = 1.5, 0.6  # PyBullet multiplies two bodies' values
@@ -80,12 +81,34 @@ def grasp_position(motion: Trajectory, task: str, robot: str | None = None) -> A
     return grasp.position if grasp else None
 
 
-def play(setup: Setup, motion: Trajectory) -> Playback:
-    """Simulate one motion in a new world. A restored world keeps its contacts, so one play would change the next."""
+@contextmanager
+def new_scene(setup: Setup, configuration: Array, opening: float, object_pose: Array) -> Iterator["Scene"]:
+    """A new world for each use. A restored world keeps its contacts, so one motion would change the next."""
     robot = setup.rig.robot
     urdf = arm_urdf(robot, setup.rig.joints, solid=True)
     with World(robot, urdf=urdf, visible=False, base=setup.base, yaw=setup.base_yaw, client=_client()) as world:
-        return _Scene(setup, world).play(motion)
+        yield Scene(setup, world, configuration, opening, object_pose)
+
+
+def play(setup: Setup, motion: Trajectory) -> Playback:
+    """Simulate one motion."""
+    times = np.arange(motion.time[0], motion.time[-1] + SETTLING_SECONDS, 1 / RATE)
+    commands = interpolate(times, motion.time, np.column_stack(setup.commands(motion)))
+    targets = commands[:, :-1].clip(setup.rig.limits("lower"), setup.rig.limits("upper"))
+    velocities = np.diff(targets, axis=0) * RATE
+    openings = commands[:, -1]
+    grasp, given = setup.grasp(motion), setup.object_start(motion)
+    with new_scene(setup, targets[0], openings[0], _below(setup, grasp) if given is None else given) as scene:
+        for command in zip(targets.tolist(), velocities.tolist(), openings.tolist(), strict=False):
+            scene.step(*command)
+        return scene.playback(grasp, times[0], object_assumed=given is None)
+
+
+def _below(setup: Setup, grasp: Grasp | None) -> Array:
+    """The object's pose below the grasp, or without one in the pick region, in the centre of that region."""
+    if grasp and setup.task.in_pick_region(grasp.position):
+        return setup.resting_pose(grasp.position, grasp.yaw)
+    return setup.resting_pose(np.array(setup.task.pick_centre), 0.0)
 
 
 def fault_in(playback: Playback, setup: Setup) -> str | None:
@@ -98,11 +121,17 @@ def fault_in(playback: Playback, setup: Setup) -> str | None:
     # An object that follows the grasp would let a motion close anywhere. A given one may stand anywhere on the table.
     if playback.object_assumed and not task.in_pick_region(grasp.position):
         return "closed outside the pick region"
-    fault = _handling_fault(playback, name) or task.fault(playback.objects, setup.fixture_position)
+    fault = task_fault(playback, setup)
     before_grasp = playback.objects.positions[playback.time <= grasp.time, 0]
     if fault and np.linalg.norm(before_grasp[-1] - before_grasp[0]) > _KNOCKED_DISTANCE:
         return f"knocked the {name} away"
     return fault
+
+
+def task_fault(playback: Playback, setup: Setup) -> str | None:
+    """What is wrong with how the object was handled and where it is now, or None."""
+    task = setup.task
+    return _handling_fault(playback, task.objects[0].name) or task.fault(playback.objects, setup.fixture_position)
 
 
 def _handling_fault(playback: Playback, name: str) -> str | None:
@@ -136,15 +165,20 @@ def _client() -> Client:
     return Client()
 
 
-class _Scene:
-    """A setup's table, objects and working gripper, added to its robot's world, in table coordinates."""
+class Scene:
+    """A setup's table, objects and working gripper, added to its robot's world, in table coordinates.
 
-    def __init__(self, setup: Setup, world: World) -> None:
+    The arm starts at `configuration`, its fingers at `opening`, and the object's centre of mass at `object_pose` (7,).
+    """
+
+    def __init__(self, setup: Setup, world: World, configuration: Array, opening: float, object_pose: Array) -> None:
         self.setup, self.world, self.bullet = setup, world, world.bullet
         self.bullet.setGravity(*GRAVITY)
         self.bullet.setPhysicsEngineParameter(
-            fixedTimeStep=1 / _RATE, numSolverIterations=_SOLVER_ITERATIONS, deterministicOverlappingPairs=1
+            fixedTimeStep=1 / RATE, numSolverIterations=_SOLVER_ITERATIONS, deterministicOverlappingPairs=1
         )
+        self.motors = world.indices(setup.rig.joints)
+        self.forces, self.gains = torque_limits(setup.rig.robot, setup.rig.joints), [MOTOR_GAIN] * len(self.motors)
         self.fingers = world.indices(list(setup.gripper.fingers))
         self.open_positions = list(setup.gripper.fingers.values())
         self.finger_of_link = self._finger_links()
@@ -153,43 +187,49 @@ class _Scene:
         self.fixtures = {prop: self._add(prop, position) for prop, position in setup.fixtures}
         self.objects = [self._add(prop) for prop in setup.task.objects]
 
-    def play(self, motion: Trajectory) -> Playback:
-        setup, rig, bullet, body = self.setup, self.setup.rig, self.bullet, self.world.body
-        times = np.arange(motion.time[0], motion.time[-1] + _SETTLING_SECONDS, 1 / _RATE)
-        commands = interpolate(times, motion.time, np.column_stack(setup.commands(motion)))
-        targets = commands[:, :-1].clip(rig.limits("lower"), rig.limits("upper"))
-        velocities = np.diff(targets, axis=0) * _RATE
-        openings = commands[:, -1]
+        self.joints = (*setup.rig.joints, *setup.gripper.fingers)
+        world.move_to(self.joints, [*configuration, *(opening * wide for wide in self.open_positions)])
+        self._place_objects(object_pose)
+        self.start_fault = self._start_fault(object_pose)
+        self.steps = 0
+        self._opening: float | None = None
+        self._records: list[tuple[list[float], float, list[tuple[float, ...]], bool]] = []
 
-        joints = (*rig.joints, *setup.gripper.fingers)
-        self.world.move_to(joints, [*targets[0], *(openings[0] * wide for wide in self.open_positions)])
-        grasp, given = setup.grasp(motion), setup.object_start(motion)
-        start = self._below(grasp) if given is None else given
-        self._place_objects(start)
-        start_fault = self._start_fault(start)
-
-        indices, motors = self.world.indices(joints), self.world.indices(rig.joints)
-        forces, gains = torque_limits(rig.robot, rig.joints), [MOTOR_GAIN] * len(motors)
-        positions, object_poses, held = [], [], []
-        previous_opening = None
-        steps = zip(targets.tolist(), velocities.tolist(), openings.tolist(), strict=False)
-        for step, (target, velocity, opening) in enumerate(steps):
-            if step % _STEPS_PER_RECORD == 0:
-                positions.append([state[0] for state in bullet.getJointStates(body, indices)])
-                object_poses.append([self._pose_of(item) for item in self.objects])
-                held.append(step > 0 and self._holds_object())
-            if opening != previous_opening:
-                self._drive_fingers(opening)
-                previous_opening = opening
-            bullet.setJointMotorControlArray(
-                body, motors, pybullet.POSITION_CONTROL, target, velocity, forces=forces, positionGains=gains
-            )
-            bullet.stepSimulation()
-        recorded, poses = slice(0, -1, _STEPS_PER_RECORD), np.array(object_poses)
-        objects = ObjectMotion(poses[..., :3], poses[..., 3:], np.array(held))
-        return Playback(
-            grasp, times[recorded], joints, np.array(positions), openings[recorded], objects, given is None, start_fault
+    def step(self, target: Sequence[float], velocity: Sequence[float], opening: float) -> None:
+        """Simulate 1 / RATE seconds, in which the arm should move on from `target` at this velocity."""
+        if self.steps % _STEPS_PER_RECORD == 0:
+            poses = [self._pose_of(body) for body in self.objects]
+            held = self.steps > 0 and self._holds_object()
+            self._records.append((self._positions_of(self.motors + self.fingers), opening, poses, held))
+        if opening != self._opening:
+            self._drive_fingers(opening)
+            self._opening = opening
+        self.bullet.setJointMotorControlArray(
+            self.world.body,
+            self.motors,
+            pybullet.POSITION_CONTROL,
+            target,
+            velocity,
+            forces=self.forces,
+            positionGains=self.gains,
         )
+        self.bullet.stepSimulation()
+        self.steps += 1
+
+    def configuration(self) -> list[float]:
+        """The arm's measured positions."""
+        return self._positions_of(self.motors)
+
+    def object_pose(self) -> tuple[float, ...]:
+        """Of the centre of mass of the object to grasp."""
+        return self._pose_of(self.objects[0])
+
+    def playback(self, grasp: Grasp | None, start_time: float = 0.0, object_assumed: bool = False) -> Playback:
+        """What has happened so far."""
+        positions, opening, poses, held = map(np.array, zip(*self._records, strict=True))
+        time = start_time + np.arange(len(held)) * _STEPS_PER_RECORD / RATE
+        objects = ObjectMotion(poses[..., :3], poses[..., 3:], held)
+        return Playback(grasp, time, self.joints, positions, opening, objects, object_assumed, self.start_fault)
 
     def _finger_links(self) -> dict[int, int]:
         """The finger that each finger link belongs to, fingertips included."""
@@ -218,12 +258,6 @@ class _Scene:
         body = self.bullet.createMultiBody(prop.mass, shape, basePosition=position, useMaximalCoordinates=True)
         self.bullet.changeDynamics(body, -1, lateralFriction=_FRICTION)
         return body
-
-    def _below(self, grasp: Grasp | None) -> Array:
-        """The object's pose below the grasp, or without one in the pick region, in the centre of that region."""
-        if grasp and self.setup.task.in_pick_region(grasp.position):
-            return self.setup.resting_pose(grasp.position, grasp.yaw)
-        return self.setup.resting_pose(np.array(self.setup.task.pick_centre), 0.0)
 
     def _place_objects(self, start: Array) -> None:
         """Put the object's centre of mass at this pose (7,), with its contents in it."""
@@ -256,6 +290,9 @@ class _Scene:
                 positionGain=MOTOR_GAIN,
                 maxVelocity=_FINGER_SPEED,
             )
+
+    def _positions_of(self, joints: list[int]) -> list[float]:
+        return [state[0] for state in self.bullet.getJointStates(self.world.body, joints)]
 
     def _pose_of(self, body: int) -> tuple[float, ...]:
         position, quaternion = self.bullet.getBasePositionAndOrientation(body)

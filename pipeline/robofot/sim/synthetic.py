@@ -27,7 +27,7 @@ from robofot.errors import DataError
 from robofot.kinematics.robots import ARMS
 from robofot.sim.repair import into_range, slowed
 from robofot.sim.scene import Playback, fault_in, play
-from robofot.sim.tasks import CUP_HEIGHT, NUT_HOLE, TASKS, Point, Setup, get_setup
+from robofot.sim.tasks import CUP_HEIGHT, NUT_HOLE, TASKS, Point, Setup, Task, get_setup
 
 _DOWN = Rotation.from_euler("y", np.pi)
 _FORWARD = Rotation.from_euler("y", 0.61 * np.pi)  # tilted, so that the wrist clears the table
@@ -168,13 +168,23 @@ def simulate(task: str, count: int, seed: int, robot: str | None = None) -> list
     return list(in_parallel(partial(_demonstrate, setup, seed), range(count), f"Simulating {task}"))
 
 
+def draw_pick(task: Task, rng: Generator) -> tuple[Array, float]:
+    """Where the object stands: its origin (3,) on the table, and its yaw."""
+    *offset, twist = rng.uniform(-1, 1, 3)
+    pick = np.r_[task.pick_centre + np.multiply(offset, task.pick_spread), 0]
+    return pick, float(np.interp(twist, (-1, 1), _SCRIPTS[task.name].yaws))
+
+
+def draw_start(setup: Setup, rng: Generator) -> Array:
+    """The arm's first configuration."""
+    return np.array(setup.start) + rng.normal(0, _START_SPREAD, len(setup.start))
+
+
 def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
     """One demonstration. After a failure it is attempted again, with the object in the same position."""
     task, script = setup.task, _SCRIPTS[setup.task.name]
     key = [seed, list(TASKS).index(task.name), index]
-    *offset, twist = np.random.default_rng(key).uniform(-1, 1, 3)
-    pick = np.r_[task.pick_centre + np.multiply(offset, task.pick_spread), 0]
-    yaw = float(np.interp(twist, (-1, 1), script.yaws))
+    pick, yaw = draw_pick(task, np.random.default_rng(key))
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         rng = np.random.default_rng([*key, attempt])
         waypoints = script.waypoints(rng, pick, yaw, setup.fixture_position)
@@ -189,8 +199,7 @@ def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
 
 def _perform(setup: Setup, waypoints: list[_Waypoint], rng: Generator) -> tuple[Array, Array, Array]:
     """Timestamps, joint positions and the gripper's opening, as a sum of overlapping minimum-jerk moves."""
-    rig = setup.rig
-    start = np.array(setup.start) + rng.normal(0, _START_SPREAD, len(rig.joints))
+    rig, start = setup.rig, draw_start(setup, rng)
     pads = np.array([waypoint.position for waypoint in waypoints])
     rotations = np.array([waypoint.rotation.as_matrix() for waypoint in waypoints])
     moves = np.diff(np.vstack([start, setup.configurations_for(pads, rotations, start)]), axis=0)

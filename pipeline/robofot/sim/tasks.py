@@ -5,7 +5,7 @@ robot, y to its left, and z up. Recordings give their objects in another frame, 
 This module does not import PyBullet.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -353,6 +353,14 @@ class Setup:
         if channels and channels.keys().isdisjoint(self.gripper.channels):
             name, wide = next(iter(self.gripper.channels.items()))
             return f"{self} needs the gripper {name}, from 0 (closed) to {wide:g} (open), not {listing(channels, 3)}"
+        return None
+
+    def controller_mismatch(self, joints: Sequence[str], channels: Sequence[str]) -> str | None:
+        """Why a controller with these joints and gripper channels cannot drive the robot, or None if it can."""
+        if sorted(map(joint_key, joints)) != sorted(map(joint_key, self.rig.joints)):
+            return f"{self} needs just the joints {listing(self.rig.joints, 7)}"
+        if not channels or not set(channels) <= set(self.gripper.channels):
+            return f"{self} needs just the gripper {listing(self.gripper.channels)}"
         return None
 
     def commands(self, motion: Trajectory) -> tuple[Array, Array]:
