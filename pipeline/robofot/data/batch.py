@@ -26,6 +26,11 @@ class Batch:
         return len(self.trajectories) if self.array is None else len(self.array)
 
     @property
+    def _identity(self) -> object:
+        """For `remembered`: batches of the very same trajectories are one."""
+        return self.trajectories if self.array is None and isinstance(self.trajectories, tuple) else self
+
+    @property
     def timed(self) -> bool:
         """Whether there are timestamps and joint names. An array has neither."""
         return self.array is None

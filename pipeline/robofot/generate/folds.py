@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from robofot._memo import remembering
 from robofot.data.batch import Batch, Resampler, as_batch
 from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Fold, Folds, FoldSettings, Series
 from robofot.data.grippers import arm_columns
@@ -153,6 +154,7 @@ def _applied(
     return transfer if sources else "target", list(sources.items())
 
 
+@remembering()
 def make_folds(
     demonstrations: Batch | None,
     sources: Mapping[str, Source],

@@ -170,6 +170,11 @@ class Robot:
     model: Model | None = None  # its catalogue entry, if it is known by name
     unlimited: tuple[str, ...] = ()  # joints whose position limits are ignored
 
+    @property
+    def _identity(self) -> object:
+        """For `remembered`, since cloning a map copies its robots."""
+        return self.name, self.urdf, self.srdf, self.unlimited
+
     @cached_property
     def joints(self) -> dict[str, Joint]:
         joints = read_joints(self.urdf)

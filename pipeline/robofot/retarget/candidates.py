@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from robofot._memo import remembered
 from robofot.data.batch import Batch
 from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
@@ -54,7 +55,7 @@ class Fitter:
     def fit(self, rows: np.ndarray) -> Candidate:
         """Fit to these rows of the source, which include those in known pairs."""
         if (key := rows.tobytes()) not in self._fitted:
-            source = Side(self.source.take(rows), self.target.length, self.source_end_effectors)
+            source = _source_side(self.source.take(rows), self.target.length, self.source_end_effectors)
             partners = np.where(self.partners == UNPAIRED, UNPAIRED, np.searchsorted(rows, self.partners))
             self._fitted[key] = self._choose(source, partners)
         return self._fitted[key]
@@ -190,6 +191,11 @@ class Fitter:
         translation = other.from_base(np.r_[origin, 0, 0, 0, 1])[:3]
         translation[2] = other_ends[:, 0, 2::3].mean() - own_ends[:, 0, 2::3].mean()  # they rest on the target's table
         return ObjectMap(ours, theirs, own.yaw + float(yaw_between(np.eye(3), rotation)) - other.yaw, 1.0, translation)
+
+
+@remembered
+def _source_side(batch: Batch, length: int, end_effectors: EndEffectors | None) -> Side:
+    return Side(batch, length, end_effectors)
 
 
 def _holds_up(cells: CellFit) -> bool:

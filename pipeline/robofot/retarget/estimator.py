@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from robofot._memo import remembered, remembering
 from robofot._parallel import in_parallel
 from robofot.data.batch import Batch, Curves, evenly_spaced
 from robofot.data.objects import check_objects, common_task
@@ -122,6 +123,7 @@ class MotionFOT(CurveMap):
         _check_robot("source_robot", self.source_robot)
         _check_robot("target_robot", self.target_robot)
 
+    @remembering()
     def fit(
         self,
         source: Curves | Batch,
@@ -149,7 +151,7 @@ class MotionFOT(CurveMap):
         source, target = self._begin_fit(source, target)
         source_rows, target_rows, partners = _subsample(len(source), len(target), pairs)
         motions, demos = source.take(source_rows), target.take(target_rows)
-        ours = EndEffectors.of_curves(motions, self.source_robot)
+        ours = _end_effectors(motions, self.source_robot)
         length = int(np.clip(target.length, KNOTS, _MAX_SAMPLES))
         target_side = Side(demos, length, EndEffectors.of_curves(demos, self.target_robot))
 
@@ -367,6 +369,12 @@ class MotionFOT(CurveMap):
         self._explanation = from_parts(Explanation, facts["account"], arrays)
         self._relevance = from_parts(Relevance, facts.get("relevance"), arrays)
         self._tasks = from_parts(_TaskTexts, facts.get("tasks", {}), arrays)
+
+
+@remembered
+def _end_effectors(source: Batch, robot: RobotLike | None) -> EndEffectors | None:
+    """The same object for each fit to one source, so that what follows from it is remembered too."""
+    return EndEffectors.of_curves(source, robot)
 
 
 def _require_robots(purpose: str, source: object, target: object) -> None:

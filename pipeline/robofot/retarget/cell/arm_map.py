@@ -12,7 +12,7 @@ from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.deformation import Deformation
 from robofot.retarget.cell.events import GRASP, Arm
 from robofot.retarget.cell.keyframes import FIXED, KeyframeModel
-from robofot.retarget.cell.paths import STEPS, Path
+from robofot.retarget.cell.paths import STEPS, Path, stacks, unstacked
 from robofot.retarget.cell.prior import significant_shift
 from robofot.retarget.end_effector import nearest_rotations, wrapped
 
@@ -85,10 +85,11 @@ class ArmMap:
         for column in evenly_spaced(len(theirs), _MAX_DEMONSTRATIONS):
             rows = np.argsort(-coupling[:, column], kind="stable")[:_MAX_COUPLED]
             weights = (coupling[rows, column] + 1e-300) / (coupling[rows, column] + 1e-300).sum()
-            moved = [self.deformation(source.paths[row], moves_between(ours[row], theirs[column])) for row in rows]
-            rotations = nearest_rotations(np.tensordot(weights, [path.rotations for path in moved], axes=1))
+            ((_, coupled),) = stacks([source.paths[row] for row in rows])
+            moved = self.deformation(coupled, moves_between(ours[rows], theirs[column]))
+            rotations = nearest_rotations(np.tensordot(weights, moved.rotations, axes=1))
             shown = target.paths[column]
-            shifts.append(shown.positions - np.tensordot(weights, [path.positions for path in moved], axes=1))
+            shifts.append(shown.positions - np.tensordot(weights, moved.positions, axes=1))
             turns.append(Rotation.from_matrix(rotations.swapaxes(1, 2) @ shown.rotations).as_rotvec())
         return np.array(shifts), np.array(turns)
 
@@ -104,11 +105,12 @@ class ArmMap:
         deviations = self.source.deviations(scenes, self.source.measure(paths))
         wanted = self.target.predict(mapped_scenes, (self.gains if gains is None else gains) * deviations)
         phases, mapped = np.arange(len(self.shifts)) / STEPS, []
-        for path, keyframes in zip(paths, wanted, strict=True):
-            turns = Rotation.from_rotvec(interpolate(path.phase, phases, self.turns)).as_matrix()
-            path = replace(path, rotations=path.rotations @ turns)
-            path = self.deformation(path, moves_between(self.target.measure([path])[0], keyframes))
-            mapped.append(replace(path, positions=path.positions + interpolate(path.phase, phases, self.shifts)))
+        for rows, stack in stacks(paths):
+            turns = Rotation.from_rotvec(interpolate(stack.phase, phases, self.turns)).as_matrix()
+            stack = replace(stack, rotations=stack.rotations @ turns)
+            stack = self.deformation(stack, moves_between(self.target.measure([stack])[0], wanted[rows]))
+            stack = replace(stack, positions=stack.positions + interpolate(stack.phase, phases, self.shifts))
+            mapped += unstacked(stack, paths[rows])
         return mapped
 
     def mapped_to(self, scene: Array, source: Outlines, gains: Array | float = 1.0) -> list[Path]:

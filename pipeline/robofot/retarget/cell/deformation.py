@@ -50,15 +50,19 @@ class Deformation:
         return cls(shift, turn, swing)
 
     def __call__(self, path: Path, moves: Array) -> Path:
-        """The path with its keyframes moved by (K, 4): x, y, z and a yaw."""
-        phases, keyframes = np.arange(len(self.shift)) / STEPS, np.arange(len(moves), dtype=float)
-        shifts = interpolate(np.interp(path.phase, phases, self.shift), keyframes, moves[:, :3])
-        positions = np.add(path.positions, shifts)
-        swing = interpolate(path.phase, phases, self.swing)
+        """The path with its keyframes moved by (K, 4): x, y, z and a yaw. A stack of paths takes (n, K, 4)."""
+        phases, keyframes = np.arange(len(self.shift)) / STEPS, np.arange(len(path.keyframes))
+
+        def blend(weights: Array) -> Array:
+            """Each keyframe's share at each sample, (T, K)."""
+            return (1 - np.abs(np.interp(path.phase, phases, weights)[:, None] - keyframes)).clip(0)
+
+        positions = path.positions + blend(self.shift) @ moves[..., :3]
+        swing, turns = interpolate(path.phase, phases, self.swing), about_z(moves[..., 3]).swapaxes(-1, -2)
         for keyframe, sample in enumerate(path.keyframes):
-            arms = path.positions - path.positions[sample]
-            positions += swing[:, keyframe, None] * (arms @ about_z(moves[keyframe, 3]).T - arms)
-        yaws = np.interp(np.interp(path.phase, phases, self.turn), keyframes, moves[:, 3])
+            arms = path.positions - path.positions[..., sample, None, :]
+            positions += swing[:, keyframe, None] * (arms @ turns[..., keyframe, :, :] - arms)
+        yaws = moves[..., 3] @ blend(self.turn).T
         return replace(path, positions=positions, rotations=about_z(yaws) @ path.rotations)
 
 

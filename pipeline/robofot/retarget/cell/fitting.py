@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 
+from robofot._memo import remembered
 from robofot.data.batch import Batch, evenly_spaced
 from robofot.data.grippers import GripperExamples
 from robofot.data.trajectory import Array, interpolate
@@ -156,12 +157,17 @@ def odd_demonstrations(names: Sequence[str]) -> str:
     return f"Not used, for grasping and releasing unlike the other demonstrations: {listing(names, 5)}."
 
 
+@remembered
+def _source_cell(source: Batch, end_effectors: EndEffectors, names: tuple[str, ...]) -> tuple[Cell, list[str]]:
+    return learn_cell(source, end_effectors, names, "source")
+
+
 def _both_cells(
     source: Batch, target: Batch, end_effectors: tuple[EndEffectors, EndEffectors], objects: ObjectPairs
 ) -> tuple[Cell, Cell, list[str], list[str]]:
     """The source's and the target's cell, with the same keyframes; notices; and what cannot be settled."""
     theirs, notices = learn_cell(target, end_effectors[1], objects.target, "target", visits=False)
-    ours, more = learn_cell(source, end_effectors[0], objects.source if theirs.objects else (), "source")
+    ours, more = _source_cell(source, end_effectors[0], tuple(objects.source) if theirs.objects else ())
     theirs = with_visits(theirs, target.trajectories, ours.arms[0].visited)
     arms = [(ours.arms[leader], theirs.arms[follower]) for leader, follower in _arm_pairs(ours, theirs)]
     if all(own.kinds == other.kinds for own, other in arms):

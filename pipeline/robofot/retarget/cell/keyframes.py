@@ -180,8 +180,8 @@ class KeyframeModel:
 
     def measure(self, paths: Sequence[Path]) -> Array:
         """The paths' own keyframes."""
-        positions = np.array([path.positions[path.keyframes] for path in paths])
-        yaws = yaw_between(self.rotations, np.array([path.rotations[path.keyframes] for path in paths]))
+        positions = np.array([path.positions[..., path.keyframes, :] for path in paths])
+        yaws = yaw_between(self.rotations, np.array([path.rotations[..., path.keyframes, :, :] for path in paths]))
         return np.concatenate([positions, yaws[..., None]], axis=-1)
 
     def predict(self, scenes: Array, deviations: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from robofot._memo import remembered
 from robofot.data.batch import Batch
 from robofot.data.grasps import MOVED, carried_distance
 from robofot.data.grippers import all_channels, arm_columns, common_gripper, resample_channels
@@ -70,6 +71,7 @@ class Cell:
     def object_names(self) -> list[str]:
         return [tracked.name for tracked in self.objects]
 
+    @remembered
     def without_objects(self) -> "Cell":
         return replace(self, objects=(), frame=None)
 
@@ -87,6 +89,7 @@ class Cell:
         starts = np.array([poses[0] for poses in recording.objects.values()])
         return Take(recording, positions, self.frame.to_base(starts)[:, :3] if self.frame else None)
 
+    @remembered
     def observe(self, recording: Trajectory) -> Observation:
         """A recording that lacks one of this cell's objects gets a scene without any."""
         if not set(self.object_names) <= set(recording.objects):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d
 
+from robofot._memo import remembered
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.end_effector import as_poses, rotations_of
 
@@ -54,6 +55,7 @@ class Path:
         """The times at which the parts begin, and the last ends."""
         return np.interp(np.arange(3 * len(self.keyframes) - 2), self.progress, self.time)
 
+    @remembered
     def outline(self) -> "Path":
         """The path at STEPS even phases in each segment, which is alike for all paths with as many keyframes."""
         phase = np.arange(STEPS * (len(self.keyframes) - 1) + 1) / STEPS
@@ -64,6 +66,26 @@ class Path:
     def matching_times(self, times: Array, other: "Path") -> Array:
         """When the `other` path has got as far as this one at these times."""
         return np.interp(np.interp(times, self.time, self.progress), other.progress, other.time)
+
+
+def stacks(paths: Sequence[Path]) -> list[tuple[slice, Path]]:
+    """Outlines share their phases, so they are one path with poses (n, T, …). Other paths are each a stack of one."""
+    first = paths[0]
+    alike = all(np.array_equal(it.phase, first.phase) and np.array_equal(it.keyframes, first.keyframes) for it in paths)
+    found = []
+    for rows in [slice(0, len(paths))] if alike else [slice(row, row + 1) for row in range(len(paths))]:
+        positions, rotations = (
+            np.array([it.positions for it in paths[rows]]),
+            np.array([it.rotations for it in paths[rows]]),
+        )
+        found.append((rows, replace(paths[rows.start], positions=positions, rotations=rotations)))
+    return found
+
+
+def unstacked(stack: Path, originals: Sequence[Path]) -> list[Path]:
+    """The paths that were stacked, with the stack's poses."""
+    poses = zip(originals, stack.positions, stack.rotations, strict=True)
+    return [replace(path, positions=positions, rotations=rotations) for path, positions, rotations in poses]
 
 
 def retimed(paths: Sequence[Path], seconds: Array, rate: float) -> tuple[Path, ...]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from robofot._hashing import code_digest, digest
+from robofot._memo import remembering
 from robofot._parallel import for_each
 from robofot.data.batch import Batch, as_batch
 from robofot.data.trajectory import Array
@@ -144,6 +145,7 @@ def _stamp_in(folder: Path) -> str:
     return ""
 
 
+@remembering()
 def run_map(plan: Plan) -> None:
     """Fit a map for each pair and seed, on the training recordings alone."""
     store = Store(plan)
@@ -174,6 +176,7 @@ def run_push(plan: Plan) -> None:
         write_text(folder / _STAMP, _stamp_in(plan.maps))
 
 
+@remembering()
 def run_vary(plan: Plan) -> None:
     """Make the predictors' folds, and new demonstrations for each pair."""
     store = Store(plan)
