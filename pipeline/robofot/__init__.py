@@ -12,6 +12,7 @@ from robofot.errors import RobofotError, RobofotWarning
 if TYPE_CHECKING:
     from robofot.data.trajectory import Trajectory
     from robofot.forecast.forecaster import Forecaster
+    from robofot.forecast.policy.estimator import Policy
     from robofot.fot.estimator import FOT
     from robofot.fot.selection import cross_validate
     from robofot.generate.augmentation import augment
@@ -26,6 +27,7 @@ __all__ = [
     "FOT",
     "Forecaster",
     "MotionFOT",
+    "Policy",
     "RobofotError",
     "RobofotWarning",
     "Trajectory",
@@ -42,6 +44,7 @@ _HOMES = {
     "FOT": "fot.estimator",
     "Forecaster": "forecast.forecaster",
     "MotionFOT": "retarget.estimator",
+    "Policy": "forecast.policy.estimator",
     "Trajectory": "data.trajectory",
     "augment": "generate.augmentation",
     "cross_validate": "fot.selection",

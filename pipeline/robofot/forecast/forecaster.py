@@ -44,6 +44,9 @@ _CHUNK = 256  # windows, whose work fits the processor's cache
 class Forecaster:
     """Predicts the next `future` samples of every joint from the last `past`. A gripper among the joints is held.
 
+    It forecasts a motion that something else drives, and does not control one: fed its own output, it drifts away.
+    To drive a robot, use `Policy`.
+
     Args:
         name: The predictor: "auto" (a blend of small networks and a linear filter), "lstm", "anp", "ranp", "maml",
             "tl", "hold-last", "constant-velocity" or "linear".

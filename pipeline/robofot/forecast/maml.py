@@ -13,7 +13,7 @@ from robofot.data.folds import Series
 from robofot.data.trajectory import resample_grid
 from robofot.errors import import_extra
 from robofot.forecast.networks import MLPNetwork, Network
-from robofot.forecast.optimisation import Loss, WindowPool, clipped_gradient, flattened, loss_curve
+from robofot.forecast.optimisation import Loss, Pool, WindowPool, clipped_gradient, flattened, loss_curve
 from robofot.forecast.settings import MAMLSettings
 
 Weights = dict[str, Tensor]
@@ -22,23 +22,27 @@ _ADAPT_BATCH = 256
 _ADAPT_MAX_NORM = 3.0  # of the gradient, so that a far target does not wreck the weights
 
 
-def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]:
-    """Each source is a task. A single source is cut into `count` tasks of similar trajectories, by k-means."""
-    if len(sources) > 1:
-        return list(sources)
+def cluster(trajectories: Series, count: int, seed: int) -> np.ndarray:
+    """A label for each trajectory, of at most `count` clusters of similar ones, by k-means."""
     from sklearn.cluster import KMeans
     from sklearn.exceptions import ConvergenceWarning
 
-    trajectories = sources[0]
     points = np.array([resample_grid(trajectory[None], 20).ravel() for trajectory in trajectories])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # identical trajectories give fewer tasks
-        labels = KMeans(max(1, min(count, len(trajectories) // 2)), n_init=1, random_state=seed).fit_predict(points)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # identical trajectories give fewer clusters
+        return KMeans(max(1, min(count, len(trajectories) // 2)), n_init=1, random_state=seed).fit_predict(points)
+
+
+def form_tasks(sources: Sequence[Series], count: int, seed: int) -> list[Series]:
+    """Each source is a task. A single source is cut into `count` clusters."""
+    if len(sources) > 1:
+        return list(sources)
+    trajectories, labels = sources[0], cluster(sources[0], count, seed)
     return [[trajectories[index] for index in np.flatnonzero(labels == label).tolist()] for label in np.unique(labels)]
 
 
 def _error(network: Network, weights: Weights, windows: Tensor) -> Tensor:
-    return network.error(functional_call(network, weights, (windows[:, : network.scaling.past],)), windows)
+    return network.scaling.error(functional_call(network, weights, (windows[:, : network.scaling.past],)), windows)
 
 
 def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Tensor:
@@ -52,7 +56,7 @@ def _summed_errors(network: MLPNetwork, weights: Weights, windows: Tensor) -> Te
             )
         else:
             outputs = layer(outputs)
-    return len(windows) * network.error(scaling.restored(outputs, past), windows)
+    return len(windows) * network.scaling.error(scaling.restored(outputs, past), windows)
 
 
 def _after_adapting(error: Error, settings: MAMLSettings, weights: Weights, support: Tensor, query: Tensor) -> Tensor:
@@ -87,8 +91,8 @@ def _learn2learn_loss(network: Network, settings: MAMLSettings, supports: Tensor
     for support, query in zip(supports, queries, strict=True):
         learner = wrapped.clone()
         for _ in range(settings.inner_steps):
-            learner.adapt(network.error(learner(support[:, :past]), support))
-        losses.append(network.error(learner(query[:, :past]), query))
+            learner.adapt(network.scaling.error(learner(support[:, :past]), support))
+        losses.append(network.scaling.error(learner(query[:, :past]), query))
     return torch.stack(losses).mean()
 
 
@@ -96,11 +100,18 @@ def meta_objective(network: Network, tasks: Sequence[Series], settings: MAMLSett
     window, device = network.scaling.window, network.scaling.unit.device
     # Support and query come from different trajectories, as the target's training and test recordings do.
     halves = [(WindowPool(task[::2], window, device), WindowPool(task[1::2] or task, window, device)) for task in tasks]
-    sizes = torch.tensor([float(len(task)) for task in tasks]).sqrt()
+    return pooled_objective(network, halves, list(map(len, tasks)), settings)
+
+
+def pooled_objective(
+    network: Network, halves: Sequence[tuple[Pool, Pool]], sizes: Sequence[int], settings: MAMLSettings
+) -> Loss:
+    """For tasks that are each in two halves, and have so many trajectories."""
+    weights = torch.tensor(sizes, dtype=torch.float32).sqrt()
 
     def loss_of_batch(done: float) -> Tensor:
         drawn = []
-        for index in torch.multinomial(sizes, settings.tasks_per_step, replacement=True).tolist():
+        for index in torch.multinomial(weights, settings.tasks_per_step, replacement=True).tolist():
             drawn.append([halves[index][side].draw(settings.batch_size) for side in torch.randperm(2).tolist()])
         supports, queries = map(torch.stack, zip(*drawn, strict=True))
         with torch.backends.cudnn.flags(enabled=False):  # cuDNN's LSTM has no second derivative
@@ -109,7 +120,7 @@ def meta_objective(network: Network, tasks: Sequence[Series], settings: MAMLSett
     return loss_of_batch
 
 
-def adapt(network: Network, target: WindowPool, steps: int, learning_rate: float) -> list[float]:
+def adapt(network: Network, target: Pool, steps: int, learning_rate: float) -> list[float]:
     """The inner loop's plain gradient steps, on the target."""
     weights, parameters, losses = flattened(network), list(network.parameters()), []
     for _ in range(steps):

@@ -1,6 +1,6 @@
 """The plain predictors as torch modules. All take and give radians; their scaling is part of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -78,6 +78,14 @@ class Scaling(nn.Module):
         """(..., future · d) to the samples that follow `past`."""
         return self.origin(past) + outputs.unflatten(-1, self.unit.shape) * self.unit
 
+    def future(self, windows: Tensor) -> Tensor:
+        """What is to be predicted of whole windows."""
+        return windows[..., self.past :, :]
+
+    def error(self, predicted: Tensor, windows: Tensor) -> Tensor:
+        """The mean squared error, over one constant so that it is near 1 at first."""
+        return (predicted - self.future(windows)).square().mean() / self.unit.square().mean()
+
 
 class Network(nn.Module):
     """Past samples (..., past, d) to future ones (..., future, d)."""
@@ -92,15 +100,11 @@ class Network(nn.Module):
     def forward(self, past: Tensor) -> Tensor:
         return self.scaling.restored(self.scaled(self.scaling.features(past)), past)
 
-    def error(self, predicted: Tensor, windows: Tensor) -> Tensor:
-        """The mean squared error, over one constant so that it is near 1 at first."""
-        return (predicted - windows[..., self.scaling.past :, :]).square().mean() / self.scaling.unit.square().mean()
-
     def loss(self, windows: Tensor, done: float = 1.0) -> Tensor:
         """`done` is the share of the training that is done."""
         past = windows[..., : self.scaling.past, :]
         outputs = run_layers(self.scaled, self.scaling.features(past), mixed_precision=True)
-        return self.error(self.scaling.restored(outputs, past), windows)
+        return self.scaling.error(self.scaling.restored(outputs, past), windows)
 
 
 def mlp(*sizes: int) -> nn.Sequential:
@@ -108,6 +112,24 @@ def mlp(*sizes: int) -> nn.Sequential:
     for inputs, outputs in pairwise(sizes):
         layers += [nn.Linear(inputs, outputs), nn.SiLU()]
     return nn.Sequential(*layers[:-1])
+
+
+class NumpyLayers:
+    """An `mlp` in NumPy, for one input at a time. It holds views of the weights, so it follows any further training."""
+
+    def __init__(self, weights: Iterable[Tensor], biases: Iterable[Tensor]) -> None:
+        """Each weight is (..., inputs, outputs)."""
+        pairs = zip(weights, biases, strict=True)
+        self._pairs = [(weight.detach().numpy(), bias.detach().numpy()) for weight, bias in pairs]
+
+    def __call__(self, values: Array) -> Array:
+        for layer, (weight, bias) in enumerate(self._pairs):
+            if layer:
+                values *= 0.5  # SiLU, by a function that cannot overflow
+                values += values * np.tanh(values)
+            values = values @ weight
+            values += bias
+        return values
 
 
 class LSTMNetwork(Network):
@@ -121,9 +143,9 @@ class LSTMNetwork(Network):
 
 
 class MLPNetwork(Network):
-    def __init__(self, scaling: Scaling, hidden: int) -> None:
+    def __init__(self, scaling: Scaling, hidden: int, layers: int = 2) -> None:
         super().__init__(scaling)
-        self.layers = mlp(scaling.inputs * scaling.past, hidden, hidden, scaling.unit.numel())
+        self.layers = mlp(scaling.inputs * scaling.past, *[hidden] * layers, scaling.unit.numel())
 
     def scaled(self, features: Tensor) -> Tensor:
         return self.layers(features.flatten(-2))

@@ -101,7 +101,7 @@ class NeuralProcess(Network):
         # The floor starts high; otherwise hard windows are explained as noise and never learnt.
         floor = _MIN_DEVIATION + max(1 - done / _ANNEALING, 0)
         predicted, deviation = next(self._decode(read, ahead, [mean + spread * torch.randn_like(mean)], floor))
-        truth = (windows[:, past:] - self.scaling.origin(windows[:, :past])) / self.scaling.unit
+        truth = (self.scaling.future(windows) - self.scaling.origin(windows[:, :past])) / self.scaling.unit
         negative_log_likelihood = ((truth[:, ahead] - predicted) / deviation).square() / 2 + deviation.log()
         return divergence.sum() / truth.numel() + negative_log_likelihood.mean() + math.log(2 * math.pi) / 2
 

@@ -57,17 +57,28 @@ def _quietly() -> Iterator[None]:
 
 def write_onnx(path: PathLike, module: nn.Module, arm: Sequence[int], facts: Mapping[str, Any]) -> None:
     """`facts` become the file's metadata, and have its joints, past, future and step_seconds."""
-    onnx, _ = (import_extra(name, "onnx", "Exporting to ONNX") for name in ("onnx", "onnxscript"))
     past, joints, step = facts["past"], len(facts["joints"]), facts["step_seconds"]
-    deployed = _Deployed(module, arm, joints, step and step * torch.arange(1 - past, facts["future"] + 1)).eval()
-    example = torch.zeros(3, past, joints)
+    deployed = _Deployed(module, arm, joints, step and step * torch.arange(1 - past, facts["future"] + 1))
+    write_module(path, deployed, (torch.zeros(3, past, joints),), ["past"], "windows", facts)
+
+
+def write_module(
+    path: PathLike,
+    module: nn.Module,
+    example: tuple[Any, ...],
+    input_names: list[str],
+    batch: str | None,
+    facts: Mapping[str, Any],
+) -> None:
+    """For a module that returns its outputs by name. `batch` names a first dimension that may have any size."""
+    onnx, _ = (import_extra(name, "onnx", "Exporting to ONNX") for name in ("onnx", "onnxscript"))
     with _quietly(), torch.no_grad():
         program: Any = torch.onnx.export(
-            deployed,
-            (example,),
-            input_names=["past"],
-            output_names=list(deployed(example)),
-            dynamic_shapes=[{0: torch.export.Dim("windows")}],
+            module.eval(),
+            example,
+            input_names=input_names,
+            output_names=list(module(*example)),
+            dynamic_shapes=[{0: torch.export.Dim(batch)}] if batch else None,
             opset_version=_OPSET,
             dynamo=True,
             verbose=False,

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -44,6 +44,10 @@ def seeded(seed: int) -> Iterator[None]:
     with _generator_lock, torch.random.fork_rng(range(torch.cuda.device_count())), torch.enable_grad():
         torch.manual_seed(seed)
         yield
+
+
+class Pool(Protocol):
+    def draw(self, count: int) -> Tensor: ...
 
 
 class WindowPool:

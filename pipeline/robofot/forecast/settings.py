@@ -11,6 +11,7 @@ from robofot.data.folds import OVERFITTING_TRANSFERS, RAW_TRANSFERS, TRANSFERS, 
 BASELINES = ("hold-last", "constant-velocity", "linear")
 ADAPTING = ("maml", "tl")  # these learn from the source first, and from the target after
 PROCESSES = ("anp", "ranp")  # these give a standard deviation with each forecast
+BACKBONES = ("mlp", "lstm", "anp", "maml")  # of a policy
 _VALIDATION_RUNS = 3  # for early stopping; each costs up to twice the training itself
 
 
@@ -72,6 +73,19 @@ class AutoSettings(TrainingSettings):
     weight_decay: float = Field(default=0.2, ge=0)
     folds: int = Field(default=5, ge=2)
     curves: int = Field(default=300, ge=10)
+
+
+class PolicySettings(Settings):
+    steps: int = Field(default=5000, ge=1)
+    batch_size: int = Field(default=256, ge=2)
+    learning_rate: float = Field(default=0.004, gt=0)
+    weight_decay: float = Field(default=0.05, ge=0)
+    hidden: int = Field(default=192, ge=8, le=8192)
+    layers: int = Field(default=3, ge=1, le=16)
+    device: str = "auto"
+    perturbation: float = Field(default=0.2, ge=0)  # as a share of each joint's standard deviation
+    lag: float = Field(default=0.05, ge=0)  # s
+    grasp_input: bool = True
 
 
 PREDICTORS: dict[str, type[Settings]] = {

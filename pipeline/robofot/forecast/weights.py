@@ -1,4 +1,4 @@
-"""A trained predictor as one safetensors file, whose header says what it is."""
+"""A trained predictor or policy as one safetensors file, whose header says what it is."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from robofot.forecast.settings import PROCESSES
 from robofot.io.archive import check_version
 from robofot.io.writing import atomic_file
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSIONS = {"forecaster": 2, "policy": 1}
 
 # The buffers whose names in a file differ from those in the code.
 _STORED_AS = {
@@ -44,16 +44,18 @@ def _from_version_1(facts: dict[str, Any], weights: dict[str, Tensor]) -> None:
     facts["trained_on"], facts["steps"] = arguments["transfer"], arguments.get("steps", 0)
 
 
-def write_weights(path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
+def write_weights(
+    path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor], kind: str = "forecaster"
+) -> None:
     # One header entry, since the order of several would differ from run to run.
-    header = {"robofot": json.dumps({"kind": "forecaster", "format_version": _FORMAT_VERSION, **facts})}
+    header = {"robofot": json.dumps({"kind": kind, "format_version": _FORMAT_VERSIONS[kind], **facts})}
     tensors = {_renamed(name, _STORED_AS): value.cpu().contiguous().clone() for name, value in weights.items()}
-    with atomic_file(path, "forecaster") as scratch:
+    with atomic_file(path, kind) as scratch:
         scratch.write_bytes(save(tensors, header))
 
 
 @contextmanager
-def read_weights(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
+def read_weights(path: PathLike, kind: str = "forecaster") -> Iterator[tuple[dict[str, Any], dict[str, Tensor]]]:
     """Yield the header's facts and the tensors. A part that the block finds missing is reported as damage."""
     if not Path(path).is_file():
         raise DataError(f"{path}: no such file. Check the path.")
@@ -61,14 +63,16 @@ def read_weights(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Ten
     try:
         with safe_open(path, "pt") as file:
             facts = json.loads((file.metadata() or {})["robofot"])
-            version = check_version(path, facts["format_version"], _FORMAT_VERSION)
+            if (found := facts.get("kind")) != kind and found in _FORMAT_VERSIONS:
+                raise DataError(f"{path}: holds a {found}, not a {kind}. Open it with robofot.{found.title()}.load.")
+            version = check_version(path, facts["format_version"], _FORMAT_VERSIONS[kind])
             weights = {_renamed(name, own_names): file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            if version == 1:
+            if kind == "forecaster" and version == 1:
                 _from_version_1(facts, weights)
             yield facts, weights
     except RobofotError:
         raise
     except (SafetensorError, OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise DataError(
-            f"{path}: is damaged, or was not saved by robofot.Forecaster ({error}). Copy it again."
+            f"{path}: is damaged, or was not saved by robofot.{kind.title()} ({error}). Copy it again."
         ) from error

@@ -17,9 +17,11 @@ from robofot.errors import SettingError, check_number, notify
 from robofot.fot.base import CurveMap
 from robofot.generate.placements import NoObjects, SceneGenerator
 from robofot.generate.sources import Robots, Source, irrelevant_notice, relevant_sample, with_motion_fot, with_variation
+from robofot.generate.untracked import GraspPoints
 from robofot.generate.variation import FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
 from robofot.kinematics.matching import RobotLike
-from robofot.retarget.end_effector import out_of_reach
+from robofot.retarget.cell.objects import tracked_objects
+from robofot.retarget.end_effector import EndEffectors, out_of_reach
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.fitting import END_EFFECTOR
 
@@ -146,6 +148,18 @@ def _scene_generator(
         return None
 
 
+def _map_sources(
+    sources: Mapping[str, Source], target: Batch, wanted: int, seed: int
+) -> tuple[dict[str, MappedSource], bool]:
+    """Each source that shows variation, mapped, and whether any of the data are simulated."""
+    sources, mapped = with_variation(sources), {}
+    for name, source in sources.items():
+        mapped[name] = MappedSource.of(source, source.fitted(target), target, wanted, seed)
+        for notice in mapped[name].notices(name):
+            notify(notice)
+    return mapped, target.simulated or any(source.trajectories.simulated for source in sources.values())
+
+
 def generate(
     sources: Mapping[str, Source],
     target: Batch,
@@ -157,14 +171,9 @@ def generate(
     """`augment`'s result, and lines that say where it came from. `robot` is the target's."""
     if count * target.length * len(target.joints) > _MAX_VALUES:
         raise SettingError(f"n={count:,} asks for more than {_MAX_VALUES:,} values. Make them in several calls.")
-    sources, mapped = with_variation(sources), {}
     # With objects, the source shows where they may lie, however few motions are asked for.
     wanted = _MAX_EXAMPLES if any(item.objects for item in target.trajectories) else min(count, _MAX_MAPPED)
-    for name, source in sources.items():
-        mapped[name] = MappedSource.of(source, source.fitted(target), target, wanted, seed)
-        for notice in mapped[name].notices(name):
-            notify(notice)
-    simulated = target.simulated or any(source.trajectories.simulated for source in sources.values())
+    mapped, simulated = _map_sources(sources, target, wanted, seed)
 
     made: Any
     if generator := _scene_generator(target, robot, mapped, required=scenes is not None):
@@ -186,6 +195,29 @@ def generate(
             lines.append(each.fitted.explain())
         lines += each.notices(name)
     return made, lines
+
+
+def policy_motions(
+    sources: Mapping[str, Source], target: Batch, count: int, seed: int, robot: RobotLike | None
+) -> list[Trajectory]:
+    """What a policy learns from beside the demonstrations: the mapped sources, and `count` new motions."""
+    mapped, simulated = _map_sources(sources, target, _MAX_EXAMPLES, seed)
+    batches = [source.reachable for source in mapped.values() if source.reachable]
+    motions = [motion for batch in batches for motion in batch.trajectories]
+    if not count:
+        return motions
+    if not tracked_objects(target, "target"):
+        end_effectors = EndEffectors.of_curves(target, robot)
+        if not (grasps := end_effectors and GraspPoints.of(target, end_effectors)):
+            samples, _ = sample_mixture(list(mapped.values()), target, count, seed)
+            return [*motions, *_as_trajectories(samples, target, simulated)]
+        target, *batches = (Batch(trajectories=grasps.with_objects(it.trajectories)) for it in (target, *batches))
+    try:
+        generator = SceneGenerator.of(target, robot, batches)
+    except NoObjects as reason:
+        notify(f"No new placements were generated, so the policy will fail on most. {reason}")
+        return motions
+    return [*motions, *generator.generate(count, None, seed, simulated)[0]]
 
 
 def augment(

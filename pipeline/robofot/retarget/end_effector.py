@@ -16,6 +16,7 @@ from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.kinematics.chains import ROTATION_LENGTH, Chain, rotation_between
 from robofot.kinematics.matching import RobotLike, rig_for_retargeting
+from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import MODELS
 
 POSE_SIZE = 12
@@ -58,7 +59,11 @@ class EndEffectors:
         phase = np.linspace(0, 1, arm.length)
         motions = arm.trajectories or [Trajectory(f"curve {i}", phase, it) for i, it in enumerate(arm.grid(arm.length))]
         rig = rig_for_retargeting(motions, robot)
-        return cls(rig.robot.name, tuple(rig.end_effectors), tuple(rig.chains), rig.columns) if rig else None
+        return cls.of_rig(rig) if rig else None
+
+    @classmethod
+    def of_rig(cls, rig: Rig) -> "EndEffectors":
+        return cls(rig.robot.name, tuple(rig.end_effectors), tuple(rig.chains), rig.columns)
 
     def with_tool_point(self, index: int, point: Array) -> "EndEffectors":
         """The same with one end effector moved to `point`, (3,) in its own frame."""

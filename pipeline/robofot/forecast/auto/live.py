@@ -17,30 +17,14 @@ from robofot.forecast.auto.model import (
     RESTING_SHARE,
     STEP_GAIN,
     Blend,
-    StackedMLP,
     arm_weight,
     network_weight,
 )
+from robofot.forecast.networks import NumpyLayers
 
 
 def _array(values: Tensor) -> Array:
     return values.detach().numpy()
-
-
-class _Layers:
-    """Views of the weights, and no copies, so they follow any further training."""
-
-    def __init__(self, layers: StackedMLP) -> None:
-        self.pairs = list(zip(map(_array, layers.weights), map(_array, layers.biases), strict=True))
-
-    def __call__(self, values: Array) -> Array:
-        for layer, (weight, bias) in enumerate(self.pairs):
-            if layer:
-                values *= 0.5  # SiLU, by a function that cannot overflow
-                values += values * np.tanh(values)
-            values = values @ weight
-            values += bias
-        return values
 
 
 class LiveBlend:
@@ -57,7 +41,8 @@ class LiveBlend:
         self.position_scale = _array(arm.position_scale[0])
         self.poses = np.ascontiguousarray(_array(blend.poses).T)
 
-        self.arm, self.arm_filter, self.centre = _Layers(arm.layers), _array(arm.filter), _array(arm.centre)[..., 0]
+        self.arm, self.joint = (NumpyLayers(it.layers.weights, it.layers.biases) for it in (arm, joint))
+        self.arm_filter, self.centre = _array(arm.filter), _array(arm.centre)[..., 0]
         scales = np.concatenate([_array(arm.speed), _array(arm.acceleration)], axis=2)
         self.scales = (MOTION_GAIN / scales).repeat(past - 1, axis=2)
         self.position_gain = POSITION_GAIN / _array(arm.position_scale)[..., 0]
@@ -65,7 +50,7 @@ class LiveBlend:
         self.gain = _array(arm.gain).repeat(future, axis=2)
         self.residual = _array(arm.residual * STEP_GAIN / future**0.5).repeat(future, axis=2)
 
-        self.joint, self.joint_filter = _Layers(joint.layers), _array(joint.filter.mean(dim=0))
+        self.joint_filter = _array(joint.filter.mean(dim=0))
         self.typical, self.smoothness, self.joint_gain = (_array(it)[:, 0] for it in joint.whole_arm())
 
     def _arm(self, offsets: Array, motion: Array, last: Array) -> Array:

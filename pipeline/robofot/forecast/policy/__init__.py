@@ -1,0 +1,1 @@
+"""A policy that drives a robot in closed loop. Start at `estimator.py`."""
