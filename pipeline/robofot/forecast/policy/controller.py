@@ -18,6 +18,7 @@ from robofot.forecast.policy.novelty import Novelty
 PAST, FUTURE = 3, 8  # steps that the network is given, and that it predicts
 # Of a new chunk in the plan. The older ones keep the commands smooth, and keep a lagging arm from slowing itself down.
 _NEW_SHARE = 0.4
+_SLOWEST_PACE = 0.6  # of the usual one
 
 Predict = Callable[[Any], Any]  # scaled inputs (PAST, inputs) to scaled outputs (FUTURE, columns + 1)
 
@@ -27,6 +28,7 @@ class State(NamedTuple):
 
     started: Any  # (1,): 1 after the first tick
     ticks: Any  # (1,) since the last prediction
+    progress: Any  # (1,) from 0 to 1, at the last prediction
     history: Any  # (PAST, columns), a step apart
     plan: Any  # (1 + FUTURE, columns + 1), from the last prediction on, with the progress last
     command: Any  # (columns,), the last one
@@ -57,17 +59,20 @@ class Controller:
     limits: Limits
     novelty: Novelty
     stride: int  # ticks in a step
+    pace: float  # the usual progress in a step
     leads: Array  # (1 + FUTURE, columns): each step of the plan, less the steps by which commands run ahead of it
 
     @classmethod
-    def of(cls, encoding: Encoding, limits: Limits, novelty: Novelty, stride: int, lag: float) -> "Controller":
+    def of(
+        cls, encoding: Encoding, limits: Limits, novelty: Novelty, stride: int, pace: float, lag: float
+    ) -> "Controller":
         """`lag` is the steps by which the arm trails its commands."""
         lead = min(lag, FUTURE - 1) * encoding.joints
-        return cls(encoding, limits, novelty, stride, np.arange(1 + FUTURE)[:, None] - lead)
+        return cls(encoding, limits, novelty, stride, pace, np.arange(1 + FUTURE)[:, None] - lead)
 
     def start(self) -> State:
         columns, parts = len(self.encoding.joints), len(self.novelty.parts)
-        shapes = (1,), (1,), (PAST, columns), (1 + FUTURE, columns + 1), (columns,), (parts,)
+        shapes = (1,), (1,), (1,), (PAST, columns), (1 + FUTURE, columns + 1), (columns,), (parts,)
         return State(*(np.zeros(shape) for shape in shapes))
 
     def replan(self, xp: ModuleType, predict: Predict, state: State, sample: Any, poses: Any) -> tuple[State, Any]:
@@ -75,7 +80,10 @@ class Controller:
         encoding, started = self.encoding, state.started > 0
         history = xp.where(started, xp.concatenate([state.history[1:], sample[None]]), sample)
         earlier = xp.concatenate([state.plan[1:], state.plan[-1:]])
-        progress = earlier[0, -1:].clip(0, 1)
+        # In a pause nothing shows the progress, so the network's estimate can stall. It is kept moving, but never far
+        # ahead of that estimate, so that a blocked arm does not skip a part of the task.
+        slowest = xp.minimum(state.progress + _SLOWEST_PACE * self.pace, earlier[FUTURE // 2, -1:])
+        progress = xp.maximum(earlier[0, -1:], slowest).clip(0, 1)
         positions, rotations = poses[:, :3], encoding.scene.rotations(poses[:, 3:])
 
         inputs = encoding.scaled(encoding.unscaled(xp, history, progress, positions, rotations))
@@ -83,11 +91,8 @@ class Controller:
         fresh = xp.concatenate([xp.concatenate([sample, progress])[None], chunk])
         averaged = xp.concatenate([(earlier + _NEW_SHARE * (fresh - earlier))[:-1], fresh[-1:]])
         distances = self.novelty.distances(xp, sample * encoding.joints, positions, rotations, progress)
-        return state._replace(history=history, plan=xp.where(started, averaged, fresh), distances=distances), chunk
-
-    def progress(self, state: State) -> Any:
-        """(1,), at the last prediction."""
-        return state.plan[0, -1:].clip(0, 1)
+        plan = xp.where(started, averaged, fresh)
+        return state._replace(progress=progress, history=history, plan=plan, distances=distances), chunk
 
     def act(self, xp: ModuleType, state: State, sample: Any) -> State:
         """The state with the next command."""

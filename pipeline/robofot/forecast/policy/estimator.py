@@ -135,16 +135,17 @@ class Policy:
         motions = as_batch([*demonstrations.trajectories, *usable], "training set")
 
         task, joints = Task.of(motions, names, end_effectors, grasps is not None), joint_mask(first)
-        step = np.clip(np.median(demonstrations.durations) / _STEPS_IN_A_TASK, *_STEP_RANGE)
-        stride, device = max(round(step * rate), 1), pick_device(self.settings.device)
-        given = task.resampled(stride / rate), len(demonstrations), task.scene(), joints
+        duration, device = float(np.median(motions.durations)), pick_device(self.settings.device)
+        stride = max(round(np.clip(duration / _STEPS_IN_A_TASK, *_STEP_RANGE) * rate), 1)
+        step = stride / rate
+        given = task.resampled(step), len(demonstrations), task.scene(), joints
         with seeded(self.seed):
             network, encoding, novelty, self.loss_curve_ = train(
                 self.backbone, self.settings, *given, self.seed, device
             )
 
         limits = command_limits(motions, len(demonstrations), rig, rate)
-        controller = Controller.of(encoding, limits, novelty, stride, self.settings.lag * rate / stride)
+        controller = Controller.of(encoding, limits, novelty, stride, step / duration, self.settings.lag / step)
         placements = [[it.objects[name][0] for name in names] for it in demonstrations.trajectories]
         inputs = Inputs(
             tuple(first.joints),
@@ -188,7 +189,7 @@ class Policy:
 
     @property
     def progress_(self) -> float:
-        return float(self._fitted.controller.progress(self._state)[0])
+        return float(self._state.progress[0])
 
     @property
     def novelty_(self) -> float:

@@ -19,7 +19,8 @@ UNTOUCHED, RELEASED = -1, -2  # as an object's holder; the others count the tool
 _OVERRUN = 0.06  # of a motion's duration, for which the arm is shown holding still after its end
 _RECOVERY_STEPS = 5  # in which an arm returns to its path
 _WAITING_STEPS = 3  # for which the largest error holds up the rest of the motion
-_PROGRESS_NOISE = 0.015  # the scale of Student's t, whose tails teach that the state overrules the progress
+_MISTAKEN_SHARE = 0.6  # of the examples, whose progress is wrong by
+_PROGRESS_NOISE = 0.02  # the scale of Student's t, whose tails teach that the state overrules the progress
 _GRIPPER_NOISE = 1.0  # steps by which the gripper is early or late
 _SPEED_RANGE = 0.0, 1.5  # of the recent velocity over the motion's, so that the network does not just carry it on
 # An object's noise, as a share of the task's size and in rad. One that is held may slip, and one that is dropped rolls.
@@ -82,7 +83,8 @@ def draw_examples(
 
     chunks = motions.at(chosen, now + ROWS_PER_STEP * ahead * (1 - _waiting(sizes, ahead)))
     chunks[..., :-1] += errors * (1 - ahead / _RECOVERY_STEPS).clip(0)[:, None] ** 2
-    progress = (past[:, -1, -1:] + noisy * _PROGRESS_NOISE * rng.standard_t(3, (count, 1))).clip(0, 1)
+    mistaken = noisy * (rng.uniform(0, 1, (count, 1)) < _MISTAKEN_SHARE)
+    progress = (past[:, -1, -1:] + mistaken * _PROGRESS_NOISE * rng.standard_t(3, (count, 1))).clip(0, 1)
 
     rows = motions.starts[chosen] + np.minimum(now[:, 0].astype(int), lengths - 1)
     positions, rotations = _objects(motions, rows, scene, history[:, -1])

@@ -64,7 +64,7 @@ class _Tick(nn.Module):
             "next_state": torch.where(valid, torch.cat([part.flatten() for part in state]), given["state"]),
             "valid": valid,
             "novelty": (state.distances / controller.novelty.tolerances).amax(0, keepdim=True),
-            "progress": controller.progress(state),
+            "progress": state.progress,
         }
 
 
