@@ -75,7 +75,7 @@ def write_module(
     with _quietly(), torch.no_grad():
         program: Any = torch.onnx.export(
             module.eval(),
-            example,
+            (*example, {}),  # or a dictionary at its end would be taken for keywords
             input_names=input_names,
             output_names=list(module(*example)),
             dynamic_shapes=[{0: torch.export.Dim(batch)}] if batch else None,

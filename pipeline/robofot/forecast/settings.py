@@ -76,7 +76,7 @@ class AutoSettings(TrainingSettings):
 
 
 class PolicySettings(Settings):
-    steps: int = Field(default=5000, ge=1)
+    steps: int = Field(default=4000, ge=1)
     batch_size: int = Field(default=256, ge=2)
     learning_rate: float = Field(default=0.004, gt=0)
     weight_decay: float = Field(default=0.05, ge=0)

@@ -135,7 +135,7 @@ class Policy:
         motions = as_batch([*demonstrations.trajectories, *usable], "training set")
 
         task, joints = Task.of(motions, names, end_effectors, grasps is not None), joint_mask(first)
-        duration, device = float(np.median(motions.durations)), pick_device(self.settings.device)
+        duration, device = float(np.median(demonstrations.durations)), pick_device(self.settings.device)
         stride = max(round(np.clip(duration / _STEPS_IN_A_TASK, *_STEP_RANGE) * rate), 1)
         step = stride / rate
         given = task.resampled(step), len(demonstrations), task.scene(), joints

@@ -4,9 +4,11 @@ Motions that were only replayed show no mistakes, so a policy that drifts off th
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from robofot.data.trajectory import Array
@@ -19,9 +21,13 @@ UNTOUCHED, RELEASED = -1, -2  # as an object's holder; the others count the tool
 _OVERRUN = 0.06  # of a motion's duration, for which the arm is shown holding still after its end
 _RECOVERY_STEPS = 5  # in which an arm returns to its path
 _WAITING_STEPS = 3  # for which the largest error holds up the rest of the motion
-_MISTAKEN_SHARE = 0.6  # of the examples, whose progress is wrong by
-_PROGRESS_NOISE = 0.02  # the scale of Student's t, whose tails teach that the state overrules the progress
-_GRIPPER_NOISE = 1.0  # steps by which the gripper is early or late
+# In this share of the examples the progress is wrong. Cauchy's long tails teach that the state overrules it.
+_MISTAKEN_SHARE, _PROGRESS_NOISE, _MAX_PROGRESS_NOISE = 0.7, 0.02, 0.3
+# Of the examples soon after a grasp, this share have left the object behind, by at least this share of the task's size.
+_MISSED_SHARE, _MISSED_DISTANCE = 0.3, 0.15
+_MISSED_STEPS, _RETRY_STEPS = 20, 12  # after the grasp within which that is, and before it where the next try starts
+# Steps by which the gripper is early or late. With less, the network waits to see it close, and so never closes it.
+_GRIPPER_NOISE = 4.0
 _SPEED_RANGE = 0.0, 1.5  # of the recent velocity over the motion's, so that the network does not just carry it on
 # An object's noise, as a share of the task's size and in rad. One that is held may slip, and one that is dropped rolls.
 _POSITION_NOISE = {UNTOUCHED: 0.005, 0: 0.02, RELEASED: 0.1}
@@ -48,6 +54,20 @@ class Motions:
         weights = (rows - before)[..., None].astype(self.samples.dtype)
         return (1 - weights) * self.samples[before] + weights * self.samples[before + 1]
 
+    @cached_property
+    def _held_since(self) -> np.ndarray:
+        """(rows, objects): the row at which each object got its present holder."""
+        changes = np.diff(self.holders, axis=0, prepend=RELEASED - 1) != 0
+        changes[self.starts[:-1]] = True
+        return np.maximum.accumulate(changes * np.arange(len(changes))[:, None], axis=0)
+
+    def recent_grasps(self, rows: np.ndarray, within: int, distance: float) -> np.ndarray:
+        """For each row, that of a grasp `within` so many before, whose object has since moved so far; or else 0."""
+        since, objects = self._held_since[rows], np.arange(self.holders.shape[1])
+        moved = np.linalg.norm(self.poses[rows, :, :3] - self.poses[since, objects, :3], axis=2)
+        recent = (self.holders[rows] >= 0) & (rows[:, None] - since <= within) & (moved >= distance)
+        return (since * recent).max(axis=1, initial=0)
+
 
 class Examples(NamedTuple):
     history: Array  # (n, PAST, columns)
@@ -58,39 +78,53 @@ class Examples(NamedTuple):
 
 
 def draw_examples(
-    motions: Motions, chosen: np.ndarray, scene: Scene, joints: Array, perturbation: float, rng: np.random.Generator
+    motions: Motions, chosen: np.ndarray, scene: Scene, joints: Array, perturbation: float, rng: Generator
 ) -> Examples:
     """One example from each of the `chosen` motions. `joints` is as in `Encoding`.
 
     The largest errors have a standard deviation of `perturbation` times the joints' own. With 0, nothing is perturbed.
     """
     count, noisy = len(chosen), float(perturbation > 0)
-    lengths = np.diff(motions.starts)[chosen]
-    now = np.floor(rng.uniform(-_OVERRUN / 2, 1 + _OVERRUN, count) * lengths).clip(0)[:, None]
+    firsts, lengths = motions.starts[chosen], np.diff(motions.starts)[chosen]
+    now = (rng.uniform(-_OVERRUN / 2, 1 + _OVERRUN, count) * lengths).clip(0).astype(int)
+    rows = firsts + np.minimum(now, lengths - 1)
     sizes = noisy * rng.uniform(0, 1, (count, 1)) ** 2
     deviations = motions.samples[:, :-1].std(axis=0) * joints
     deviations = joints * (deviations + deviations.sum() / joints.sum()) / 2
-    errors = (perturbation * sizes * deviations * rng.standard_normal((count, len(joints))))[:, None]
+    errors = perturbation * sizes * deviations * rng.standard_normal((count, len(joints)))
 
-    back, ahead = np.arange(1 - PAST, 1), np.arange(1, FUTURE + 1)
-    speeds = 1 + noisy * (rng.uniform(*_SPEED_RANGE, (count, 1)) - 1)
-    past = motions.at(chosen, now + ROWS_PER_STEP * speeds * back)
-    gripper_times = back + noisy * _GRIPPER_NOISE * rng.standard_normal((count, 1))
-    grippers = motions.at(chosen, now + ROWS_PER_STEP * gripper_times)
-    # The error may have been growing or shrinking, and the joints are measured with noise.
-    trend = 1 + rng.normal(0, 1 / _RECOVERY_STEPS, (count, 1, len(joints))) * back[:, None]
-    history = np.where(joints, past[..., :-1] + errors * trend, grippers[..., :-1])
-
-    chunks = motions.at(chosen, now + ROWS_PER_STEP * ahead * (1 - _waiting(sizes, ahead)))
-    chunks[..., :-1] += errors * (1 - ahead / _RECOVERY_STEPS).clip(0)[:, None] ** 2
+    history = _history(motions, chosen, now, errors, joints, noisy, rng)
+    mistakes = (_PROGRESS_NOISE * rng.standard_cauchy((count, 1))).clip(-_MAX_PROGRESS_NOISE, _MAX_PROGRESS_NOISE)
     mistaken = noisy * (rng.uniform(0, 1, (count, 1)) < _MISTAKEN_SHARE)
-    progress = (past[:, -1, -1:] + mistaken * _PROGRESS_NOISE * rng.standard_t(3, (count, 1))).clip(0, 1)
+    progress = (motions.samples[rows, -1:] + mistaken * mistakes).clip(0, 1)
 
-    rows = motions.starts[chosen] + np.minimum(now[:, 0].astype(int), lengths - 1)
+    # After a missed grasp the objects lie as before it, and the motion goes on from there.
+    grasps = motions.recent_grasps(rows, _MISSED_STEPS * ROWS_PER_STEP, _MISSED_DISTANCE * scene.size)
+    missed = (grasps > firsts) & (rng.uniform(0, 1, count) < noisy * _MISSED_SHARE)
+    retries = np.maximum(grasps - _RETRY_STEPS * ROWS_PER_STEP, firsts)[missed]
+    errors[missed] += joints * (motions.samples[rows[missed], :-1] - motions.samples[retries, :-1])
+    rows[missed], now[missed], sizes[missed] = retries, retries - firsts[missed], 1
+
+    ahead = np.arange(1, FUTURE + 1)
+    chunks = motions.at(chosen, now[:, None] + ROWS_PER_STEP * ahead * (1 - _waiting(sizes, ahead)))
+    chunks[..., :-1] += errors[:, None] * (1 - ahead / _RECOVERY_STEPS).clip(0)[:, None] ** 2
     positions, rotations = _objects(motions, rows, scene, history[:, -1])
     if noisy:
         positions, rotations = _with_noise(positions, rotations, motions.holders[rows], scene.size, rng)
     return Examples(history, progress, positions, rotations, chunks)
+
+
+def _history(
+    motions: Motions, chosen: np.ndarray, now: np.ndarray, errors: Array, joints: Array, noisy: float, rng: Generator
+) -> Array:
+    count, back = len(chosen), np.arange(1 - PAST, 1)
+    speeds = 1 + noisy * (rng.uniform(*_SPEED_RANGE, (count, 1)) - 1)
+    arms = motions.at(chosen, now[:, None] + ROWS_PER_STEP * speeds * back)
+    delays = noisy * _GRIPPER_NOISE * rng.standard_normal((count, 1))
+    grippers = motions.at(chosen, now[:, None] + ROWS_PER_STEP * (back - delays))
+    # An error may have been growing or shrinking.
+    trends = 1 + rng.normal(0, 1 / _RECOVERY_STEPS, (count, 1, len(joints))) * back[:, None]
+    return np.where(joints, arms[..., :-1] + errors[:, None] * trends, grippers[..., :-1])
 
 
 def _waiting(sizes: Array, ahead: np.ndarray) -> Array:
@@ -112,7 +146,7 @@ def _objects(motions: Motions, rows: np.ndarray, scene: Scene, perturbed: Array)
 
 
 def _with_noise(
-    positions: Array, rotations: Array, holders: np.ndarray, size: float, rng: np.random.Generator
+    positions: Array, rotations: Array, holders: np.ndarray, size: float, rng: Generator
 ) -> tuple[Array, Array]:
     def noise(deviations: dict[int, float]) -> Array:
         chosen = np.select([holders.clip(max=0) == kind for kind in deviations], list(deviations.values()))
