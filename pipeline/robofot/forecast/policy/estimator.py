@@ -189,7 +189,7 @@ class Policy:
 
     @property
     def progress_(self) -> float:
-        return float(self._state.progress[0])
+        return float(self._state.progress[0]) if self._parts else 0.0
 
     @property
     def novelty_(self) -> float:
