@@ -16,6 +16,7 @@ stages:
       - .robofot/inputs/evaluate.json: {persist: true}
       - .robofot/inputs/export.json: {persist: true}
       - .robofot/inputs/replay.json: {persist: true}
+      - .robofot/inputs/rollout.json: {persist: true}
       - .robofot/inputs/report.json: {persist: true}
 
   simulate:
@@ -130,6 +131,22 @@ stages:
     outs:
       - results/replays: {persist: true}
 
+  rollout:
+    cmd: robofot stage rollout
+    deps:
+      - .robofot/inputs/rollout.json
+      - datasets/simulated
+      - datasets/prepared
+      - datasets/splits
+      - datasets/pushed
+      - datasets/varied
+    params: [map.method, push.count, replay]
+    outs:
+      - models/policies: {persist: true}
+      - results/rollouts: {persist: true}
+    metrics:
+      - results/rollouts.json: {persist: true}
+
   report:
     cmd: robofot stage report
     deps:
@@ -142,6 +159,7 @@ stages:
       - results/plots
       - results/exports
       - results/replays
+      - results/rollouts
     params: [train, map.method, push.method]
     outs:
       - results/report.html: {persist: true}
@@ -155,8 +173,11 @@ stages:
       - datasets/pushed
       - datasets/varied
       - models/trained
+      - models/policies
       - results/exports
       - results/replays
+      - results/rollouts
+      - results/rollouts.json
       - results/metrics.json
       - results/runs.csv
       - results/success.json

@@ -59,6 +59,16 @@ replay:
   frames: 20
   pairs: 8         # at most this many pairs are rendered
 
+# Policies learn from the first split in three ways, and then drive the target's robot, if its task is simulated.
+rollout:
+  placements: 30      # new ones, the same for every policy; 0 skips the stage
+  seed: 0             # of the placements
+  time_limit: 2       # times the longest demonstration
+  other_tasks: false  # whether to take pairs whose source is simulated at another task than the target's
+  backbones: [mlp]    # and lstm, anp, maml
+  settings:           # any of Policy's, the same for all
+    steps: 1000
+
 track:
   experiment: robofot
 
@@ -77,3 +87,4 @@ grids:
     predictors: [hold-last, constant-velocity, linear, lstm, anp, ranp, maml, tl, lstm-absolute, auto,
                  paper-lstm, paper-anp, paper-ranp, paper-maml, paper-tl]
     verdict_seeds: 4  # unless the profile has more
+    backbones: [mlp, lstm, anp, maml]  # of the rollouts

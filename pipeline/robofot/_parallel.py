@@ -8,6 +8,7 @@ import atexit
 import ctypes
 import gc
 import io
+import math
 import multiprocessing
 import os
 import platform
@@ -112,13 +113,16 @@ def _run_item(index: int) -> tuple[Any, list[tuple[str, type[Warning]]]]:
 
 
 def in_parallel(
-    function: Callable[[Item], Outcome], items: Sequence[Item], label: str
+    function: Callable[[Item], Outcome], items: Sequence[Item], label: str, even: bool = False
 ) -> Generator[Outcome, None, None]:
     """`map` with progress, on all cores where forks are allowed. Outcomes, notices and errors keep their order.
 
-    A single item runs in this process, so that a loop within it may have the cores and show its progress.
+    A single item runs in this process, so that a loop within it may have the cores and show its progress. `even` is
+    for a few items that take equally long: they may share the cores, so that none is idle in the last round.
     """
     count = min(_max_workers or cores(), len(items)) if _may_fork else 1
+    if even and count > 1 and not _max_workers:
+        count = math.ceil(len(items) / (len(items) // count))
     if count < 2:
         yield from map(function, progress(items, label, len(items)) if len(items) > 1 else items)
         return

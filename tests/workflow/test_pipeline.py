@@ -44,7 +44,7 @@ def test_a_real_pair_runs_survives_a_kill_and_reruns_only_what_changed(project, 
     wait_until(lambda: list(project.glob(".robofot/jobs/[0-9a-f]*")) or killed.poll() is not None, 300)
     os.killpg(killed.pid, 9)
     killed.wait()
-    assert repro() == ["check", "train", "evaluate", "export", "replay", "report", "track"]
+    assert repro() == ["check", "train", "evaluate", "export", "replay", "rollout", "report", "track"]
     metrics = json.loads((project / "results/metrics.json").read_text())
     assert metrics["data"] == "recorded" and 0.001 < metrics["mse"]["linear/target"] < 0.1
     assert (project / "results/replays/pour--dressing.gif").stat().st_size > 20_000

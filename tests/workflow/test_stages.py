@@ -83,7 +83,7 @@ def test_editing_a_urdf_reruns_all_that_reads_it(study):
         run(study, "check", "load", "split")
         inputs = {path.stem: json.loads(path.read_text()) for path in (study / ".robofot/inputs").iterdir()}
         seen.append(inputs | {"job": plan_jobs(Plan.of_project(study))[0].key})
-    unaffected = {"simulate", "split", "push", "evaluate", "report"}
+    unaffected = {"simulate", "split", "push", "evaluate", "rollout", "report"}
     assert {name for name in seen[0] if seen[0][name] != seen[1][name]} == set(seen[0]) - unaffected
 
 
@@ -130,6 +130,7 @@ def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(project
         pairs=pairs,
         profile="smoke",
         split={"train": 2},
+        rollout={"placements": 1, "time_limit": 0.05, "settings": {"steps": 20, "hidden": 16}},
         train={"predictors": predictors},
         **sizes,
     )

@@ -4,15 +4,15 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from robofot._schema import Settings
 from robofot.data.batch import Resampler
 from robofot.errors import SettingError, suggestion
-from robofot.forecast.settings import BASELINES, PREDICTORS, transfers_of
+from robofot.forecast.settings import BACKBONES, BASELINES, PREDICTORS, PolicySettings, transfers_of
 from robofot.io.export import EXPORTS
 from robofot.io.files import read_text
 from robofot.io.loading import Recordings, read_recordings
@@ -219,12 +219,23 @@ class Pairing(Settings):
         return [value] if isinstance(value, str) else value
 
 
+def _known_backbones(names: list[str]) -> list[str]:
+    for name in names:
+        if name not in BACKBONES:
+            raise ValueError(f"unknown value {name!r}. {suggestion(name, BACKBONES)}")
+    return list(dict.fromkeys(names))
+
+
+Backbones = Annotated[list[str], Field(min_length=1), AfterValidator(_known_backbones)]
+
+
 class Grid(Settings):
     """Pairs and predictors that take the place of the usual ones."""
 
     pairs: list[Pairing] = Field(min_length=1)
     predictors: list[str] = Field(min_length=1)
     verdict_seeds: int = Field(default=1, ge=1)  # unless the profile has more
+    backbones: Backbones | None = None  # in place of the rollouts' own
 
 
 class Profile(Settings):
@@ -305,6 +316,19 @@ class ReplayParams(Settings):
     pairs: int = Field(default=8, ge=0)
 
 
+class RolloutParams(Settings):
+    placements: int = Field(default=30, ge=0)
+    seed: int = Field(default=0, ge=0)  # of the placements
+    time_limit: float = Field(default=2.0, gt=0, le=100)  # times the longest demonstration
+    other_tasks: bool = False
+    backbones: Backbones = Field(default=["mlp"])
+    settings: PolicySettings = PolicySettings()
+
+    def resolved(self, effort: float) -> dict[str, Any]:
+        """All of a policy's settings, with the profile's share of the training steps."""
+        return self.settings.model_dump() | {"steps": max(round(self.settings.steps * effort), 1)}
+
+
 class TrackParams(Settings):
     experiment: str = Field(default="robofot", min_length=1)
 
@@ -323,6 +347,7 @@ class Params(Settings):
     sweep: SweepParams = SweepParams()
     export: ExportParams = ExportParams()
     replay: ReplayParams = ReplayParams()
+    rollout: RolloutParams | None = None  # earlier releases' files and `robofot compare` have none
     track: TrackParams = TrackParams()
 
     @model_validator(mode="after")
@@ -344,4 +369,6 @@ class Params(Settings):
         values["train"]["predictors"] = grid["predictors"]
         profile = values["profiles"][self.profile]
         profile["verdict_seeds"] = max(profile["verdict_seeds"], grid["verdict_seeds"])
+        if values["rollout"] and grid["backbones"] is not None:
+            values["rollout"]["backbones"] = grid["backbones"]
         return Params.checked(values | {"grid": name, "pairs": grid["pairs"]}, origin)

@@ -42,9 +42,13 @@ OUTPUT_FOLDERS = {
     "evaluate": "results/plots",
     "export": "results/exports",
     "replay": "results/replays",
+    "rollout": "models/policies",
 }
-_RESULT_FILES = ("runs.csv", "table.md", "verdicts.json", "metrics.json", "success.json", "report.html")
-OUTPUTS = (*OUTPUT_FOLDERS.values(), *(f"results/{name}" for name in _RESULT_FILES))
+_RESULTS = (
+    *("runs.csv", "table.md", "verdicts.json", "metrics.json", "success.json"),
+    *("rollouts", "rollouts.json", "report.html"),
+)
+OUTPUTS = (*OUTPUT_FOLDERS.values(), *(f"results/{name}" for name in _RESULTS))
 
 
 class Pair(NamedTuple):
@@ -224,6 +228,7 @@ class Plan:
     varied = property(lambda self: self.root / "datasets/varied")
     maps = property(lambda self: self.root / "models/maps")
     trained = property(lambda self: self.root / "models/trained")
+    policies = property(lambda self: self.root / "models/policies")
     results = property(lambda self: self.root / "results")
     work = property(lambda self: self.root / ".robofot")
 

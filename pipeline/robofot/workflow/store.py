@@ -144,10 +144,15 @@ def relevant_rows(path: Path) -> list[int]:
     return [row for row in range(len(StoredTrajectories(path))) if row not in irrelevant]
 
 
+def usable_rows(path: Path) -> list[int]:
+    """Those of the relevant ones that are within the target's reach."""
+    unreachable = _left_out(path, OUT_OF_REACH)
+    return [row for row in relevant_rows(path) if row not in unreachable]
+
+
 def exportable(path: Path) -> Batch:
     """The trajectories at `path` that are relevant and within reach. They stay on disk."""
-    relevant, unreachable = relevant_rows(path), _left_out(path, OUT_OF_REACH)
-    kept = [row for row in relevant if row not in unreachable]
+    relevant, kept = relevant_rows(path), usable_rows(path)
     if not kept:
         raise DataError(
             f"All {len(relevant)} mapped motions are out of the target's reach, so none can be exported. Check both "

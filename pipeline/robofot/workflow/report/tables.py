@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+SCREEN_WIDTH = 100
+
 
 def show(value: Any) -> str:
     """A number with three significant digits."""

@@ -21,6 +21,7 @@ STAGES = {
     "evaluate": "results",
     "export": "export",
     "replay": "export",
+    "rollout": "rollout",
     "report": "results",
     "track": "track",
 }

@@ -52,7 +52,7 @@ def _recordings(plan: Plan, name: str) -> dict[str, Any]:
 
 def _inputs(plan: Plan) -> dict[str, Any]:
     """By stage. The params that dvc.yaml can name as they stand are left to it."""
-    cards, pairs = plan.datasets, plan.pairs
+    cards, pairs, rollout = plan.datasets, plan.pairs, plan.params.rollout
     robots = {name: get_robot(card.robot).content_hash if card.robot else None for name, card in cards.items()}
     synthetic = {name: card.simulate.model_dump() for name, card in cards.items() if card.simulate and not card.path}
     judged = {"judge": plan.judge, "seeds": len(plan.seeds)}
@@ -69,6 +69,7 @@ def _inputs(plan: Plan) -> dict[str, Any]:
         "evaluate": judged,
         "export": {"pairs": pairs, "robots": robots},
         "replay": {"pairs": pairs, "robots": robots},
+        "rollout": {"pairs": pairs, "params": rollout and rollout.model_dump(), "effort": plan.profile.effort},
         "report": {**judged, "credits": {name: card.credit for name, card in cards.items()}},
     }
 

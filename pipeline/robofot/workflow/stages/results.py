@@ -7,10 +7,11 @@ from robofot.errors import DataError, listing, printable
 from robofot.io.export.csv import csv_text
 from robofot.io.writing import read_json, stage_folder, write_json, write_text
 from robofot.workflow.project import Pair, Plan
+from robofot.workflow.report import policies
 from robofot.workflow.report.page import Item, Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.success import METHOD, Trial, read_trials, success_summary, success_table
 from robofot.workflow.report.summary import Summary
-from robofot.workflow.report.tables import Table
+from robofot.workflow.report.tables import SCREEN_WIDTH, Table
 from robofot.workflow.report.verdicts import Verdicts
 from robofot.workflow.store import RUNS_FILE, Run, Store, read_runs
 
@@ -18,7 +19,6 @@ _RUN_COLUMNS = ("source", "target", "predictor", "transfer", "seed", "simulated"
 _SCORE_COLUMNS = ("mse", "hand_cm", "nll", "coverage")
 _LABEL_COLUMNS = ("label", "map", "same_as", "steps")
 _MAX_PICTURED_PAIRS = 12  # more would make the page too large to send
-_SCREEN_WIDTH = 100
 _VERDICTS = (
     "Augmentation is set against no transfer, and the source against augmentation that differs in nothing else. "
     "The intervals allow for the recordings that the splits share."
@@ -84,6 +84,20 @@ def _pair_section(plan: Plan, summary: Summary, pair: Pair, trial: Trial | None)
     return Section(f"{pair} (simulated)" if Store(plan).simulated(pair) else str(pair), items, folded)
 
 
+def _policy_section(plan: Plan) -> Section:
+    rollouts = policies.read_rollouts(plan)
+    items: list[Item] = []
+    folded: list[Item] = []
+    for pair, found in rollouts.items():
+        replay = Picture(found.replay_caption(), plan.results / "rollouts" / f"{pair.folder}.gif")
+        items += [found.table(pair), found.concordance(), replay]
+        folded.append(found.fault_table(pair))
+    if any(found.policies for found in rollouts.values()):
+        items.append(policies.METHOD)
+    items += [policies.skipped_line(pair, found) for pair, found in rollouts.items()]
+    return Section("Does a policy do the task?", items, folded)
+
+
 def _data_section(plan: Plan) -> Section:
     rows, notices = [], []
     for name in plan.datasets:
@@ -111,6 +125,7 @@ def run_report(plan: Plan) -> None:
     any_judged = not all(trial.not_judged for trial in trials.values())
     sections = [
         Section("The evidence", [verdicts.table()], [_VERDICTS, verdicts.split_table()]),
+        _policy_section(plan),
         Section("Every predictor", errors, [*summary.further_tables()]),
         Section("Do the exported motions do the task?", [success_table(trials), METHOD if any_judged else ""]),
         *(_pair_section(plan, summary, pair, trials.get(pair)) for pair in summary.pairs[:_MAX_PICTURED_PAIRS]),
@@ -148,10 +163,16 @@ def run_show(plan: Plan, tracked: bool = True) -> None:
     _, summary, verdicts = _results(plan)
     answer = None if verdicts.splits else summary.paper_answer()
     paragraphs = _what_was_done(plan, summary), f"Answer: {answer or verdicts.sentence()}"
-    done, answered = (textwrap.fill(text, _SCREEN_WIDTH, break_on_hyphens=False) for text in paragraphs)
+    done, answered = (textwrap.fill(text, SCREEN_WIDTH, break_on_hyphens=False) for text in paragraphs)
     lines = ["", done, "", summary.short_table().markdown(), answered, ""]
-    for label, name in (("Report", "report.html"), ("Replays", "replays"), ("Exported motions", "exports")):
-        path = plan.results / name
+    lines += policies.summary_lines(policies.read_rollouts(plan))
+    places = {
+        "Report": plan.results / "report.html",
+        "Replays": plan.results / "replays",
+        "Exported motions": plan.results / "exports",
+        "Policies": plan.policies,
+    }
+    for label, path in places.items():
         if path.is_file() or any(path.glob("*--*")):
             lines.append(f"{label}: {path}")
     if tracked:

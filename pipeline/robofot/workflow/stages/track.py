@@ -1,7 +1,7 @@
 """The `track` stage: publish to MLflow what its store lacks.
 
 Each method on each pair is one run, with its mean error and interval. Beneath it is a run for each seed, with the
-model. The report is a run in an experiment of its own.
+model. The policies and the report are runs in experiments of their own.
 """
 
 import json
@@ -21,6 +21,7 @@ from robofot.evaluate.significance import error_interval
 from robofot.io.writing import read_json
 from robofot.workflow.project import Pair, Plan
 from robofot.workflow.report.charts import run_figure
+from robofot.workflow.report.policies import METRICS_FILE, PolicyResult, Rollouts, read_rollouts
 from robofot.workflow.report.success import SUCCESS_FILE, read_trials
 from robofot.workflow.stages.results import run_show
 from robofot.workflow.store import Run, Store, read_runs
@@ -58,16 +59,16 @@ def _artifacts(plan: Plan, run: Run, folder: Path) -> None:
     )
 
 
-def _data(store: Store, run: Run) -> list[Data]:
+def _data(store: Store, pair: Pair, seed: int, transfer: str) -> list[Data]:
     def used(name: str, role: str, names: list[str]) -> Data:
         facts = store.facts(name)
         profile = {"recordings": len(names), "joints": facts.joints, "simulated": facts.simulated}
         return Data(name, digest(facts.hash, names)[:8], str(store.plan.data_path(name)), role, profile)
 
-    split = store.split(run.target, run.seed)
-    data = [used(run.target, "training", split.train), used(run.target, "testing", split.test)]
-    if run.arguments["transfer"] not in SOURCELESS_TRANSFERS:
-        data.append(used(run.source, "source", store.facts(run.source).names))
+    split = store.split(pair.target, seed)
+    data = [used(pair.target, "training", split.train), used(pair.target, "testing", split.test)]
+    if transfer not in SOURCELESS_TRANSFERS:
+        data.append(used(pair.source, "source", store.facts(pair.source).names))
     return data
 
 
@@ -100,7 +101,7 @@ def _seed_entry(store: Store, run: Run, same: Sequence[str]) -> Entry:
         metrics=metrics,
         tags=tags,
         artifacts=partial(_artifacts, store.plan, run),
-        data=_data(store, run),
+        data=_data(store, run.pair, run.seed, run.arguments["transfer"]),
         model_name=f"{run.predictor}-{run.transfer_label}",
         started=run.started,
         seconds=run.training_seconds,
@@ -130,8 +131,26 @@ def _method_entry(plan: Plan, runs: Sequence[Run]) -> Entry:
     )
 
 
+def _policy_entry(store: Store, pair: Pair, rollouts: Rollouts, policy: PolicyResult) -> Entry:
+    plan, figures = store.plan, policy.figures()
+    tags = {"pair": pair, "data": "simulated", "backbone": policy.backbone, "transfer": policy.transfer}
+    trial = {"task": rollouts.task, "placements": len(policy.faults), "time_limit_seconds": rollouts.seconds}
+    mse = figures.pop("mse")
+    metrics = {f"simulated_{name}": value for name, value in figures.items()} | {"mse": mse, ERROR: 1e3 * mse}
+    files = [plan.policies / policy.weights, plan.results / "rollouts" / f"{pair.folder}.gif"]
+    return Entry(
+        key=digest(pair, policy.to_json(), trial, rollouts.seed),
+        name=f"{policy.method} · {pair} · simulated",
+        params={**policy.settings, **tags, **trial, "placement_seed": rollouts.seed, "motions": policy.motions},
+        metrics={**metrics, "loss": policy.loss_curve},
+        tags=tags,
+        artifacts=partial(_copy, files),
+        data=_data(store, pair, 0, policy.transfer),
+    )
+
+
 def _report_entry(plan: Plan, runs: list[Run]) -> Entry:
-    names = ("report.html", "table.md", "runs.csv", "metrics.json", "verdicts.json", SUCCESS_FILE)
+    names = ("report.html", "table.md", "runs.csv", "metrics.json", "verdicts.json", SUCCESS_FILE, METRICS_FILE)
     files, trials = [plan.results / name for name in names], read_trials(plan, plan.pairs)
     results, verdicts = read_json(plan.results / "metrics.json"), read_json(plan.results / "verdicts.json")
     labels = {run.method: run.label for run in runs}
@@ -167,7 +186,11 @@ def track(plan: Plan) -> int:
     for (_, method), seeds in by_method.items():
         same = list(dict.fromkeys(run.label for run in runs if run.same_as == method))
         entries += [*(_seed_entry(store, run, same) for run in seeds), _method_entry(plan, seeds)]
-    return publish(plan.root, {name: entries, f"{name} reports": [_report_entry(plan, runs)]}, {name: view_tags()})
+    experiments = {name: entries, f"{name} reports": [_report_entry(plan, runs)]}
+    for pair, rollouts in read_rollouts(plan).items():
+        for policy in rollouts.policies:
+            experiments.setdefault(f"{name} policies", []).append(_policy_entry(store, pair, rollouts, policy))
+    return publish(plan.root, experiments, {name: view_tags()})
 
 
 def run_track(plan: Plan) -> None:
