@@ -1,11 +1,12 @@
-"""How often a verdict is false, and how small an effect is found, on simulated data: python benchmarks/verdicts.py
+"""How often a verdict is false, and what settles an unclear one, on simulated data: python benchmarks/verdicts.py
 
 A case is a new set of recordings, split as `robofot compare` splits it. Two linear filters learn and are tested on
 each split. The joints are alike in law, so by symmetry neither filter is the better one over all possible recordings,
-though on any one set one of them is.
+though on any one set one of them is. A real gain is made by lowering one filter's errors by a share.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -13,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from threadpoolctl import threadpool_limits
 
 import robofot
-from robofot.evaluate.significance import Gain, Trial
+from robofot.evaluate.significance import Gain, Trial, sample_size
 from robofot.evaluate.splits import split
 from robofot.forecast.baselines import all_windows, apply_filter, fit_filter
 from robofot.workflow.report.tables import Table
@@ -21,6 +22,7 @@ from robofot.workflow.report.tables import Table
 CASES = 100
 EFFECTS = (0.01, 0.02, 0.03, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 0.9)
 SIZES = ((8, 3), (31, 3), (40, 4), (40, 10), (100, 10))  # recordings and splits
+UNCLEAR = ((6, 0.1), (8, 0.1), (31, 0.05), (8, 0.3), (31, 0.15))  # recordings, and a real gain that 3 splits often miss
 Contest = Callable[[np.ndarray, np.ndarray, int], list[np.ndarray]]
 
 
@@ -67,7 +69,7 @@ def case(contest: Contest, count: int, splits: int, number: int) -> list[Trial]:
 
 
 def independent_splits_err(trials: list[Trial]) -> bool:
-    logs = [np.log(sum(trial.errors.values()) / sum(trial.rival_errors.values())) for trial in trials]
+    logs = [np.log(sum(trial.errors.values()) / sum(trial.control_errors.values())) for trial in trials]
     return bool(stats.ttest_1samp(logs, 0).pvalue < 0.05)
 
 
@@ -79,7 +81,35 @@ def least_effect(gains: list[Gain]) -> str:
     return "none"
 
 
-def main() -> None:
+def with_gain(trials: list[Trial], share: float) -> list[Trial]:
+    return [replace(it, errors={name: (1 - share) * error for name, error in it.errors.items()}) for it in trials]
+
+
+def advice_row(contest: Contest, count: int, share: float) -> list[int]:
+    """Each unclear case is run again at the size that it asks for, on new recordings."""
+    unclear, more, verdicts = 0, [], []
+    for number in range(CASES):
+        trials = with_gain(case(contest, count, 3, number), share)
+        if Gain.of(trials).verdict != "within noise":
+            continue
+        unclear += 1
+        if size := sample_size(trials):
+            larger = case(contest, count + size.more_recordings, size.splits, CASES + number)
+            more.append(size.more_recordings)
+            verdicts.append(Gain.of(with_gain(larger, share)).verdict)
+    return [unclear, len(more), round(np.median(more)), verdicts.count("better"), verdicts.count("worse")]
+
+
+def advice() -> Table:
+    rows = []
+    for (name, contest), cases in zip(CONTESTS.items(), (UNCLEAR[:3], UNCLEAR[3:]), strict=False):
+        rows += [[name, count, f"{share:.0%}", *advice_row(contest, count, share)] for count, share in cases]
+    outcomes = ["unclear", "given a number", "median of more recordings", "then helped", "then hurt"]
+    header = ["the two filters", "recordings", "real gain", *outcomes]
+    return Table(f"{CASES} simulated cases with 3 splits in each row", header, rows)
+
+
+def false_verdicts() -> Table:
     rows = []
     for name, contest in CONTESTS.items():
         for count, splits in SIZES if contest is not other_noise else SIZES[2:3]:
@@ -95,9 +125,9 @@ def main() -> None:
         "if splits were independent",
         "gain found in 80%",
     ]
-    print(Table(f"{CASES} simulated cases with no effect in each row", header, rows).markdown())
+    return Table(f"{CASES} simulated cases with no effect in each row", header, rows)
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        print(false_verdicts().markdown(), advice().markdown(), sep="\n")

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from robofot.evaluate.significance import Gain, Trial, error_interval
+from robofot.evaluate.significance import Gain, Trial, error_interval, sample_size
 
 
 def trials(errors, rival_errors, trains):
@@ -74,3 +74,30 @@ def test_the_mean_errors_interval_holds_over_splits_of_one_set():
         low, high = error_interval([order[:5] for order in orders], errors, [25] * 4)
         held += low < 1 < high
     assert 0.92 < held / 300 < 0.995
+
+
+def study(recordings, splits, gain, rng):
+    as_teacher, as_test, found = *rng.normal(0, 0.1, (2, recordings)), []
+    for order in (rng.permutation(recordings) for _ in range(splits)):
+        errors = {k: (1 - gain) * (1 + as_teacher[order[:5]].mean() + as_test[k]) for k in order[5:]}
+        found.append(Trial(order[:5], errors, dict.fromkeys(errors, 1.0)))
+    return found
+
+
+@pytest.mark.parametrize("recordings", [8, 20])
+def test_a_study_of_the_advised_size_mostly_settles_a_real_gain_and_a_third_of_it_does_not(recordings):
+    rng, settled = np.random.default_rng(0), []
+    for _ in range(100):
+        first = study(recordings, 3, 0.08, rng)
+        if Gain.of(first).verdict == "within noise" and (size := sample_size(first)):
+            larger = (study(recordings + size.more_recordings // share, size.splits, 0.08, rng) for share in (1, 3))
+            settled.append([Gain.of(trials).verdict == "better" for trials in larger])
+    advised, third = np.mean(settled, axis=0)
+    assert len(settled) > 30 and 0.6 < advised < 0.95 and third < advised - 0.1
+
+
+@given(st.integers(0, 1000))
+def test_a_larger_gain_never_needs_more_recordings(seed):
+    sizes = [sample_size(study(10, 3, gain, np.random.default_rng(seed))) for gain in (0.3, 0.5, 0.9)]
+    needed = [size.more_recordings if size else np.inf for size in sizes]
+    assert needed == sorted(needed, reverse=True) and needed[-1] < np.inf
