@@ -36,6 +36,9 @@ _READING: dict[str, dict[str, Any]] = {
 }
 SIDED = ("joints", "format", "columns", "rate", "units", "topic", "objects", "gripper-open")
 
+# Every option of reading, for both sides or one.
+READING_FLAGS = (*_READING, *(f"{side}-{name}" for side in ("source", "target") for name in SIDED))
+
 
 def _above(kind: type, least: float) -> Callable[[str], Any]:
     def number(text: str) -> Any:
@@ -169,6 +172,52 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     _reading(parser)
 
 
+def _forecasting(parser: ArgumentParser, length: int | None, rate_help: str) -> None:
+    """The options that define a row of `compare`'s table, beside its predictor."""
+    parser.add_argument("--groups", metavar="REGEX", help="keep recordings together whose names agree in this part")
+    parser.add_argument("--effort", type=_POSITIVE, default=1.0, help="times the usual training steps")
+    parser.add_argument(
+        "--method", default="motion-fot", help="the map: motion-fot (default), fot or a baseline like gpot"
+    )
+    parser.add_argument("--past", type=_COUNT, default=10, metavar="N", help="samples that are given (default: 10)")
+    parser.add_argument("--future", type=_COUNT, default=10, metavar="N", help="samples to forecast (default: 10)")
+    clock = parser.add_mutually_exclusive_group()
+    stretch = "stretch recordings to N samples" + (f" (default: {length})" if length else "")
+    clock.add_argument("--length", type=_COUNT, default=length, metavar="N", help=stretch)
+    clock.add_argument("--clock-rate", type=_POSITIVE, metavar="HZ", help=rate_help)
+    parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
+    parser.add_argument("--source-robot", metavar="ROBOT")
+    parser.add_argument("--workers", type=_COUNT, metavar="N", help="local processes (default: one for each core)")
+
+
+def _train_command(command: Callable[..., ArgumentParser]) -> None:
+    parser = command("train", "training", "train one predictor or policy on all of your demonstrations")
+    parser.add_argument("target", type=Path, help=_DATA)
+    parser.add_argument(
+        "--source", type=Path, action="append", default=[], metavar="S", help="other recordings; may be repeated"
+    )
+    parser.add_argument(
+        "--policy", action="store_true", help="a policy, which commands the robot; a predictor only forecasts"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FILE", help="the .safetensors or .onnx file to write"
+    )
+    parser.add_argument(
+        "--predictor",
+        metavar="NAME",
+        help="like lstm, lstm/target or a card file (default: auto); for a policy mlp (default), lstm, anp or maml",
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the model, like hidden=256"
+    )
+    parser.add_argument("--seed", type=_SEED, default=0)
+    parser.add_argument(
+        "--folds", type=_SEED, default=5, metavar="N", help="of the cross-validation (default: 5); 0 skips it"
+    )
+    _forecasting(parser, None, "sample real seconds (default: 10, or more for short recordings)")
+    _reading(parser, two_sides=True)
+
+
 def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("compare", "comparing", "find out whether a source helps to predict a target")
     parser.add_argument("source", type=Path, nargs="+", help=f"{_DATA}; several are ranked")
@@ -182,27 +231,13 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument(
         "--test-from", type=_COUNT, metavar="N", help="test on the shuffled recordings from this one on"
     )
-    parser.add_argument("--groups", metavar="REGEX", help="keep recordings together whose names agree in this part")
     parser.add_argument(
         "--seeds", type=_COUNT, default=3, metavar="N", help="splits to average (default: 3); a verdict needs 2 or more"
     )
     parser.add_argument(
         "--predictors", metavar="A,B", help="like lstm, lstm/target or a card file (default: all but the paper's)"
     )
-    parser.add_argument("--effort", type=_POSITIVE, default=1.0, help="times the usual training steps")
-    parser.add_argument(
-        "--method", default="motion-fot", help="the map: motion-fot (default), fot or a baseline like gpot"
-    )
-    parser.add_argument("--past", type=_COUNT, default=10, metavar="N")
-    parser.add_argument("--future", type=_COUNT, default=10, metavar="N")
-    clock = parser.add_mutually_exclusive_group()
-    clock.add_argument(
-        "--length", type=_COUNT, default=100, metavar="N", help="stretch recordings to N samples (default: 100)"
-    )
-    clock.add_argument("--clock-rate", type=_POSITIVE, metavar="HZ", help="sample real seconds instead")
-    parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
-    parser.add_argument("--source-robot", metavar="ROBOT")
-    parser.add_argument("--workers", type=_COUNT, metavar="N", help="local processes (default: one for each core)")
+    _forecasting(parser, 100, "sample real seconds instead")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
     parser.add_argument("--no-replay", action="store_true", help="skip the replays and the robot's checks")
     parser.add_argument("--track", action="store_true", help="log to MLflow as well")
@@ -222,8 +257,8 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--seconds", type=_POSITIVE, help="close the window after this long")
     _reading(parser)
 
-    parser = command("onnx", "projects", "export a trained predictor, to run where torch is not installed")
-    parser.add_argument("weights", type=Path, help="a .safetensors file, as in models/trained")
+    parser = command("onnx", "projects", "export a trained predictor or policy, to run where torch is not installed")
+    parser.add_argument("weights", type=Path, help="a .safetensors file from train, or from models/trained")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
 
     command("init", "projects", "start a DVC project in a new folder").add_argument("folder", type=Path)
@@ -252,5 +287,6 @@ def build_parser() -> ArgumentParser:
         return parser
 
     _data_commands(command)
+    _train_command(command)
     _study_commands(command)
     return root

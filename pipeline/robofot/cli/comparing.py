@@ -1,5 +1,7 @@
 """`robofot compare`: the pipeline's stages on any folders, without DVC."""
 
+import shlex
+import textwrap
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -7,60 +9,50 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.cli.inputs import card_for, is_card, name_of
-from robofot.errors import DataError, RobofotWarning, check_choice, printable
+from robofot.cli.arguments import READING_FLAGS, build_parser
+from robofot.cli.inputs import find_predictor, named_cards, own_predictors, train_params
+from robofot.errors import DataError, RobofotWarning, printable
 from robofot.forecast.baselines import all_windows, apply_filter, baseline_weights
-from robofot.forecast.settings import BASELINES, canonical_name
+from robofot.forecast.settings import BASELINES
 from robofot.generate.sources import with_variation
 from robofot.io.writing import COMPARISON_MARK, write_text
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.registry import make_map
-from robofot.workflow.config import DatasetCard, Params, PredictorCard, choose_predictors, read_yaml
+from robofot.workflow.config import Params, PredictorCard, choose_predictors, read_yaml
 from robofot.workflow.jobs import JobsFailed, plan_jobs, run_jobs, runs_of, write_runs
 from robofot.workflow.project import MapRun, Pair, Plan, check_inputs, check_stages, templates
+from robofot.workflow.report.recommendation import Recommendation
 from robofot.workflow.report.verdicts import Verdicts
 from robofot.workflow.stages import run_stage, stages_between
 from robofot.workflow.stages.results import run_show
-from robofot.workflow.store import Store
+from robofot.workflow.store import Store, read_runs
 
 _MAX_WINDOWS = 100_000
+_SCREEN_WIDTH = 100
+_SHARED_FLAGS = ("past", "future", "effort", "method", "groups", "robot", "source-robot", *READING_FLAGS)  # with train
 
 
-def _predictors(chosen: str | None) -> dict[str, PredictorCard]:
-    known = {path.stem: path for path in sorted((templates() / "models").glob("*.yaml"))}
+def _rows(arguments: Namespace) -> list[str]:
+    return [row.strip() for row in arguments.predictors.split(",")] if arguments.predictors else []
 
-    def find(word: str) -> tuple[str, Path]:
-        path = Path(word)
-        if not is_card(path):
-            check_choice("predictor", canonical_name(word), known)
-            path = known[canonical_name(word)]
-        return name_of(path), path
 
-    if chosen:
-        return choose_predictors([*BASELINES, *map(str.strip, chosen.split(","))], find)
-    every = choose_predictors(read_yaml(templates() / "params.yaml")["grids"]["full"]["predictors"], find)
+def _predictors(rows: list[str]) -> dict[str, PredictorCard]:
+    if rows:
+        return choose_predictors([*BASELINES, *rows], find_predictor)
+    every = choose_predictors(read_yaml(templates() / "params.yaml")["grids"]["full"]["predictors"], find_predictor)
     return {name: card for name, card in every.items() if not card.paper}
 
 
 def _plan(arguments: Namespace) -> Plan:
-    datasets: dict[str, DatasetCard] = {}
-    for path, side in [(arguments.target, "target"), *((path, "source") for path in arguments.source)]:
-        name = name_of(path)
-        while name.casefold() in map(str.casefold, datasets):
-            name = f"{name_of(path.resolve().parent)}-{name}"
-        datasets[name] = card_for(path, arguments, side)
+    datasets = named_cards(arguments.target, arguments.source, arguments)
     target, *sources = datasets
-    predictors = _predictors(arguments.predictors)
-    train = {"predictors": list(predictors), "past": arguments.past, "future": arguments.future}
-    train |= (
-        {"clock": "seconds", "rate": arguments.clock_rate} if arguments.clock_rate else {"length": arguments.length}
-    )
+    predictors = _predictors(_rows(arguments))
     values = {
         "pairs": [{"source": sources, "target": target}],
         "profiles": {"quick": {"seeds": arguments.seeds, "effort": arguments.effort}},
         "split": {"train": arguments.train, "test_from": arguments.test_from},
         "map": {"method": arguments.method},
-        "train": train,
+        "train": train_params(arguments, predictors, arguments.clock_rate),
         "sweep": {"workers": arguments.workers, "scheduler": arguments.scheduler},
     }
     if arguments.no_replay:
@@ -112,8 +104,47 @@ def _print_verdicts(plan: Plan) -> None:
     finished, failures = run_jobs(plan, jobs, "Training for the verdicts")
     if not failures:  # which the train stage meets again, and reports
         verdicts = Verdicts.of([run for _, run in runs_of(finished)], plan.judge)
-        lines = ["", verdicts.table().markdown(), *map(str, verdicts.answers())]
+        lines = ["", verdicts.table().markdown(), *map(str, verdicts.questions())]
         print(printable("\n".join([*lines, "The other predictors and the report follow."])), flush=True)
+
+
+def _as_argument(path: Path) -> str:
+    return f"./{path}" if str(path).startswith("-") else str(path)
+
+
+def _option(flag: str, value: object) -> list[str]:
+    if isinstance(value, list):
+        return [word for item in value for word in _option(flag, item)]
+    if value is True:
+        return [f"--{flag}"]
+    return [f"--{flag}={value}"] if str(value).startswith("-") else [f"--{flag}", str(value)]
+
+
+def _train_command(plan: Plan, arguments: Namespace, chosen: Recommendation) -> list[str]:
+    """With each of the user's options that differs from its default."""
+    card = own_predictors(_rows(arguments)).get(chosen.predictor, chosen.predictor)
+    words = ["robofot", "train", _as_argument(arguments.target)]
+    if chosen.uses_source:
+        _, *sources = plan.datasets
+        words += _option("source", arguments.source[sources.index(chosen.pair.source)])
+    words += _option("predictor", f"{card}/{chosen.transfer}")
+    clock = "clock-rate" if arguments.clock_rate else "length"
+    defaults = build_parser().parse_args(["train", "TARGET", "-o", "FILE"])
+    for flag in (clock, *_SHARED_FLAGS):
+        key = flag.replace("-", "_")
+        applies = chosen.uses_source or not (flag.startswith("source-") or flag == "method")
+        if applies and getattr(arguments, key) != getattr(defaults, key):
+            words += _option(flag, getattr(arguments, key))
+    return [*words, "-o", _as_argument(arguments.output / "predictor.safetensors")]
+
+
+def _print_recommendation(plan: Plan, arguments: Namespace) -> None:
+    (chosen,) = Verdicts.of(read_runs(plan.trained), plan.judge).recommendations()
+    text = f"Recommended: {chosen.text} A predictor only forecasts; `robofot train --policy` makes a controller."
+    if not arguments.clock_rate:
+        text += " To forecast on a running robot, leave out --length."
+    text = textwrap.fill(f"{text} Train it on all of your demonstrations:", _SCREEN_WIDTH, break_on_hyphens=False)
+    print(printable(f"\n{text}\n\n{shlex.join(_train_command(plan, arguments, chosen))}"))
 
 
 def run_compare(arguments: Namespace) -> None:
@@ -121,8 +152,7 @@ def run_compare(arguments: Namespace) -> None:
     if output.exists() and not (output / COMPARISON_MARK).exists() and (not output.is_dir() or any(output.iterdir())):
         raise DataError(f"{output}: holds other things than an earlier comparison. Choose a new folder with -o.")
     stages = stages_between("load", "report")
-    cards = filter(is_card, (Path(word.strip()) for word in (arguments.predictors or "").split(",")))
-    check_inputs(plan, [*arguments.source, arguments.target, *cards])
+    check_inputs(plan, [*arguments.source, arguments.target, *own_predictors(_rows(arguments)).values()])
     check_stages(plan, stages)
     write_text(output / COMPARISON_MARK, "")
     failed = None
@@ -142,5 +172,6 @@ def run_compare(arguments: Namespace) -> None:
         run_stage("track", plan)
     else:
         run_show(plan, tracked=False)
+    _print_recommendation(plan, arguments)
     if failed:
         raise failed

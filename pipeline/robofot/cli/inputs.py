@@ -5,15 +5,16 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot.errors import DataError, notify
+from robofot.errors import DataError, SettingError, check_choice, notify
+from robofot.forecast.settings import canonical_name
 from robofot.io.files import read_head
 from robofot.io.formats import yaml
 from robofot.io.loading import Recordings
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import refuse_overlap
 from robofot.io.writing import file_name, restore_interrupted
-from robofot.workflow.config import DatasetCard, read_card, read_dataset_card
-from robofot.workflow.project import named_by, reached_from
+from robofot.workflow.config import DatasetCard, parse_yaml, read_card, read_dataset_card
+from robofot.workflow.project import named_by, reached_from, templates
 
 
 def is_card(path: Path) -> bool:
@@ -24,6 +25,50 @@ def is_card(path: Path) -> bool:
 def name_of(path: Path) -> str:
     resolved = path.resolve()
     return file_name(resolved.stem if resolved.is_file() else resolved.name)
+
+
+def find_predictor(word: str) -> tuple[str, Path]:
+    """The name and the file of a predictor's card, which is the user's own or comes with robofot."""
+    path = Path(word)
+    if not is_card(path):
+        known = {card.stem: card for card in sorted((templates() / "models").glob("*.yaml"))}
+        check_choice("predictor", canonical_name(word), known)
+        path = known[canonical_name(word)]
+    return name_of(path), path
+
+
+def own_predictors(rows: Iterable[str]) -> dict[str, Path]:
+    """The cards that these rows give as files, by name. A row may have a transfer after its card."""
+    paths = (path for row in map(Path, rows) for path in (row, row.parent))
+    return {name_of(path): path for path in paths if path.is_file() and is_card(path)}
+
+
+def parse_settings(items: Iterable[str], example: str) -> dict[str, Any]:
+    """Those of `--set`."""
+    settings = {}
+    for item in items:
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise SettingError(f"--set takes KEY=VALUE, like --set {example}, not {item!r}.")
+        settings[key.strip()] = parse_yaml(value, f"--set {key}")
+    return settings
+
+
+def named_cards(target: Path, sources: Sequence[Path], arguments: Namespace) -> dict[str, DatasetCard]:
+    """The target's and then the sources', each under a name of its own."""
+    cards: dict[str, DatasetCard] = {}
+    for path, side in [(target, "target"), *((path, "source") for path in sources)]:
+        name = name_of(path)
+        while name.casefold() in map(str.casefold, cards):
+            name = f"{name_of(path.resolve().parent)}-{name}"
+        cards[name] = card_for(path, arguments, side)
+    return cards
+
+
+def train_params(arguments: Namespace, predictors: Iterable[str], rate: float | None) -> dict[str, Any]:
+    """The section `train` of a study's params."""
+    clock = {"clock": "seconds", "rate": rate} if rate else {"length": arguments.length}
+    return {"predictors": list(predictors), "past": arguments.past, "future": arguments.future, **clock}
 
 
 def card_for(path: Path, arguments: Namespace, side: str | None = None) -> DatasetCard:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from robofot._hashing import digest
 from robofot.data.trajectory import Trajectory
+from robofot.io.loading import Recordings
 
 _END_BYTES = 2**18  # of a file, at each end, that identify it
 
@@ -48,6 +49,12 @@ def _content(path: Path, changed: int) -> str:
 def origin(path: Path, name_within: str) -> str:
     """The same for all readings of one recording, whatever their options, and for copies of its file."""
     return digest(_content(path, path.stat().st_mtime_ns), name_within)
+
+
+def origins(found: Recordings) -> list[str]:
+    """The `origin` of each recording. Its values stand in where it has no file of its own."""
+    places = found._origins
+    return [origin(*places[it.name]) if it.name in places else digest(it.positions) for it in found]
 
 
 def _fingerprints(values: np.ndarray) -> np.ndarray:

@@ -35,18 +35,33 @@ def joined(labels: Sequence[str], same: Iterable[tuple[int, int]]) -> list[str]:
     return [names.setdefault(groups[label], label) for label in labels]
 
 
+def _shuffled_groups(labels: Sequence[str], seed: int) -> list[list[int]]:
+    members: dict[str, list[int]] = {}
+    for index, label in enumerate(labels):
+        members.setdefault(label, []).append(index)
+    groups = list(members.values())
+    return [groups[index] for index in np.random.default_rng(seed).permutation(len(groups))]
+
+
+def k_fold(labels: Sequence[str], count: int, seed: int) -> list[Split]:
+    """At most `count` splits, which between them test on each group once. With one group there are none."""
+    groups = _shuffled_groups(labels, seed)
+    count = min(count, len(groups))
+    if count < 2:
+        return []
+    tests = [sorted(index for group in groups[fold::count] for index in group) for fold in range(count)]
+    return [Split(sorted(set(range(len(labels))) - set(test)), test) for test in tests]
+
+
 def split(
     labels: Sequence[str], train: int, seed: int, test_from: int | None = None, what: str = "The target"
 ) -> Split:
     """Permute the groups. The first give `train` recordings, or as few more as keeps groups whole; the rest,
     or those from position `test_from` on, are for testing."""
-    members: dict[str, list[int]] = {}
-    for index, label in enumerate(labels):
-        members.setdefault(label, []).append(index)
-    groups = list(members.values())
+    groups = _shuffled_groups(labels, seed)
     chosen = Split([], [])
     position = 0
-    for group in (groups[index] for index in np.random.default_rng(seed).permutation(len(groups))):
+    for group in groups:
         if position < train:
             chosen.train.extend(group)
         elif position >= (test_from or 0):
