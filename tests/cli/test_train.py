@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cells import Cell
 from helpers import RIGHT_ARM, arm_motions, without_drawing
 
 import robofot
+from robofot.cli.usage import usage
 
 QUICK = "--predictor", "lstm", "--set", "steps=4", "--set", "hidden=8"
 
@@ -89,6 +91,10 @@ def test_copies_are_held_out_together(cli, tmp_path):
         ("--set hiden=3", "Did you mean 'hidden'"),
         ("--set hidden", "KEY=VALUE"),
         ("--method gpto", "Did you mean 'gpot'"),
+        ("--policy --predictor auto", "Choose from: mlp, lstm, anp, maml"),
+        ("--policy --set seed=3", "Unknown setting of a policy"),
+        ("--policy --set generated=-1", "generated must be"),
+        ("--policy --future 5", "--future is for a predictor"),
         ("--folds 1", "2 or more"),
         ("--length 12", "shorter than past + future"),
         ("--clock-rate 2", "that one window needs"),
@@ -143,3 +149,33 @@ def test_compare_ends_with_a_command_that_runs_and_train_gives_its_rows(cli, fol
         ours, theirs = robofot.Forecaster.load(stem), robofot.Forecaster.load(weights)
         past, _ = ours.windows([by_name[split["test"][0]]])
         np.testing.assert_allclose(ours.predict(past), theirs.predict(past), atol=2e-5, err_msg=row)
+
+
+def test_a_policy_is_trained_scored_and_exported_and_its_lines_run(cli, tmp_path):
+    target, file = Cell("panda").record(2), tmp_path / "policy.safetensors"
+    robofot.save(target, tmp_path / "target.h5")
+    robofot.save(Cell("sawyer").record(3, seed=1), tmp_path / "source.h5")
+    options = "--policy", "--set", "generated=2", "--set", "hidden=8", "--effort", 0.002
+    code, printed = cli("train", tmp_path / "target.h5", "--source", tmp_path / "source.h5", *options, "-o", file)
+    text = " ".join(printed.split())
+    assert code == 0 and "not a success rate" in text and "has run on a real robot" in text, printed
+    assert "over 2 folds (simulated data)" in text and "3 recording(s) of source" in text
+    names = run_as_printed(printed)
+    assert names["policy"].settings.steps == round(0.002 * robofot.Policy().settings.steps)
+    assert list(names["objects"]) == ["bread"] and names["gripper_command"].shape == (1,)
+
+    series = [it.at_rate(8 / names["policy"]._horizon) for it in target]
+    held = [np.mean([(x[t + 1 : t + 9] - x[t]) ** 2 for t in range(len(x) - 8)]) for x in series]
+    assert float(table_row(printed, "hold-last")[0]) == pytest.approx(1e3 * np.mean(held), rel=0.01)
+
+    code, printed = cli("onnx", file, "-o", tmp_path / "policy.onnx")
+    assert code == 0 and "`objects` (bread)" in printed
+    exported = {}
+    exec("\n".join(usage(names["policy"], tmp_path / "policy.onnx", target[0])), exported)
+    np.testing.assert_allclose(exported["command"], names["command"], atol=1e-5)
+
+
+def test_the_lines_of_a_policy_with_no_gripper_and_no_objects_run(cli, folders, tmp_path):
+    options = "--policy", "--set", "generated=0", "--set", "steps=2", "--folds", 0, "-o", tmp_path / "policy"
+    names = run_as_printed(cli("train", folders[1], *options)[1])
+    assert names["command"].shape == (7,) and not len(names["gripper_command"])

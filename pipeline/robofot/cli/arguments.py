@@ -1,7 +1,8 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -290,3 +291,17 @@ def build_parser() -> ArgumentParser:
     _train_command(command)
     _study_commands(command)
     return root
+
+
+@cache
+def _train_defaults() -> Namespace:
+    return build_parser().parse_args(["train", "TARGET", "-o", "FILE"])
+
+
+def value_of(arguments: Namespace, flag: str) -> Any:
+    return getattr(arguments, flag.replace("-", "_"))
+
+
+def is_given(arguments: Namespace, flag: str) -> bool:
+    """Whether one of `train`'s options has another value than its default there."""
+    return value_of(arguments, flag) != value_of(_train_defaults(), flag)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robofot.cli.arguments import READING_FLAGS, build_parser
+from robofot.cli.arguments import READING_FLAGS, is_given, value_of
 from robofot.cli.inputs import find_predictor, named_cards, own_predictors, train_params
 from robofot.errors import DataError, RobofotWarning, printable
 from robofot.forecast.baselines import all_windows, apply_filter, baseline_weights
@@ -129,12 +129,10 @@ def _train_command(plan: Plan, arguments: Namespace, chosen: Recommendation) -> 
         words += _option("source", arguments.source[sources.index(chosen.pair.source)])
     words += _option("predictor", f"{card}/{chosen.transfer}")
     clock = "clock-rate" if arguments.clock_rate else "length"
-    defaults = build_parser().parse_args(["train", "TARGET", "-o", "FILE"])
     for flag in (clock, *_SHARED_FLAGS):
-        key = flag.replace("-", "_")
         applies = chosen.uses_source or not (flag.startswith("source-") or flag == "method")
-        if applies and getattr(arguments, key) != getattr(defaults, key):
-            words += _option(flag, getattr(arguments, key))
+        if applies and is_given(arguments, flag):
+            words += _option(flag, value_of(arguments, flag))
     return [*words, "-o", _as_argument(arguments.output / "predictor.safetensors")]
 
 

@@ -1,5 +1,6 @@
 """Commands around a project and its results: `init`, `stage`, `ui`, `studies` and `onnx`."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -81,19 +82,47 @@ def run_studies(arguments: Namespace) -> None:
     print(f"Figures and tables: {arguments.output}")
 
 
-def run_onnx(arguments: Namespace) -> None:
-    from robofot.cli.inputs import check_apart
+def _holds_policy(path: Path) -> bool:
+    from safetensors import SafetensorError, safe_open
+
+    try:
+        with safe_open(path, "np") as file:
+            return json.loads(file.metadata()["robofot"])["kind"] == "policy"
+    except (SafetensorError, OSError, KeyError, ValueError, TypeError):
+        return False  # loading it then says what is wrong
+
+
+def _export_policy(weights: Path, output: Path) -> str:
+    from robofot.forecast.policy.estimator import Policy
+
+    policy = Policy.load(weights)
+    policy.to_onnx(output)
+    inputs = {"positions": policy.joints_, "gripper": policy.gripper_names_, "objects": policy.objects_}
+    given = ", ".join(f"`{name}` ({listing(parts)})" for name, parts in inputs.items() if parts)
+    commands = "`command` and `gripper_command`" if policy.gripper_names_ else "`command`"
+    return (
+        f"Run it {policy.rate_:.4g} times a second on {given} and `state`, all in float32. `state` is zeros at the "
+        f"start of an episode, and then the last `next_state`. Send {commands} to the robot only if `valid` is true."
+    )
+
+
+def _export_predictor(weights: Path, output: Path) -> str:
     from robofot.forecast.forecaster import Forecaster
 
-    check_apart([arguments.weights], [], [arguments.output])
-    model = Forecaster.load(arguments.weights)
-    model.to_onnx(arguments.output)
+    model = Forecaster.load(weights)
+    model.to_onnx(output)
     spacing = f"{model.step_seconds_:.4g} s apart" if model.step_seconds_ else "spaced as in its training"
     if model.length:
         spacing += f" (1/{model.length - 1} of a typical recording)"
-    print(
-        printable(
-            f"Wrote {arguments.output}. Its input `past` is (windows, {model.past}, {len(model.joints_)}) in float32: "
-            f"{listing(model.joints_)} in radians, {spacing}. Its output `future` has the next {model.future} samples."
-        )
+    return (
+        f"Its input `past` is (windows, {model.past}, {len(model.joints_)}) in float32: {listing(model.joints_)} in "
+        f"radians, {spacing}. Its output `future` has the next {model.future} samples."
     )
+
+
+def run_onnx(arguments: Namespace) -> None:
+    from robofot.cli.inputs import check_apart
+
+    check_apart([arguments.weights], [], [arguments.output])
+    export = _export_policy if _holds_policy(arguments.weights) else _export_predictor
+    print(printable(f"Wrote {arguments.output}. {export(arguments.weights, arguments.output)}"))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from robofot._parallel import limit_workers
-from robofot.cli.arguments import READING_FLAGS
+from robofot.cli.arguments import READING_FLAGS, is_given
 from robofot.cli.inputs import (
     check_apart,
     find_predictor,
@@ -24,26 +24,29 @@ from robofot.cli.inputs import (
     read_apart,
     train_params,
 )
-from robofot.cli.usage import is_onnx, predictor_usage
+from robofot.cli.usage import describe, is_onnx, usage
 from robofot.data.batch import Batch, as_batch
 from robofot.data.folds import GENERATING_TRANSFERS, SOURCELESS_TRANSFERS
 from robofot.data.trajectory import Trajectory
-from robofot.errors import DataError, SettingError, import_extra, listing, notify, printable
+from robofot.errors import DataError, SettingError, check_choice, import_extra, listing, notify, printable
 from robofot.evaluate.cross_validation import CrossValidation, train_and_cross_validate
 from robofot.evaluate.leakage import copies, origins
 from robofot.evaluate.splits import group_labels, joined, k_fold
-from robofot.forecast.settings import PREDICTORS, computed_as
+from robofot.forecast.forecaster import Forecaster
+from robofot.forecast.policy.estimator import Policy
+from robofot.forecast.settings import PREDICTORS, PolicySettings, computed_as
 from robofot.generate.sources import Source
-from robofot.kinematics.matching import rig_within_limits
+from robofot.kinematics.matching import refuse_other_robot, rig_within_limits
 from robofot.retarget.registry import make_map, with_robots
 from robofot.workflow.config import DatasetCard, Params, PredictorCard, choose_predictors
-from robofot.workflow.learners import PredictorLearner
+from robofot.workflow.learners import PolicyLearner, PredictorLearner
 from robofot.workflow.project import Pair, Plan
 from robofot.workflow.report.recommendation import PREFERRED_TRANSFERS
 from robofot.workflow.report.tables import Table
 
 _USUAL_RATE = 10  # Hz, as in params.yaml
 _SCREEN_WIDTH = 100
+_PREDICTOR_FLAGS = ("past", "future", "length", "clock-rate", "method")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,18 +60,6 @@ class _DataSet:
         return copies(self.recordings.trajectories, self.origins, other.recordings.trajectories, other.origins)
 
 
-class _Row(NamedTuple):
-    """One of `compare`'s methods. Its card has the user's settings."""
-
-    name: str
-    card: PredictorCard
-    transfer: str
-
-    @property
-    def uses_source(self) -> bool:
-        return computed_as(self.card.predictor, self.transfer) not in SOURCELESS_TRANSFERS
-
-
 class _Delivered(NamedTuple):
     """What to tell the user about the model that was written."""
 
@@ -80,7 +71,7 @@ def _check_arguments(arguments: Namespace) -> None:
     if arguments.folds == 1:
         raise SettingError("--folds takes 2 or more, or 0 to skip the cross-validation.")
     for flag in () if arguments.source else ("source-robot", *READING_FLAGS):
-        if flag.startswith("source-") and getattr(arguments, flag.replace("-", "_")) is not None:
+        if flag.startswith("source-") and is_given(arguments, flag):
             raise SettingError(f"--{flag} is given, but no source. Add --source, or leave it out.")
 
 
@@ -123,16 +114,14 @@ def _refuse_leak(source: _DataSet, target: _DataSet) -> None:
         )
 
 
-def _predictor_row(arguments: Namespace) -> _Row:
-    """With the most transfer that the card and the data allow."""
-    make_map(arguments.method)
+def _predictor_row(arguments: Namespace) -> tuple[str, PredictorCard, str]:
+    """A card's name, the card with the user's settings, and the most transfer that it and the data allow."""
     ((name, card),) = choose_predictors([arguments.predictor or "auto"], find_predictor).items()
     settings = card.settings | parse_settings(arguments.set, "hidden=256")
     PREDICTORS[card.predictor].checked(settings, f"--set, for {card.predictor}")
-    for transfer in filter(card.transfers.__contains__, PREFERRED_TRANSFERS):
-        row = _Row(name, card.model_copy(update={"settings": settings}), transfer)
-        if arguments.source or not row.uses_source:
-            return row
+    for transfer in sorted(card.transfers, key=PREFERRED_TRANSFERS.index):
+        if arguments.source or computed_as(card.predictor, transfer) in SOURCELESS_TRANSFERS:
+            return name, card.model_copy(update={"settings": settings}), transfer
     raise SettingError(f"{name}/{card.transfers[0]} needs a source. Give one with --source, or choose another row.")
 
 
@@ -144,9 +133,14 @@ def _rate(arguments: Namespace, target: Batch) -> float | None:
     return max(_USUAL_RATE, math.ceil(two_windows / np.median(target.durations)))
 
 
-def _predictor(arguments: Namespace, row: _Row, target: _DataSet, sources: list[_DataSet]) -> PredictorLearner:
+def _predictor(arguments: Namespace, target: _DataSet, sources: list[_DataSet]) -> PredictorLearner:
     """Its settings come from a study's plan, so that they are those of the same row in `compare`."""
-    (name, card, transfer), pair = row, Pair("source", "target")
+    name, card, transfer = _predictor_row(arguments)
+    make_map(arguments.method)
+    if sources and computed_as(card.predictor, transfer) in SOURCELESS_TRANSFERS:
+        notify(f"{name}/{transfer} learns from the target alone, so the source is not used.")
+        sources = []
+    pair = Pair("source", "target")
     values = {
         "pairs": [pair._asdict()],
         "profiles": {"quick": {"effort": arguments.effort}},
@@ -170,23 +164,36 @@ def _predictor(arguments: Namespace, row: _Row, target: _DataSet, sources: list[
     )
 
 
-def _predictor_description(model: Any) -> str:
-    text = f"It forecasts {model.future} samples from the last {model.past}, {model.step_seconds_:.4g} s apart"
-    if model.length:
-        text += f" (1/{model.length - 1} of a typical recording; --clock-rate suits a running robot better)"
-    return f"{text}. It does not control the robot: for that, train with --policy."
+def _policy(arguments: Namespace, target: _DataSet, sources: list[_DataSet]) -> PolicyLearner:
+    for flag in _PREDICTOR_FLAGS:
+        if is_given(arguments, flag):
+            raise SettingError(f"--{flag} is for a predictor, and a policy has no such choice. Leave it out.")
+    refuse_other_robot(target.recordings.joints, target.recordings.layout, target.card.robot)
+    given = {"backbone": arguments.predictor} if arguments.predictor else {}
+    given |= parse_settings(arguments.set, "generated=300")
+    for key in given:
+        check_choice("setting of a policy", key, ("backbone", "generated", *PolicySettings.model_fields))
+    policy = Policy(target.card.robot, arguments.seed, **given)
+    steps = max(round(policy.settings.steps * arguments.effort), 1)
+    return PolicyLearner(
+        arguments={"robot": policy.robot, "seed": policy.seed, **given, "steps": steps},
+        sources={source.name: source.recordings for source in sources},
+        source_robots={source.name: source.card.robot for source in sources},
+    )
 
 
-def _error_lines(found: CrossValidation, simulated: bool) -> list[str]:
+def _error_lines(found: CrossValidation, demonstrations: int, simulated: bool) -> list[str | Table]:
     (label, own), *baselines = found.errors.items()
     rows: list[list[Any]] = [[label, 1e3 * own.mean(), 1e3 * own.max(), None]]
     for name, errors in baselines:
         rows.append([name, 1e3 * errors.mean(), 1e3 * errors.max(), f"{np.sum(own < errors)} of {len(own)}"])
     title = f"Cross-validated forecast error in 10⁻³ rad², over {found.folds} folds"
     header = ["method", "mean", "worst recording", f"{label} is better on"]
-    lines = [Table(f"{title} (simulated data)" if simulated else title, header, rows).markdown()]
+    lines: list[str | Table] = [Table(f"{title} (simulated data)" if simulated else title, header, rows)]
+    if len(own) < demonstrations:
+        lines.append(f"{demonstrations - len(own)} recording(s) were too short or too unusual to be scored.")
     if unbeaten := [name for name, errors in baselines if errors.mean() <= own.mean()]:
-        lines.append(f"{label} did no better than {' or '.join(unbeaten)}. More demonstrations or training may help.\n")
+        lines.append(f"The forecasts of {label} were no better than those of {' or '.join(unbeaten)}.")
     return lines
 
 
@@ -194,43 +201,41 @@ def _why_no_error(arguments: Namespace, folds: int) -> str:
     if not arguments.folds:
         return "Its error was not measured (--folds 0)."
     if folds:
-        return "Its error is unknown, since a fold of the cross-validation failed."
+        return "Its error is unknown, since the cross-validation failed or could score no recording."
     return (
         "Its error is unknown: with one demonstration, or one group of them, nothing can be held out. Record another "
         "to get an estimate; about five make it a useful one."
     )
 
 
-def _paragraph(text: str) -> str:
-    return textwrap.fill(text, _SCREEN_WIDTH, break_long_words=False, break_on_hyphens=False) + "\n"
+def _shown(part: str | Table) -> str:
+    if isinstance(part, Table):
+        return part.markdown()
+    return textwrap.fill(part, _SCREEN_WIDTH, break_long_words=False, break_on_hyphens=False) + "\n"
 
 
-def _read_all(arguments: Namespace, uses_source: bool) -> list[_DataSet]:
+def _read_all(arguments: Namespace) -> list[_DataSet]:
     """The target, and then the sources."""
     cards = named_cards(arguments.target, arguments.source, arguments)
     typed = [arguments.target, *arguments.source, *own_predictors([arguments.predictor or ""]).values()]
     check_apart(typed, cards.values(), [arguments.output])
     _check_output(arguments.output)
-    target, *sources = (_read(name, card, arguments.output) for name, card in cards.items())
-    if sources and not uses_source:
-        notify(f"{arguments.predictor} learns from the target alone, so the source is not used.")
-        return [target]
-    return [target, *sources]
+    return [_read(name, card, arguments.output) for name, card in cards.items()]
 
 
-def _deliver(model: Any, path: Path, example: Trajectory) -> _Delivered:
+def _deliver(model: Forecaster | Policy, path: Path, example: Trajectory) -> _Delivered:
     if is_onnx(path):
         model.to_onnx(path)
     else:
         model.save(path)
-    return _Delivered(_predictor_description(model), predictor_usage(model, path, example))
+    return _Delivered(describe(model), usage(model, path, example))
 
 
 def run_train(arguments: Namespace) -> None:
     _check_arguments(arguments)
-    row = _predictor_row(arguments)
-    target, *sources = _read_all(arguments, row.uses_source)
-    learner = _predictor(arguments, row, target, sources)
+    target, *sources = _read_all(arguments)
+    learner = _policy(arguments, target, sources) if arguments.policy else _predictor(arguments, target, sources)
+    sources = [source for source in sources if source.name in learner.sources]
     usable, labels = learner.usable(target.recordings), _groups(target)
     demonstrations, groups = target.recordings.take(usable), [labels[index] for index in usable]
     folds = k_fold(groups, arguments.folds, arguments.seed)
@@ -248,7 +253,7 @@ def run_train(arguments: Namespace) -> None:
 
     simulated = any(it.recordings.simulated for it in (target, *sources))
     trained = f"Trained {learner.label} on {' and '.join(data)}{' (simulated data)' if simulated else ''}."
-    lines = [_paragraph(f"{trained} {delivered.description}")]
-    lines += _error_lines(found, simulated) if found else [_paragraph(_why_no_error(arguments, len(folds)))]
-    lines += [f"Wrote {arguments.output}. To use it in Python:", "", *delivered.usage]
+    parts: list[str | Table] = [f"{trained} {delivered.description}"]
+    parts += _error_lines(found, len(usable), simulated) if found else [_why_no_error(arguments, len(folds))]
+    lines = [*map(_shown, parts), f"Wrote {arguments.output}. To use it in Python:", "", *delivered.usage]
     print(printable("\n".join(lines)))

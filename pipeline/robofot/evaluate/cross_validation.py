@@ -24,7 +24,7 @@ class Learner(Protocol):
         """It keeps nothing from one call to the next."""
 
     def errors(self, model: Any, training: Batch, test: Batch) -> list[dict[str, float]]:
-        """For each test recording, by name, the mean squared error of the model and then of its baselines."""
+        """For each test recording that can be scored, the mean squared error of the model and then its baselines'."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def train_and_cross_validate(
     tasks: list[Callable[[], Any]] = [lambda: deliver(learner.fit(demonstrations, groups))]
     tasks += [partial(_fold_errors, learner, demonstrations, groups, fold) for fold in folds]
     delivered, *by_fold = in_parallel(lambda task: task(), tasks, "Training")
-    if not by_fold or None in by_fold:
+    if None in by_fold or not any(by_fold):
         return delivered, None
     rows = [row for fold_rows in by_fold for row in fold_rows]
     return delivered, CrossValidation(len(folds), {name: np.array([row[name] for row in rows]) for name in rows[0]})

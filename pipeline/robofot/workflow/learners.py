@@ -4,11 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from robofot.data.batch import Batch, as_batch
-from robofot.data.folds import RAW_TRANSFERS, FoldSettings
+import numpy as np
+
+from robofot.data.batch import Batch, Resampler, as_batch
+from robofot.data.folds import RAW_TRANSFERS, FoldSettings, Series
 from robofot.errors import DataError
 from robofot.evaluate.metrics import score
+from robofot.forecast.baselines import all_windows, apply_filter, baseline_weights
 from robofot.forecast.forecaster import Forecaster
+from robofot.forecast.policy.controller import FUTURE, PAST
+from robofot.forecast.policy.estimator import Policy
 from robofot.generate.folds import long_enough, make_folds
 from robofot.generate.sources import Source
 
@@ -60,4 +65,39 @@ class PredictorLearner:
         for recording in self.settings.resampler.trajectories(test):
             alone, groups = Batch(trajectories=(recording,)), [recording.name]
             errors.append({name: score(each, alone, groups, None, False).mse for name, each in models.items()})
+        return errors
+
+
+def _policy_series(recordings: Batch, policy: Policy) -> Series:
+    """At its steps, and at rest before the first, as it takes them to be. Their windows are then its forecasts."""
+    series = Resampler(rate=FUTURE / policy._horizon).series(recordings.arm)
+    return [np.pad(values, [(PAST - 1, 0), (0, 0)], "edge") for values in series]
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyLearner:
+    arguments: dict[str, Any]  # Policy's
+    sources: Mapping[str, Batch]
+    source_robots: Mapping[str, str | None]
+    label: str = "the policy"
+
+    def usable(self, demonstrations: Batch) -> list[int]:
+        return list(range(len(demonstrations)))
+
+    def fit(self, demonstrations: Batch, groups: Sequence[str]) -> Policy:
+        return Policy(**self.arguments).fit(demonstrations.trajectories, self.sources, self.source_robots)
+
+    def errors(self, model: Policy, training: Batch, test: Batch) -> list[dict[str, float]]:
+        """A recording has none if it is too short, or lacks the grasps that stand for the objects."""
+        errors, learnt_from = [], _policy_series(training, model)
+        long_enough(learnt_from, PAST + FUTURE, "target")
+        filters = {name: baseline_weights(name, learnt_from, PAST, FUTURE) for name in _BASELINES}
+        for recording, series in zip(test.trajectories, _policy_series(test, model), strict=True):
+            try:
+                own = model._forecast_error([recording])
+            except DataError:
+                continue
+            past, future = np.split(all_windows([series], PAST + FUTURE), [PAST], axis=1)
+            baselines = {name: float(np.mean((apply_filter(it, past) - future) ** 2)) for name, it in filters.items()}
+            errors.append({self.label: own, **baselines})
         return errors
