@@ -191,7 +191,7 @@ def _error_lines(found: CrossValidation, demonstrations: int, simulated: bool) -
     header = ["method", "mean", "worst recording", f"{label} is better on"]
     lines: list[str | Table] = [Table(f"{title} (simulated data)" if simulated else title, header, rows)]
     if len(own) < demonstrations:
-        lines.append(f"{demonstrations - len(own)} recording(s) were too short or too unusual to be scored.")
+        lines.append(f"{demonstrations - len(own)} recording(s) were too short to score, or had unusual grasps.")
     if unbeaten := [name for name, errors in baselines if errors.mean() <= own.mean()]:
         lines.append(f"The forecasts of {label} were no better than those of {' or '.join(unbeaten)}.")
     return lines
