@@ -38,6 +38,7 @@ class PolicyResult(Record):
     weights: str  # within models/policies
     settings: dict[str, Any]
     motions: int  # mapped and generated, that it learnt from, besides the demonstrations
+    source_unused: bool = False  # whether none of its source's motions was mapped with objects
     loss_curve: list[float]
     mse: float  # rad², on the test recordings
     faults: list[str | None]  # on each placement, why the task was not done
@@ -46,6 +47,10 @@ class PolicyResult(Record):
     @property
     def method(self) -> str:
         return f"{self.backbone}/{self.transfer}"
+
+    @property
+    def trained_on(self) -> str:
+        return "generation, source unusable" if self.source_unused else TRAINED_ON[self.transfer]
 
     @property
     def successes(self) -> int:
@@ -103,8 +108,7 @@ class Rollouts(Record):
         for policy in self.policies:
             count, (low, high) = len(policy.faults), policy.interval
             success = f"{policy.successes} of {count} ({policy.successes / count:.0%})"
-            trained_on = TRAINED_ON[policy.transfer]
-            rows.append([policy.backbone, trained_on, success, f"{low:.0%} to {high:.0%}", 1e3 * policy.mse])
+            rows.append([policy.backbone, policy.trained_on, success, f"{low:.0%} to {high:.0%}", 1e3 * policy.mse])
         header = ["policy", "trained on", "success", "95% interval", "test MSE, 10⁻³ rad²"]
         return Table(f"Policies on new placements, {pair} (simulated)", header, rows)
 
@@ -113,7 +117,7 @@ class Rollouts(Record):
         for policy in self.policies:
             if faults := Counter(filter(None, policy.faults)).most_common():
                 text = listing(f"{count} {fault}" for fault, count in faults)
-                rows.append([policy.backbone, TRAINED_ON[policy.transfer], text])
+                rows.append([policy.backbone, policy.trained_on, text])
         return Table(f"How they failed, {pair} (simulated)", ["policy", "trained on", "placements"], rows)
 
     def concordance(self) -> str:

@@ -71,11 +71,17 @@ def _reason_to_skip(store: Store, pair: Pair) -> str | None:
     return setup.controller_mismatch(demonstrations[0].joints, demonstrations[0].gripper_names)
 
 
-def _with_source(plan: Plan, pair: Pair) -> list[Trajectory]:
-    """As in `Policy.fit`, the mapped source and the new motions, but those that the earlier stages made."""
-    mapped = plan.pushed / MapRun(pair, 0).file
-    usable = StoredTrajectories(mapped, usable_rows(mapped)) if plan.params.map.method == "motion-fot" else ()
-    return [*usable, *StoredTrajectories(plan.varied / plan.demonstrations_file(pair))]
+def _with_source(plan: Plan, pair: Pair) -> tuple[list[Trajectory], bool]:
+    """As in `Policy.fit`, the mapped source and the new motions, but those that the earlier stages made.
+
+    Also whether the source proved of no use: mapped motions without objects teach a policy nothing.
+    """
+    generated = list(StoredTrajectories(plan.varied / plan.demonstrations_file(pair)))
+    if plan.params.map.method != "motion-fot":  # the new motions come from a MotionFOT all the same
+        return generated, False
+    path = plan.pushed / MapRun(pair, 0).file
+    mapped = [motion for motion in StoredTrajectories(path, usable_rows(path)) if motion.objects]
+    return [*mapped, *generated], not mapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,17 +114,22 @@ class _Stage:
 
         def fit(training: _Training) -> dict[str, Any]:
             target, source, backbone, transfer = training
-            motions = without_source[target] if transfer == "noise" else []
+            motions, source_unused = without_source[target] if transfer == "noise" else [], False
             if source:
-                motions = _with_source(plan, Pair(source, target))
+                motions, source_unused = _with_source(plan, Pair(source, target))
             generated = 0 if transfer == "target" else count
             settings = self.params.resolved(plan.profile.effort)
             torch.set_num_threads(1)  # sums then add up in one order, so every worker gives the same numbers
             policy = Policy(self.setup(target).robot, backbone=backbone, generated=generated, **settings)
             policy._fit_motions(store.part(target, 0, "train"), motions)
             policy.save(self.policies / training.file)
-            mse = policy._forecast_error(store.part(target, 0, "test").trajectories)
-            return {"settings": settings, "motions": len(motions), "loss_curve": policy.loss_curve_, "mse": mse}
+            return {
+                "settings": settings,
+                "motions": len(motions),
+                "source_unused": source_unused,
+                "loss_curve": policy.loss_curve_,
+                "mse": policy._forecast_error(store.part(target, 0, "test").trajectories),
+            }
 
         return list(in_parallel(fit, trainings, "Training policies", even=True))
 
