@@ -67,7 +67,7 @@ rollout:
   other_tasks: false  # whether to take pairs whose source is simulated at another task than the target's
   backbones: [mlp]    # and lstm, anp, maml
   settings:           # any of Policy's, the same for all
-    steps: 1000
+    steps: 1000       # a quarter of its default, to save time
 
 track:
   experiment: robofot
