@@ -27,11 +27,18 @@ ui: install
 studies: install
 	.venv/bin/dvc repro studies/dvc.yaml
 
-interop: install .venv/interop/installed
+interop: install .venv/interop/installed .venv/interop-1.4/installed
 	PYTHONPATH=.venv/interop .venv/bin/python interop/check.py
+	PYTHONPATH=.venv/interop .venv/bin/python interop/environments.py
+	PYTHONPATH=.venv/interop-1.4:.venv/interop .venv/bin/python interop/environments.py
+	PYTHONPATH=.venv/interop .venv/bin/python interop/rollouts.py
 
 .venv/interop/installed: interop/requirements.txt
 	.venv/bin/python -m pip install --disable-pip-version-check --quiet --no-deps --upgrade --target .venv/interop -r $<
+	touch $@
+
+.venv/interop-1.4/installed:
+	.venv/bin/python -m pip install --disable-pip-version-check --quiet --no-deps --target $(@D) robosuite==1.4.1
 	touch $@
 
 # The tests with every direct dependency at its lower bound. PYTHON should be 3.10.

@@ -7,13 +7,12 @@ import os
 import sys
 import tempfile
 from importlib import metadata
-from importlib.machinery import ModuleSpec
 from pathlib import Path
-from unittest.mock import MagicMock
 
 import h5py
 import numpy as np
 import torch
+from standins import TORCHVISION, leave_out
 
 import robofot
 from robofot.cli import main as robofot_command
@@ -33,9 +32,7 @@ def leave_out_cameras() -> None:
     """Both tools import torchvision at once, though only images need it."""
     os.environ["HF_HUB_OFFLINE"] = "1"
     importlib.import_module("datasets")  # it would take the stand-in for the real one
-    for part in ("", ".models", ".transforms", ".transforms.functional", ".transforms.v2", ".transforms.v2.functional"):
-        name = f"torchvision{part}"
-        sys.modules[name] = MagicMock(__spec__=ModuleSpec(name, None), Transform=object)
+    leave_out(*TORCHVISION)
 
 
 def reach(rng: np.random.Generator, frames: int) -> np.ndarray:

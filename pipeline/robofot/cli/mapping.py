@@ -14,7 +14,7 @@ from robofot.errors import DataError, SettingError, printable
 from robofot.fot.selection import cross_validate
 from robofot.generate.sources import with_motion_fot
 from robofot.io.archive import StoredTrajectories
-from robofot.io.export import EXPORTS
+from robofot.io.export.robomimic import require_episodes
 from robofot.io.pairs import equal_names, read_pairs
 from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
 from robofot.kinematics.matching import refuse_other_robot, rig_for, rig_within_limits
@@ -50,12 +50,13 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
     ratio = f", with {new_spread / real_spread:.0%} of their spread" if real_spread > 1e-9 else ""
     motions = "simulated motions" if made.simulated else "motions"
     lines = [f"Made {len(made)} {motions} like the target's {len(target.recordings)}{ratio}."]
-    explanation = explanation_items(folder)
+    explanation, places = explanation_items(folder), {}
     section = Section(title, [*explanation], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
         robot = robot_of(arguments.target, arguments, "target")
         made = exportable(folder / _MOTIONS_FILE)
         record = export_motions(made, target.recordings, robot, export_params(arguments), folder)
+        places = record.get("exports", {})
         lines += [record["text"], *left_out_lines(left_out(folder / _MOTIONS_FILE))]
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
@@ -71,7 +72,7 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
     answer = Answer("What was made", "unclear", " ".join(lines))
     write_page(folder / "report.html", "robofot report", [answer], made.simulated, [section])
     kind = "Exported, unchecked" if (folder / UNCHECKED_MARK).exists() else "Checked and exported"
-    lines += [f"{kind}: {arguments.output / it.place}" for it in EXPORTS.values() if (folder / it.place).exists()]
+    lines += [f"{kind}: {arguments.output / place}" for place in places.values()]
     return [
         *(item for item in explanation if isinstance(item, str)),
         *lines,
@@ -107,6 +108,8 @@ def read_side(path: Path, arguments: Namespace, role: str) -> Side:
     if rig and card.robot and role == "target":
         refuse_other_robot(curves.joints, curves.layout, card.robot)
         rig_for(curves.joints, card.robot, whole=True)
+    if role == "target" and not arguments.no_export and "robosuite" in (arguments.export or ()):
+        require_episodes(curves)
     return Side(name_of(path), curves, rig, scene_of(Path(card.path or "")), found.format)
 
 
@@ -202,3 +205,5 @@ def run_export(arguments: Namespace) -> None:
         record = export_motions(curves, None, card.robot, export_params(arguments), folder)
         require_kept(record)
     print(record["text"], f"The motions, and feasibility.json with each verdict: {arguments.output}", sep="\n")
+    if "robosuite" in record["exports"]:
+        print(f"For rollouts in robosuite: {arguments.output / record['exports']['robosuite']}")

@@ -21,7 +21,7 @@ from robofot.data.batch import Batch, as_batch
 from robofot.errors import SettingError, listing, printable
 from robofot.generate.augmentation import generate
 from robofot.generate.sources import Source
-from robofot.io.export import EXPORTS
+from robofot.io.export.robosuite import episodes_of
 from robofot.io.writing import MAP_FILE, owned_folder, write_json
 from robofot.kinematics.matching import rig_for
 from robofot.retarget.estimator import MotionFOT
@@ -86,6 +86,8 @@ def _target_robot(arguments: Namespace) -> str | None:
 def _export_params(arguments: Namespace, source: Side, target: Side | None) -> ExportParams:
     """By default the target's own format and convention, and with no target, the source's format."""
     own_format = _OWN_EXPORTS.get((target or source).format, "csv")
+    if target and episodes_of(target.recordings)[0]:
+        own_format = "robosuite"
     return export_params(arguments, own_format, "own" if target else "robot")
 
 
@@ -183,7 +185,7 @@ def run_transfer(arguments: Namespace) -> None:
         _replay(transfer, robot, folder)
         _report(transfer, record, folder)
     lines = [_answer(transfer, record), *transfer.findings, *left_out_lines(transfer.left_out), _checks(record)]
-    lines += [f"Motions: {output / EXPORTS[name].place}" for name in params.formats]
+    lines += [f"Motions: {output / place}" for place in record["exports"].values()]
     if (output / _REPLAY_FILE).is_file():
         lines.append(f"Replay: {output / _REPLAY_FILE}")
     print(printable("\n".join([*lines, f"Report: {output / _REPORT_FILE}"])))

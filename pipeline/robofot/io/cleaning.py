@@ -284,6 +284,8 @@ def clean(name: str, raw: Raw, options: ReadOptions) -> Cleaned:
     gripper = np.stack([channel[rows][kept] for channel in channels.values()], axis=1) if channels else None
     read = {column: (joint, unit) for column, joint, unit in zip(columns, names, units, strict=True)}
     layout = _layout(raw, options, read, list(channels), objects)
+    if raw.environment:
+        layout = raw.environment.added_to(layout)
     trajectory = Trajectory(name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout)
     if options.side == "moving":
         trajectory = moving_arm(trajectory)

@@ -15,6 +15,7 @@ from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.io.columns.names import Role
 from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, Notes, check_width
+from robofot.io.robosuite.environment import Environment
 
 SKIP_ADVICE = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
 TASK_KEYS = ("task", "language_instruction", "instruction", "task_description", "task_name")  # that hold a task's text
@@ -113,6 +114,7 @@ class Raw:
     closing: Callable[[], Array] | None = None  # reads a command that is known to be higher for a closed gripper
     by_robofot: bool = False  # its objects were computed, and are not checked as a tracker's are
     layout: Layout = field(default_factory=Layout)
+    environment: Environment | None = None  # of a robosuite set
     uses: list[Use] = field(default_factory=list)  # a reader lists the other arrays; `choose` adds the columns
     is_own_export: Callable[[], bool] | None = None  # a function, since it has to hash the file
     uncertain: bool = False  # it may not be a recording, so other recordings in its folder take precedence

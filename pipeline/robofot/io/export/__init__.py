@@ -12,7 +12,9 @@ EXPORTS = {
     "csv": Export("csv", "csv.write_csv"),
     "rethink": Export("rethink", "csv.write_rethink"),
     "robomimic": Export("demo.hdf5", "robomimic.write"),
+    "robosuite": Export("demo.hdf5", "robomimic.write_for_robosuite"),
     "lerobot-v3": Export("lerobot-v3", "lerobot.write_v3"),
     "lerobot": Export("lerobot", "lerobot.write_v2"),
 }
+BESIDE_ROBOMIMIC = "demo-robosuite.hdf5"  # the place of robosuite, where robomimic has taken its own
 CONVENTIONS = ("own", "robot")

@@ -12,7 +12,9 @@ from robofot.data.layout import COMPONENTS, PER_METRE, Column, Layout, object_ch
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
 from robofot.io.sidecars import Description
-from robofot.kinematics.matching import recognise
+from robofot.kinematics.matching import mismatch, recognise, rig_for
+from robofot.kinematics.rigs import Rig
+from robofot.kinematics.robots import Robot, known_name
 
 
 def object_channels(names: Collection[str]) -> list[str]:
@@ -42,9 +44,10 @@ class ExportSet:
     held: tuple[Column, ...]  # the target's columns that the motions lack
     rate: float
     stated_robot: str | None  # as the target's files call it, or else the known robot that checked the motions
+    checked_by: Robot | None = None  # whose joint names the motions then have
 
     @classmethod
-    def of(cls, batch: Batch, own: bool, robot: str | None = None) -> "ExportSet":
+    def of(cls, batch: Batch, own: bool, robot: Robot | None = None) -> "ExportSet":
         """With `own`, use the names, units and order of the recorded files, and otherwise the robot's."""
         trajectories, recorded = batch.trajectories, batch.layout or Layout()
         names = (*batch.joints, *common_gripper(trajectories))
@@ -63,7 +66,8 @@ class ExportSet:
         columns += [Column(name, name) for name in names if name not in known]
         present = {*names, *object_channels(trajectories[0].objects)}
         held = tuple(column for column in recorded.columns if column.name not in present and column.held is not None)
-        return cls(trajectories, tuple(columns), layout, held, batch.rate, recorded.robot or robot)
+        stated = recorded.robot or (known_name(robot.name) if robot else None)
+        return cls(trajectories, tuple(columns), layout, held, batch.rate, stated, robot)
 
     @cached_property
     def robot(self) -> str | None:
@@ -71,6 +75,15 @@ class ExportSet:
             return self.stated_robot
         rig = recognise(self.trajectories[0].joints)
         return rig.robot.name if rig else None
+
+    @cached_property
+    def rig(self) -> Rig | None:
+        """The robot's kinematics, if it is known and the values are within its ranges."""
+        joints = self.trajectories[0].joints
+        if self.checked_by:
+            return rig_for(joints, self.checked_by)
+        rig = recognise(joints, Layout(robot=self.robot))
+        return rig if rig and not rig.unused(joints) and not mismatch(self.trajectories, rig) else None
 
     @property
     def simulated(self) -> bool:

@@ -24,6 +24,7 @@ from robofot.errors import DataError, listing, notify
 from robofot.io.actions import apply_rules, follow
 from robofot.io.export.columns import ExportSet, describe, object_channels
 from robofot.io.formats.lerobot import ENVIRONMENT, NO_TASK, is_numeric, poses_file
+from robofot.io.robosuite.environment import environment_of
 from robofot.io.sidecars import write_poses
 from robofot.io.writing import write_json
 
@@ -45,10 +46,10 @@ class _Episodes:
     export: ExportSet
     dtype: str  # of the features that the target does not define
 
-    @property
+    @cached_property
     def recorded(self) -> dict[str, Any]:
         """What the reader stored about the target. Empty unless that is a LeRobot data set."""
-        return dict(self.export.layout.lerobot)
+        return {} if environment_of(self.export.layout) else dict(self.export.layout.lerobot)
 
     @property
     def fps(self) -> Any:

@@ -8,16 +8,26 @@ from robofot.data.batch import Batch, as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, SettingError, check_choice
 from robofot.io.archive import write_trajectories
-from robofot.io.export import CONVENTIONS, EXPORTS
+from robofot.io.export import BESIDE_ROBOMIMIC, CONVENTIONS, EXPORTS
 from robofot.io.export.columns import ExportSet
 from robofot.io.export.csv import write_file
+from robofot.io.export.robosuite import episodes_of
 from robofot.io.writing import UNCHECKED_MARK, atomic_file, owned_folder, write_text
+from robofot.kinematics.robots import Robot
 
 _BY_SUFFIX = {".h5": "robofot", ".hdf5": "robomimic", ".csv": "csv"}
 
 
+def export_places(formats: Sequence[str], batch: Batch) -> dict[str, str]:
+    """Where each export goes in an output folder. `robomimic` brings `robosuite` along, if that can be written."""
+    places = {name: EXPORTS[name].place for name in formats}
+    if "robomimic" in places and ("robosuite" in places or episodes_of(batch)[0]):
+        places["robosuite"] = BESIDE_ROBOMIMIC
+    return places
+
+
 def write_export(
-    batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False, robot: str | None = None
+    batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False, robot: Robot | None = None
 ) -> None:
     """Write one export atomically. `unchecked` marks a folder whose motions no robot model has checked."""
     export = ExportSet.of(batch, convention == "own", robot)
@@ -52,9 +62,10 @@ def save(
     Args:
         trajectories: `Trajectory` objects with the same joints, with times in seconds and angles in radians.
         path: The file or folder to write. Missing parent folders are created.
-        format: "robofot" (a .h5 file), "robomimic" (a .hdf5 file), "csv" (a folder, or a .csv file for one
-            trajectory), or a folder in "lerobot-v3", "lerobot" (v2.1) or "rethink". By default, the suffix of `path`
-            decides.
+        format: "robofot" (a .h5 file), "robomimic" (a .hdf5 file), "robosuite" (the same, with actions for the
+            environment that the trajectories, or their target, were recorded in), "csv" (a folder, or a .csv file for
+            one trajectory), or a folder in "lerobot-v3", "lerobot" (v2.1) or "rethink". By default, the suffix of
+            `path` decides, and .hdf5 is "robomimic".
         convention: "robot" writes radians under the trajectories' joint names, which `load` reads back unchanged.
             "own" writes the column names, units and order of the files that the trajectories, or their target, were
             read from. The default is "own" for "lerobot-v3", and otherwise "robot".

@@ -2,18 +2,16 @@
 
 import json
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree.ElementTree import Element, ParseError
+from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import h5py
 import numpy as np
-from defusedxml import ElementTree
 
 from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
@@ -24,17 +22,19 @@ from robofot.io.files import MAX_FILE_BYTES, read_text
 from robofot.io.formats.arrays import text_of
 from robofot.io.formats.hdf5 import masked, stated
 from robofot.io.options import ReadOptions
+from robofot.io.robosuite.environment import COLUMNS_ATTRIBUTE, NO_ENVIRONMENT, POSES_KEY, Environment
+from robofot.io.robosuite.mjcf import Model, in_scene, read_model
 from robofot.io.sidecars import description_in
 from robofot.kinematics.robots import ARMS
 
-_SIZES = {"free": (7, 6), "ball": (4, 3)}  # positions and velocities; other joints have one of each
 _ARM = re.compile(r"(robot\d+_)?(joint\d+|(left|right)_(j\d|[sew]\d)|(?!.*(finger|gripper|head)).*_joint_?\d*)")
 _BAXTER_LEFT, _BAXTER_RIGHT, _SAWYER, _PANDA = (arm.joints for arm in ARMS[:4])
 _GRIPPER = re.compile(r"robot\d+_(left_|right_)?gripper_qpos|gripper_states")
 _LIBERO = "joint_states"
 _SETTINGS = ("env", "env_args", "env_info")
 _RATE = 20.0  # Hz; robosuite's default control rate
-_PARKED_DISTANCE = 8.0  # m; robosuite moves an unused object to x = 10
+_CHECKED_SAMPLES = 3  # from the start of a set, for an export to check its observations on
+_MAX_TRIED = 5  # demonstrations, for one whose model is not damaged
 _MAX_ROBOTS = 8
 _MAX_MODEL_BYTES = 2**26
 _MAX_OBSERVED_WIDTH = 512  # of an array in which objects are looked for
@@ -54,63 +54,17 @@ _IN_OBSERVATION = {
 }
 
 
-def _bodies(root: Element) -> Iterator[Element]:
-    """The model's bodies, depth first, which is the order of their joints in MuJoCo's state."""
-    stack = root.findall("worldbody")[::-1]
-    while stack:
-        body = stack.pop()
-        yield body
-        stack += body.findall("body")[::-1]
+def _hinges(model: Model) -> dict[int, str]:
+    return {joint.column: joint.name for joint in model.joints if joint.kind == "hinge"}
 
 
-class _StateColumns(NamedTuple):
-    """The names by column in a flattened MuJoCo state (time, qpos, qvel), and its width."""
-
-    hinges: dict[int, str]
-    fingers: dict[int, str]
-    objects: dict[int, str]  # by the first of their seven columns
-    width: int
-
-
-def _object_names(names: dict[int, str]) -> dict[int, str]:
-    """Names that are the same in every version of robosuite: `SquareNut0` and `SquareNut_joint0` are `square_nut`."""
-    plain = {}
-    for column, name in names.items():
-        stem = re.sub(r"_?(free_?)?joint\d*$|_main$|_root$", "", name) or "object"
-        plain[column] = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", stem).lower()
-    stems = Counter(name.rstrip("0123456789") for name in plain.values())
-    short = {column: name[:-1] if name[-1] == "0" and stems[name[:-1]] == 1 else name for column, name in plain.items()}
-    counts = Counter(short.values())
-    return {column: name if name and counts[name] == 1 else f"{name}_{column}" for column, name in short.items()}
-
-
-@lru_cache(maxsize=4)
-def _model_columns(xml: str) -> _StateColumns:
-    hinges, fingers, objects, column, velocities = {}, {}, {}, 1, 0
-    for body in _bodies(ElementTree.fromstring(xml)):
-        for joint in body:
-            if joint.tag in ("joint", "freejoint"):
-                kind = "free" if joint.tag == "freejoint" else joint.get("type", "hinge")
-                if kind == "hinge":
-                    hinges[column] = joint.get("name", "")
-                if kind == "free":
-                    objects[column] = joint.get("name") or body.get("name", "")
-                if kind not in _SIZES and is_gripper(joint.get("name", "")):
-                    fingers[column] = joint.get("name", "")
-                n_positions, n_velocities = _SIZES.get(kind, (1, 1))
-                column += n_positions
-                velocities += n_velocities
-    return _StateColumns(hinges, fingers, _object_names(objects), column + velocities)
+def _fingers(model: Model) -> dict[int, str]:
+    return {joint.column: joint.name for joint in model.joints if joint.is_scalar and is_gripper(joint.name)}
 
 
 def _free_objects(states: np.ndarray, names: dict[int, str]) -> dict[str, Terms]:
-    """The objects in the scene. robosuite parks unused ones far away, and a file may leave their columns at zero."""
-    objects: dict[str, Terms] = {}
-    for column, name in names.items():
-        poses = states[:, column : column + 7]
-        if poses.any() and not np.linalg.norm(poses[0, :3]) > _PARKED_DISTANCE:
-            objects[name] = f"states[{column}:{column + 7}]", "wxyz"
-    return objects
+    present = {column: name for column, name in names.items() if in_scene(states[:, column : column + 7])}
+    return {name: (f"states[{column}:{column + 7}]", "wxyz") for column, name in present.items()}
 
 
 def _model(path: Path, demo: h5py.Group) -> str | None:
@@ -156,9 +110,10 @@ def _from_states(path: Path, demo: h5py.Group, setting: str, place: str, options
     xml = _model(path, demo)
     if xml:
         try:
-            named, fingers, _, width = _model_columns(xml)
+            model = read_model(xml)
         except (ParseError, ValueError) as error:
             raise DataError(f"{place}: its model XML is damaged ({error}). Download it again.") from error
+        named, fingers, width = _hinges(model), _fingers(model), model.width
         if width != raw.width:
             raise DataError(
                 f"{place}: states has {raw.width} columns, but its model has {width}. Restore the right model."
@@ -273,8 +228,8 @@ def _add_objects(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group) -> No
     states = fields.get("states")
     with suppress(ParseError, ValueError):  # the joints may be among the observations, and then need no model
         xml = _model(path, demo)
-        if states and xml and _model_columns(xml).width == states.width:
-            raw.objects = _free_objects(states.values, _model_columns(xml).objects)
+        if states and xml and read_model(xml).width == states.width:
+            raw.objects = _free_objects(states.values, read_model(xml).objects)
             return
     if "obs/object" in fields:
         _observed_objects(raw, data, fields["obs/object"])
@@ -290,7 +245,7 @@ def _add_objects(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group) -> No
 def _describe(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group, options: ReadOptions) -> None:
     """Add the objects, the task and the gripper's command."""
     observed = [f"obs/{key}" for key in (demo.get("obs", ()) if options.objects else ["object"])]
-    raw.fields += _fields(path, demo, observed if raw.fields else ["states", *observed])
+    raw.fields += _fields(path, demo, observed if raw.fields else ["states", *observed, POSES_KEY])
     raw.task = stated(demo, "ep_meta", "lang") or stated(data, "problem_info", "language_instruction")
     if "robofot_name" in demo.attrs:
         with suppress(ValueError):
@@ -306,7 +261,69 @@ def _describe(raw: Raw, path: Path, data: h5py.Group, demo: h5py.Group, options:
         raw.closing = partial(commands.channel, -1)
 
 
-def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
+def _observed_columns(data: h5py.Group, demo: h5py.Group) -> dict[str, list[str]]:
+    """The names that `_from_observations` gives the columns, by robosuite's key. Empty if the states are read."""
+    if COLUMNS_ATTRIBUTE in data.attrs:
+        return json.loads(data.attrs[COLUMNS_ATTRIBUTE])
+    columns, has_joints = {}, False
+    for key, node in demo.get("obs", {}).items():
+        joints = re.fullmatch(r"(robot\d+)_joint_pos" + ("" if "states" in demo else "(?:_sin)?"), key)
+        if joints or key == _LIBERO:
+            robot, has_joints = joints[1] if joints else "robot0", True
+            columns[f"{robot}_joint_pos"] = [f"{robot}_joint{index + 1}" for index in range(_width(node))]
+        elif _GRIPPER.fullmatch(key):
+            own_key = key.replace("gripper_states", "robot0_gripper_qpos")
+            columns[own_key] = [f"{key}_{index}" for index in range(_width(node))]
+    return columns if has_joints else {}
+
+
+def _width(node: Any) -> int:
+    if not isinstance(node, h5py.Dataset) or node.ndim != 2 or node.shape[1] > _MAX_OBSERVED_WIDTH:
+        raise ValueError("not a table")
+    return node.shape[1]
+
+
+def _start(path: Path, demo: h5py.Group) -> dict[str, Any]:
+    """The model, the first states and what was observed in the last of them. Empty unless they fit the model."""
+    xml = _model(path, demo)
+    if not xml or "states" not in demo:
+        return {}
+    states = read_array(demo["states"], MAX_FILE_BYTES)[:_CHECKED_SAMPLES]
+    if not states.size or states.shape[1:] != (read_model(xml).width,) or not np.isfinite(states).all():
+        return {}
+    keys = [f"obs/{key}" for key in demo.get("obs", ()) if re.fullmatch("object|robot.*_eef_(pos|quat)", key)]
+    fields = [field for field in _fields(path, demo, keys) if field.length >= len(states)]
+    observed = {field.keys[1]: field.values[len(states) - 1].tolist() for field in fields}
+    return {"model": xml, "states": states.tolist(), "observed": observed}
+
+
+def _stated_environment(path: Path, data: h5py.Group, demos: Iterable[h5py.Group]) -> Environment | None:
+    """None if the file names none. Reading the recordings needs none, so no fault here is an error."""
+    facts: dict[str, Any] = {"name": text_of(data.attrs.get("env", ""))}
+    facts["version"] = stated(data, "env_args", "env_version") or text_of(data.attrs.get("repository_version", ""))
+    with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        if "env_args" in data.attrs:
+            arguments = json.loads(text_of(data.attrs["env_args"]))
+            facts |= {
+                "name": arguments["env_name"] if arguments["type"] == 1 else "",
+                "kwargs": arguments["env_kwargs"],
+            }
+        elif "env_info" in data.attrs:  # as robosuite's own recorder writes it
+            facts["kwargs"] = json.loads(text_of(data.attrs["env_info"]))
+            facts["name"] = facts["kwargs"].pop("env_name", facts["name"])
+        if facts["name"] in ("", NO_ENVIRONMENT):
+            return None
+        if facts["version"].startswith("0.") or not facts.get("kwargs"):
+            return Environment(name=facts["name"], version=facts["version"])
+        for demo in islice(demos, _MAX_TRIED):
+            with suppress(DataError, ParseError, ValueError):
+                keys, columns = list(demo.get("obs", ())), _observed_columns(data, demo)
+                return Environment(**facts, **_start(path, demo), observation_keys=keys, columns=columns)
+        return Environment(**facts)
+    return None
+
+
+def _raw(path: Path, key: str, options: ReadOptions, environment: Environment | None) -> Raw:
     place = f"{path}: data/{key}"
     with open_hdf5(path) as file:
         demo = file["data"][key]
@@ -316,7 +333,7 @@ def _raw(path: Path, key: str, options: ReadOptions) -> Raw:
             raise DataError(f"{place}: has neither states nor obs/robot0_joint_pos. {SKIP_ADVICE}")
         raw = raw or _from_states(path, demo, setting, place, options)
         raw.simulated = bool(demo.attrs.get("simulated", False))
-        raw.layout = Layout(robot=_robot(setting))
+        raw.layout, raw.environment = Layout(robot=_robot(setting)), environment
         _describe(raw, path, file["data"], demo, options)
         return raw
 
@@ -348,6 +365,7 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
         if options.mask is not None:
             groups = {key: groups[key] for key in masked(path, file, options.mask)}
         names = {key: text_of(node.attrs.get("robofot_name", key)) for key, node in groups.items()}
+        environment = _stated_environment(path, file["data"], groups.values()) if groups else None
     if not names:
         raise DataError(f"{path}: has no demonstrations under data/. Check that it is a demo.hdf5.")
-    return [Entry(f"{name}/{names[key]}".lstrip("/"), partial(_raw, path, key, options)) for key in names]
+    return [Entry(f"{name}/{names[key]}".lstrip("/"), partial(_raw, path, key, options, environment)) for key in names]

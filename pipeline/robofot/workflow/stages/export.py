@@ -14,12 +14,10 @@ from robofot.data.layout import Layout
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, RobofotWarning, listing, notify, printable
 from robofot.io.archive import StoredTrajectories, write_trajectories
-from robofot.io.export import EXPORTS
-from robofot.io.export.saving import mark_unchecked, write_export
+from robofot.io.export.saving import export_places, mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike, refuse_other_robot, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
-from robofot.kinematics.robots import known_name
 from robofot.sim.tasks import Grasp, Setup, mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.project import MapRun, Pair, Plan
@@ -31,7 +29,7 @@ _RETARGETED_FILE = ".retargeted.h5"  # plain retargeting of the same source moti
 
 # Released programs read these robots' exports in these formats under the robot model's names, in radians.
 _ROBOT_CONVENTION_ROBOTS = ("baxter", "sawyer", "panda", "g1")
-_ROBOT_CONVENTION_FORMATS = ("csv", "robomimic", "lerobot")
+_ROBOT_CONVENTION_FORMATS = ("csv", "robomimic", "robosuite", "lerobot")
 
 _PLAYER_COLUMNS = {"baxter": {"left_gripper", "right_gripper"}, "sawyer": {"right_gripper"}}
 
@@ -98,10 +96,11 @@ def export_motions(
 
     if kept:
         write_trajectories(folder / _KEPT_FILE, kept)
-        written, known_robot = as_batch(kept, "set to export"), known_name(rig.robot.name) if rig else None
-        for name in params.formats:
+        written = as_batch(kept, "set to export")
+        record["exports"] = places = export_places(params.formats, written)
+        for name, place in places.items():
             convention = _convention(params, name, rig, batch.joints)
-            write_export(written, folder / EXPORTS[name].place, name, convention, rig is None, known_robot)
+            write_export(written, folder / place, name, convention, rig is None, rig.robot if rig else None)
         if rig and params.convention != "own":  # files like the target's own are not meant for a player
             _advise_on_players(batch, rig.robot.name, params.formats)
     record["simulated"] = batch.simulated
