@@ -11,6 +11,7 @@ from robofot.io.archive import StoredTrajectories
 from robofot.workflow.project import Plan
 
 V1, V2, V3 = (ROOT / f"tests/stored/v{version}" for version in (1, 2, 3))
+POLICIES = ROOT / "tests/stored/policy-v1"
 CURVES = smooth_curves(8, 2, 12)
 GRIPPER = [100] * 4 + [0] * 4 + [100] * 4
 
@@ -88,3 +89,10 @@ def test_maps_with_objects_map_as_they_did(kind):
 def test_a_map_from_before_relevance_finds_every_recording_alike():
     source = robofot.load(V2 / "motion-input.h5")[0]
     assert robofot.load_map(V2 / "motion-hands.h5").relevance([source, source]).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(("name", "stored"), json.loads((POLICIES / "outputs.json").read_text()).items())
+def test_policies_command_what_they_did(name, stored):
+    policy = robofot.Policy.load(POLICIES / name)
+    commands = [np.hstack(policy.select_action(*stored["inputs"])) for _ in range(6)]
+    np.testing.assert_allclose(commands[-1], stored["sixth command"], atol=1e-5)

@@ -322,3 +322,14 @@ def test_plain_retargeting_keeps_two_arms_and_their_grippers_apart(data):
     assert mapped.gripper_names == ("left_gripper", "right_gripper") and len(mapped.joints) == 14
     left, right = mapped.gripper[np.abs(mapped.phase - 0.75).argmin()]
     assert left > 90 and right < 30
+
+
+def test_a_hand_that_relaxes_after_some_releases_has_one_grasp():
+    def relaxing(motion):
+        return replace(motion, gripper=np.r_[motion.gripper[:-5], np.full((5, 1), 0.022)])
+
+    shown = without_objects(five())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RobofotWarning)
+        fot = MotionFOT().fit(without_objects(source()), [*map(relaxing, shown[:3]), *shown[3:]])
+    assert fot.trust_ > 0.7

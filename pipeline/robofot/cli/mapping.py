@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from robofot.cli.inputs import card_for, check_apart, name_of, read_apart
+from robofot.cli.inputs import card_for, check_apart, name_of, parse_settings, read_apart
 from robofot.data.batch import Batch, as_batch
 from robofot.data.objects import checked_poses
 from robofot.data.statistics import spread
@@ -20,7 +20,7 @@ from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_fold
 from robofot.kinematics.matching import refuse_other_robot, rig_for, rig_within_limits
 from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.tasks import scene_of
-from robofot.workflow.config import ExportParams, parse_yaml, read_yaml
+from robofot.workflow.config import ExportParams, read_yaml
 from robofot.workflow.report.page import Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.verdicts import Answer
 from robofot.workflow.stages.export import Side, export_motions, replay_motion
@@ -83,12 +83,7 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
 
 def map_settings(arguments: Namespace) -> dict[str, Any]:
     settings: dict[str, Any] = {"seed": arguments.seed} | ({"n_basis": arguments.n_basis} if arguments.n_basis else {})
-    for item in arguments.set:
-        key, equals, value = item.partition("=")
-        if not equals:
-            raise SettingError(f"--set takes KEY=VALUE, like --set coupling=exact, not {item!r}.")
-        settings[key.strip()] = parse_yaml(value, f"--set {key}")
-    return settings
+    return settings | parse_settings(arguments.set, "coupling=exact")
 
 
 def check_output(arguments: Namespace, sources: Sequence[Path], others: Sequence[Path] = ()) -> None:

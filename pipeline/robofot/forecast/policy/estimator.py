@@ -245,7 +245,10 @@ class Policy:
         inputs, controller, grasps = self._fitted.inputs, self._fitted.controller, self._fitted.grasps
         batch = _checked(recordings, "test set").with_joints(self.joints_, "test set")
         arm, errors = arm_columns(self.joints_), []
-        for recording in grasps.with_objects(batch.trajectories) if grasps else batch.trajectories:
+        usable = grasps.with_objects(batch.trajectories) if grasps else batch.trajectories
+        if not usable:
+            raise DataError("No recording of the test set grasps and releases as the demonstrations do. Give others.")
+        for recording in usable:
             inputs.sample(recording.positions[0], None if recording.gripper is None else recording.gripper[0])
             inputs.poses({name: poses[0] for name, poses in recording.objects.items()})
             times = np.arange(recording.time[0], recording.time[-1] + 1e-9, controller.stride / self.rate_)

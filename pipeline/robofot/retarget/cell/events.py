@@ -53,6 +53,8 @@ class Arm:
         found = [_grasps(gripper, take) for take in takes]
         if may_push and sum(map(bool, found)) < len(found) / 2:
             found = [_pushes(take.recording) for take in takes]
+        if not all(map(_closes_at_the_end, found)):
+            found = [events[:-1] if _closes_at_the_end(events) else events for events in found]
         sequences = [tuple(event.kind for event in events) for events in found]
         counts = Counter(sequences)
         kinds = max(counts, key=lambda kinds: (counts[kinds], bool(kinds), -len(kinds)))
@@ -118,6 +120,11 @@ class Arm:
                 times[index] = _closest(take, self.subjects[index], span)
         gaps = MIN_GAP * recording.duration * np.arange(len(times))
         return np.minimum(np.maximum.accumulate(times - gaps), recording.time[-1] - gaps[-1]) + gaps, regular
+
+
+def _closes_at_the_end(events: Sequence[_Event]) -> bool:
+    """After a release, and on no tracked object. Unless all recordings do that, it is a hand that relaxes."""
+    return [event.kind for event in events[-2:]] == [RELEASE, GRASP] and events[-1].subject == NO_OBJECT
 
 
 def _fractions(times: Sequence[float], recording: Trajectory) -> Array:
