@@ -48,13 +48,14 @@ def delivers(policy, shown, act=None, **options):
     return np.linalg.norm(rollout(CELL, act or policy.select_action, shown, **options)[0] - BIN) < 0.04
 
 
-def test_it_does_the_task_on_new_placements_with_no_notice_where_the_five_alone_do_not(policy):
+def test_it_does_the_task_on_new_placements_with_no_notice_where_one_that_sees_no_object_does_not(policy):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RobofotWarning)
         assert sum(delivers(policy, shown) for shown in UNSEEN) >= 7
     assert policy.progress_ > 0.95 and policy.novelty_ < 1
-    alone = Policy("panda", **SMALL | {"generated": 0, "steps": 500}).fit(FIVE)
-    assert sum(delivers(alone, shown) for shown in UNSEEN) <= 5
+    blind = Policy("panda", grasp_input=False, **SMALL | {"generated": 0, "steps": 500})
+    blind.fit([replace(it, objects={}) for it in FIVE])
+    assert sum(delivers(blind, shown) for shown in UNSEEN) <= 4
 
 
 def test_it_recovers_from_a_push(policy):
