@@ -77,3 +77,10 @@ def test_grippers_that_do_not_start_open_grasp_once_and_late(data, path):
         ((grasp, _),) = scale.holds(recording)
         first = scale.states([recording], 200)[0, :, 0].round().argmax() / 199 * recording.duration
         assert grasp > 0.3 * recording.duration and first == pytest.approx(grasp - recording.time[0], abs=0.2)
+
+
+def test_a_real_hand_that_opens_on_its_way_has_one_open_end_in_any_five_recordings(data):
+    picks = robofot.load(data / "g1-pick", joints="right")
+    for first in range(0, 100, 5):
+        scale = GripperScale.of(as_batch(picks[first : first + 5], "set"))
+        assert (scale.travel[:4] < 0).all(), first  # its four fingers are open at 1

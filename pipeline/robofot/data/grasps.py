@@ -34,6 +34,7 @@ MOVED = 0.015  # m that an object must travel to count as moved
 _MAX_FINGER_GAP = 0.15  # a finger's channel that stays below this is in metres
 _RESET_PROGRESS = 0.05  # of the arm's path; a stroke before this only readies the gripper
 _SPEED_CONTRAST = 4  # so does one during which the arm is this many times as fast as during the next two
+_FAST_CONTRAST = 1.4  # or this many, and faster than its mean: a teleoperated arm never quite stops
 _MAJORITY = 0.75  # of the recordings, which must agree for their evidence to count
 _SO_JOINT = ("elbow", "flex")  # the words of a joint that only the SO arms and their kin have
 
@@ -309,7 +310,9 @@ def _only_readies(trajectory: Trajectory, score: Array, found: list[Stroke]) -> 
     at_the_start = distances[: first.begin + 1].max() < _RESET_PROGRESS * distances.max()
     speeds = np.linalg.norm(np.gradient(arm, trajectory.time, axis=0), axis=1)
     first_speed, *later = (speeds[stroke.begin : stroke.end + 1].mean() for stroke in found[:3])
-    return bool(stalls or at_the_start or first_speed > _SPEED_CONTRAST * max(*later, 0.1 * speeds.mean()))
+    under_way = first_speed > _SPEED_CONTRAST * max(*later, 0.1 * speeds.mean())
+    under_way |= first_speed > max(speeds.mean(), _FAST_CONTRAST * max(later))
+    return bool(stalls or at_the_start or under_way)
 
 
 def events(state: Array, phase: Array) -> Array:
