@@ -13,7 +13,7 @@ from robosuite_arms import SETTLING, ServoSimulation
 from scipy.spatial.transform import Rotation
 from waypoints import RATE, Frame, Waypoint, follow, heading, pointing_down, upright
 
-from robofot import Trajectory
+from robofot import RobofotError, Trajectory
 from robofot._hashing import digest
 from robofot.data.objects import resample_objects
 from robofot.io.writing import atomic_file
@@ -168,7 +168,10 @@ class Cell:
         for _ in range(_TIME_LIMIT):
             for _ in range(RATE):
                 last = self.gripper.value(closed).reshape(1)
-                command, gripper = controller.select_action(simulation.positions(), last, simulation.objects())
+                try:
+                    command, gripper = controller.select_action(simulation.positions(), last, simulation.objects())
+                except RobofotError:  # an object was flung off the table
+                    return False
                 closed = self.gripper.is_closed(gripper)[0]
                 simulation.step(command, closed)
             if closed != self.task.releases and simulation.succeeded():
