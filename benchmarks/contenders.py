@@ -107,7 +107,7 @@ CELL_ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "no transport": [
         (PartialTransport, "plan", _even_plan),
         (PartialTransport, "masses", lambda _, costs: np.ones(len(costs))),
-        (relevance, "find_groups", lambda _: []),
+        (relevance, "source_groups", lambda _: []),
     ],
     "no residual": [(arm_map, "_supported_mean", lambda differences: 0 * differences[0])],
     "no scale": [(cell_prior, "_scale", lambda *_: 1.0)],

@@ -33,9 +33,11 @@ _READING: dict[str, dict[str, Any]] = {
     "gripper-open": {"choices": ("high", "low"), "help": "the end at which the gripper is open (default: detected)"},
     "unwrap": {"action": "store_true", "default": None, "help": "undo angle wrap-around"},
     "trim": {"action": "store_true", "default": None, "help": "trim idle starts and ends"},
+    "segment": {"action": "store_true", "default": None, "help": "cut a long log into its takes"},
+    "skip-outliers": {"action": "store_true", "default": None, "help": "leave out takes that look aborted or wild"},
     "skip-bad": {"action": "store_true", "default": None, "help": "name bad recordings and go on without them"},
 }
-SIDED = ("joints", "format", "columns", "rate", "units", "topic", "objects", "gripper-open")
+SIDED = ("joints", "format", "columns", "rate", "units", "topic", "objects", "gripper-open", "segment")
 
 # Every option of reading, for both sides or one.
 READING_FLAGS = (*_READING, *(f"{side}-{name}" for side in ("source", "target") for name in SIDED))
@@ -60,8 +62,10 @@ def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
     for side in ("source", "target") if two_sides else ():
         group = parser.add_argument_group(f"reading the {side} alone")
         for name in SIDED:
-            settings = {key: value for key, value in _READING[name].items() if key in ("type", "action", "choices")}
-            group.add_argument(f"--{side}-{name}", metavar=name.upper().replace("-", "_"), **settings)
+            settings = {key: value for key, value in _READING[name].items() if key not in ("help", "metavar")}
+            if settings.get("action") != "store_true":
+                settings["metavar"] = name.upper().replace("-", "_")
+            group.add_argument(f"--{side}-{name}", **settings)
 
 
 def _exporting(parser: ArgumentParser, default: str = "csv") -> None:

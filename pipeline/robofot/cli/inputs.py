@@ -9,9 +9,9 @@ from robofot.errors import DataError, SettingError, check_choice, notify
 from robofot.forecast.settings import canonical_name
 from robofot.io.files import read_head
 from robofot.io.formats import yaml
-from robofot.io.loading import Recordings
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import refuse_overlap
+from robofot.io.recordings import Recordings
 from robofot.io.writing import file_name, restore_interrupted
 from robofot.workflow.config import DatasetCard, parse_yaml, read_card, read_dataset_card
 from robofot.workflow.project import named_by, reached_from, templates

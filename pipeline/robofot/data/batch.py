@@ -96,6 +96,13 @@ class Batch:
         )
         return Batch(trajectories=tuple(reduced))
 
+    def as_trajectories(self) -> Sequence[Trajectory]:
+        """Each row of an array lasts 1."""
+        if self.array is None:
+            return self.trajectories
+        phase = np.linspace(0, 1, self.length)
+        return [Trajectory(f"curve {row}", phase, curve) for row, curve in enumerate(self.array)]
+
     def grid(self, length: int) -> Array:
         """Every trajectory resampled to `length` samples: (n, length, d)."""
         if self.array is None:

@@ -12,16 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robofot.data.grippers import all_channels, arm_columns, is_gripper, side_of
+from robofot.data.activity import active_span
+from robofot.data.grippers import arm_columns, is_gripper, side_of
 from robofot.data.layout import ANGLES, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
+from robofot.data.wraps import TURN, WRAP_TOLERANCE
 from robofot.errors import DataError, listing
 from robofot.io.columns.commands import open_end
 from robofot.io.columns.objects import Objects, choose_objects
 from robofot.io.columns.raw import SKIP_ADVICE, Raw
 from robofot.io.columns.selection import arms_in, choose, column_names, find_grippers, is_joint_of, masked, moving_arm
 from robofot.io.columns.timestamps import median_step, to_seconds
-from robofot.io.columns.units import apparent_units, unit_advice, units_of, wrap_periods
+from robofot.io.columns.units import apparent_units, unit_advice, units_of, wrap_periods, wraps_in_percent
 from robofot.io.columns.values import MISSING_ABOVE
 from robofot.io.options import ReadOptions
 from robofot.io.poses import read_objects
@@ -37,15 +39,9 @@ _MIN_DISTINCT_SHARE = 0.25  # of the timestamps; fewer distinct ones mean that t
 _MAX_BACKWARD_COUNT, _MAX_BACKWARD_SHARE = 3, 0.05  # out-of-order samples are dropped, unless they exceed both
 _MIN_OTHER_TOPIC_SHARE = 0.2  # of the rows; fewer empty rows count as missing values, and not as another topic's
 
-# Trimming
-_IDLE_SHARE = 0.02  # of the widest joint range
-_IDLE_NOISE = 0.005  # rad; the lowest threshold for idleness
-_GRIPPER_NOISE_SHARE = 0.1  # of a gripper's magnitude or range
-
 # Diagnosis
 _STILL_RANGE = 0.01  # rad; a joint with a smaller range does not move
 _JUMP_ANGLE, _JUMP_RATIO = 0.3, 8  # a jump exceeds this many radians, and this multiple of a neighbouring step
-_WRAP_TOLERANCE = 0.7  # rad; a step this close to 2π is a wrap-around
 _RESET_SHARE = 0.3  # a reset is a jump that leaves less than this share of the distance to the first pose
 _RESET_SPACING = 4  # samples; a reset has no other jump this close
 _GAP_SECONDS, _GAP_RATIO = 0.1, 8  # a gap exceeds this many seconds, and this multiple of the median time step
@@ -180,19 +176,6 @@ def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarra
     return kept
 
 
-def _active_span(trajectory: Trajectory) -> slice:
-    """From the last sample at the start pose to the first at the end pose. A moving gripper counts as motion."""
-    arm, channels = trajectory.positions[:, arm_columns(trajectory.joints)], all_channels(trajectory)
-    grippers = channels[:, np.ptp(channels, axis=0) > _GRIPPER_NOISE_SHARE * np.abs(channels).max(axis=0)]
-    arm_threshold = max(_IDLE_SHARE * np.ptp(arm, axis=0).max(), _IDLE_NOISE)
-    scaled = np.hstack([arm / arm_threshold, grippers / (_GRIPPER_NOISE_SHARE * np.ptp(grippers, axis=0))])
-    away_from_start = np.flatnonzero(np.abs(scaled - scaled[0]).max(axis=1) > 1)
-    away_from_end = np.flatnonzero(np.abs(scaled - scaled[-1]).max(axis=1) > 1)
-    if len(away_from_start) and len(away_from_end) and away_from_start[0] <= away_from_end[-1] + 1:
-        return slice(away_from_start[0] - 1, away_from_end[-1] + 2)
-    return slice(None)
-
-
 def _trimmed(trajectory: Trajectory, raw: Raw, time: Array, span: slice) -> Trajectory:
     kept = time[span]
     if len(kept) == len(time):
@@ -275,7 +258,7 @@ def clean(name: str, raw: Raw, options: ReadOptions) -> Cleaned:
         if not options.units:
             raw.notes.append(("converted", "the header says degrees, so the angles were converted to radians."))
     if options.unwrap:
-        for index, period in wrap_periods(values, names, units).items():
+        for index, period in wrap_periods([values], names, units).items():
             values[:, index] = np.unwrap(values[:, index], period=period)
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
@@ -292,7 +275,7 @@ def clean(name: str, raw: Raw, options: ReadOptions) -> Cleaned:
     stated_end = options.gripper_open or raw.gripper_open
     by_name = {label: column for column, label in (*enumerate(given_names or ()), *zip(columns, names, strict=True))}
     likely_end = None if stated_end else open_end(raw, given_names, trajectory, by_name, rows[kept])
-    span = _active_span(trajectory) if options.trim else slice(None)
+    span = active_span(trajectory) if options.trim else slice(None)
     trajectory = _trimmed(trajectory, raw, time, span)
     poses = read_objects(raw, objects, rows, rows[kept][span], trajectory.time, count)
     if poses or raw.task or stated_end:
@@ -313,7 +296,7 @@ def _discontinuities(joints: Sequence[str], time: Array, angles: Array) -> Itera
     steps = np.abs(angles[1:] - angles[:-1])
     if steps.max() <= _JUMP_ANGLE:
         return
-    wraps = np.abs(steps - 2 * np.pi) < _WRAP_TOLERANCE
+    wraps = np.abs(steps - TURN) < WRAP_TOLERANCE
     around = np.pad(steps, ((1, 1), (0, 0)), mode="edge")
     jumps = (steps > _JUMP_ANGLE) & (steps > _JUMP_RATIO * np.minimum(around[:-2], around[2:])) & ~wraps
     if wraps.any():
@@ -323,7 +306,7 @@ def _discontinuities(joints: Sequence[str], time: Array, angles: Array) -> Itera
     if len(resets):
         moments = listing((f"{moment:.1f} s" for moment in time[resets]), 5)
         guess = f"it looks like {len(resets) + 1} recordings joined end to end"
-        yield "resets", f"resets to its start at {moments}, so {guess}. Give each a file, or an `episode` column."
+        yield "resets", f"resets to its start at {moments}, so {guess}. `segment` (--segment) cuts it there."
     elif jumps.any():
         row, joint = np.argwhere(jumps)[0]
         yield "jump", f"{joints[joint]} jumps by {steps[row, joint]:.2f} rad at {time[row + 1]:.2f} s."
@@ -353,6 +336,9 @@ def diagnose(trajectory: Trajectory) -> Iterator[tuple[str, str]]:
     for limb in arms_in(joints) if moving else ():
         if not any(is_joint_of(name, limb) for name in moving):
             yield f"still {limb.side} arm", f"the {limb.side} arm never moves; `joints` can leave it out."
+    for name, values in zip(joints, positions.T, strict=True) if np.abs(positions).max() > 90 else ():
+        if wraps_in_percent(values):
+            yield "wrap-around", f"{name} wraps around from one end of -100 to 100 to the other; `unwrap` fixes that."
     scales = [_radians_per_unit(trajectory, name, apparent.get(name)) for name in joints]
     yield from _discontinuities(joints, time, positions * scales)
     intervals = time[1:] - time[:-1]

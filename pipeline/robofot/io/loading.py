@@ -7,7 +7,7 @@ trajectory. Errors are collected, so that one bad recording does not stop the ot
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,86 +17,23 @@ import numpy as np
 
 from robofot._progress import progress
 from robofot.data.batch import as_batch
-from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.io.cleaning import Cleaned, clean, diagnose
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw, Use
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw
 from robofot.io.columns.selection import on_one_arm
 from robofot.io.discovery import Discovery, Input, discover, generated_by, name_pattern
 from robofot.io.files import unsupported_type
 from robofot.io.formats import FORMATS
 from robofot.io.options import ReadOptions
 from robofot.io.poses import misordered
+from robofot.io.recordings import Finding, Recordings
+from robofot.io.takes import sort_takes
 
 _PREFETCH_FILES = 8  # how far ahead of the parser the disk is asked for files
 _PREFETCH_BYTES = 2**22  # of each file
 _MIN_PREFETCH_SIZE = 2**16  # bytes; smaller files gain nothing from it
 _MAX_INITIAL_FAILURES = 20  # so many bad files before any good one most likely mean a wrong option
 _MIN_OPEN_END_SHARE = 0.25  # of the recordings; the others may grasp nothing, or too briefly
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Something that was assumed, dropped or looks wrong in one recording.
-
-    Attributes:
-        recording: The recording's name.
-        kind: A short code that equal findings share, such as "rate", "NaN" or "gap".
-        text: The sentence that is shown.
-    """
-
-    recording: str
-    kind: str
-    text: str
-
-
-class Recordings(list[Trajectory]):
-    """What `robofot.load` returns: a list of `Trajectory`, with a record of how they were read.
-
-    Args:
-        trajectories: The list's items.
-
-    Attributes:
-        format: The format that was read, such as "csv". Several are joined by commas.
-        findings: What was assumed, dropped or looks wrong. Each item has `recording` (a name), `kind` (a short code)
-            and `text`.
-        skipped: The error message of each recording that `skip_bad` left out, by the recording's name.
-        ignored: The relative paths of the files that were not read as recordings.
-    """
-
-    def __init__(self, trajectories: Iterable[Trajectory] = ()) -> None:
-        super().__init__(trajectories)
-        self.format = ""
-        self.findings: list[Finding] = []
-        self.skipped: dict[str, str] = {}
-        self.ignored: list[str] = []
-        self._origins: dict[str, tuple[Path, str]] = {}  # each recording's file, and its name within that file
-        self._uses: dict[str, list[Use]] = {}  # the roles of each recording's columns
-        self._set_notices: list[str] = []  # about the set as a whole
-
-    @property
-    def notices(self) -> list[str]:
-        """The sentences that `load` warns with: one for each kind of finding, followed by the `omissions`."""
-        by_kind: dict[str, list[Finding]] = {}
-        for finding in self.findings:
-            by_kind.setdefault(finding.kind, []).append(finding)
-        lines = []
-        for first, *rest in by_kind.values():
-            line = f"{first.recording}: {first.text}"
-            if len(rest) > 1 and len(rest) + 1 == len(self):
-                line += " Likewise all the others."
-            elif rest:
-                line += f" Likewise {listing((finding.recording for finding in rest), 3)}."
-            lines.append(line)
-        return lines + self.omissions
-
-    @property
-    def omissions(self) -> list[str]:
-        """Sentences about the set as a whole: skipped recordings, robofot's own output, and ignored files."""
-        lines = [f"Skipped {name}: {error}" for name, error in self.skipped.items()] + self._set_notices
-        if self.ignored:
-            lines.append(f"Not read as recordings: {listing(self.ignored, 8)}.")
-        return lines
 
 
 @dataclass(frozen=True)
@@ -367,6 +304,7 @@ def read_recordings(path: Path, options: ReadOptions) -> Recordings:
     _check_quaternions(found, attempt.order_stated, path, options)
     _set_open_end(found, attempt.open_ends)
     found.skipped = {name: str(error) for name, error in bad}
+    sort_takes(found, options)
     repeated = Counter(trajectory.name for trajectory in found)
     if len(repeated) < len(found):  # only collections that were saved with equal names
         for index, trajectory in enumerate(found):
@@ -399,10 +337,14 @@ def load(
         units: The unit of all angles, such as "deg", or units by column, such as {"joint3": "deg", "rail": "m"}.
             Each is "rad", "deg", "m", "mm", "percent" or "counts". Degrees are converted to radians, and an
             object's millimetres, as in {"bread": "mm"}, to metres.
-        unwrap: Whether to remove the jumps of angles that wrap around. False by default.
+        unwrap: Whether to remove the jumps of angles that wrap around, and to shift recordings by whole turns so that
+            all start alike. False by default.
+        segment: Whether to cut a log that repeats one task into its takes, without the returns between them. False by
+            default.
         trim: Whether to cut off the idle start and end, where the arm stays within 2% of its range of motion.
             False by default.
         skip_bad: Whether to leave out bad recordings with a notice, instead of raising. False by default.
+        skip_outliers: Whether to leave out takes that look aborted or wild, with a notice. False by default.
         pattern: Read only the files whose relative path matches this shell pattern, such as "*teach*".
         task: Read only this LeRobot task, given by its text or its index.
         topic: Where the joints are: a ROS topic ("/topic" or "/topic:field"), a key or an array ("obs/qpos"), or a

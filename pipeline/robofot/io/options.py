@@ -86,7 +86,9 @@ class ReadOptions(Settings):
     units: str | dict[str, str] | None = None  # of every angle, or by column
     unwrap: bool = False
     trim: bool = False
+    segment: bool = False
     skip_bad: bool = False
+    skip_outliers: bool = False
     pattern: str | None = None
     task: StrictInt | str | None = None
     topic: str | None = None

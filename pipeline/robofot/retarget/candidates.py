@@ -7,6 +7,7 @@ import numpy as np
 
 from robofot._memo import remembered
 from robofot.data.batch import Batch
+from robofot.data.paths import by_distance, path_features
 from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import listing
@@ -20,7 +21,6 @@ from robofot.retarget.coupling import RELATED, UNPAIRED
 from robofot.retarget.end_effector import POSE_SIZE, EndEffectors, yaw_between
 from robofot.retarget.explanation import Explanation, Workspace
 from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Options, Side, fit_motions
-from robofot.retarget.groups import by_distance, path_features
 from robofot.retarget.joints import indistinguishable
 from robofot.retarget.mapping import MotionMap, ObjectMap
 from robofot.retarget.offsets import pose_columns

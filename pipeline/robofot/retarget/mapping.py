@@ -12,6 +12,7 @@ from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale, events
 from robofot.data.grippers import GripperExamples, all_channels, resample_channels
 from robofot.data.objects import resample_objects
+from robofot.data.paths import by_distance, path_features
 from robofot.data.statistics import medoid
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS, Template, sample_smoothly, shapes_of
@@ -21,7 +22,6 @@ from robofot.retarget.coupling import RELATED
 from robofot.retarget.end_effector import EndEffectors, ik_samples, joined
 from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED, Fit, Side
 from robofot.retarget.frames import ObjectFrame
-from robofot.retarget.groups import by_distance, path_features
 from robofot.retarget.operator import ShapeOperator
 
 PLAIN_OPEN = 100.0  # a gripper that no demonstration shows runs from this to 0, as Rethink's and LeRobot's do
@@ -152,6 +152,11 @@ class MotionMap:
             gripper_map,
             affine=fit.affine,
         )
+
+    @property
+    def rate(self) -> float | None:
+        """The target's, in Hz. None if it is an array."""
+        return self.duration_map.rate
 
     def map(self, motions: Batch, grippers: GripperExamples, times: Array | None) -> list[MappedMotion]:
         """Each motion at the target's rate, or at these fractions of its duration. `grippers` are the target's."""

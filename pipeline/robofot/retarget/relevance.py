@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from robofot.data.groups import source_groups
 from robofot.data.objects import common_task
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.retarget.candidates import Candidate, Fitter
 from robofot.retarget.coupling import RELATED, UNPAIRED, with_partners
-from robofot.retarget.groups import find_groups
 from robofot.retarget.transport import PartialTransport
 
 RELEVANT = 0.5  # the mass from which a recording is used
@@ -61,7 +61,7 @@ def fit_relevant(fitter: Fitter) -> tuple[Candidate, Relevance, np.ndarray]:
         return solution.candidate.score * (_OTHER_TEXT if other_text else 1)
 
     best, rival = _solve(fitter, np.arange(len(source))), 0.0
-    for rows in () if len(paired) else find_groups(source):
+    for rows in () if len(paired) else source_groups(source):
         if _alike(best.relevant, rows):
             continue
         try:

@@ -15,8 +15,9 @@ from robofot.errors import SettingError, suggestion
 from robofot.forecast.settings import BACKBONES, BASELINES, PREDICTORS, PolicySettings, transfers_of
 from robofot.io.export import EXPORTS
 from robofot.io.files import read_text
-from robofot.io.loading import Recordings, read_recordings
+from robofot.io.loading import read_recordings
 from robofot.io.options import ReadOptions
+from robofot.io.recordings import Recordings
 from robofot.io.writing import restore_interrupted
 from robofot.kinematics.matching import rig_for
 from robofot.sim.tasks import get_setup

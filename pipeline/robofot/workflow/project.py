@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from robofot.data.folds import GENERATING_TRANSFERS, FoldSettings
 from robofot.errors import SettingError
 from robofot.forecast.settings import ADAPTING, PREDICTORS, LSTMSettings, computed_as, fold_settings
-from robofot.io.loading import Recordings
 from robofot.io.overwriting import links_below, refuse_overlap
+from robofot.io.recordings import Recordings
 from robofot.io.writing import check_owned, check_unedited_within, clear_leftovers
 from robofot.workflow.config import (
     PAPER_MAP,

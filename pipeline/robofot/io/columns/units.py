@@ -24,6 +24,7 @@ UNIT_WORDS = {
     "mm": "mm",
 }
 _MAX_RADIANS = 7.0  # a little over one revolution; larger values are probably degrees
+_MIN_PERCENT_WRAP = 180
 _MAX_DEGREES = 750.0  # a little over two revolutions; larger values are probably servo counts
 
 
@@ -66,15 +67,24 @@ def units_of(
     return ["" if index in grippers and unit in ANGLES else unit for index, unit in enumerate(units)]
 
 
-def wrap_periods(values: np.ndarray, names: Sequence[str], units: Sequence[str]) -> dict[int, float]:
-    """The period at which each angle's column wraps: 2π, or 360 if it has no unit and its values look like degrees."""
+def wraps_in_percent(values: np.ndarray) -> bool:
+    """Whether one joint's values run from −100 to 100 and step from one end to the other, as an SO arm's wrist does."""
+    return bool(np.abs(values).max() <= 100.5 and np.abs(np.diff(values)).max() > _MIN_PERCENT_WRAP)
+
+
+def wrap_periods(recordings: Sequence[np.ndarray], names: Sequence[str], units: Sequence[str]) -> dict[int, float]:
+    """The period at which each angle's column wraps: 2π, 200 in percent, or 360 if its values look like degrees."""
     angles = [index for index in arm_columns(names) if units[index] in ("", *ANGLES)]
-    sizes = np.abs(values).max(axis=0)
+    sizes = np.max([np.abs(values).max(axis=0) for values in recordings], axis=0)
     unstated = [index for index in angles if not units[index]]
     large = [index for index in unstated if sizes[index] > _MAX_RADIANS]
     in_degrees = unstated if 2 * len(large) > len(unstated) else large
     wrapping = [index for index in angles if units[index] or sizes[index] <= _MAX_DEGREES]
-    return {index: 360 if index in in_degrees else 2 * np.pi for index in wrapping}
+    periods = {index: 360 if index in in_degrees else 2 * np.pi for index in wrapping}
+    for index in arm_columns(names):
+        if units[index] == "percent" or (not units[index] and any(wraps_in_percent(it[:, index]) for it in recordings)):
+            periods[index] = 200
+    return periods
 
 
 def apparent_units(trajectories: Sequence[Trajectory]) -> dict[str, str]:
