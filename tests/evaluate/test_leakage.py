@@ -6,6 +6,7 @@ import pytest
 from helpers import LEFT_ARM, RIGHT_ARM, arm_motions
 from hypothesis import given
 from hypothesis import strategies as st
+from untidy import take
 
 import robofot
 from robofot import Trajectory
@@ -46,7 +47,33 @@ def test_a_changed_copy_is_told_among_other_recordings(change):
 )
 def test_real_recordings_of_one_task_are_no_copies(data, folder, joints):
     curves = robofot.load(data / folder, joints)
+    curves = [it for it in curves if "play" not in it.name]  # which replay the others
     assert not found(curves[::2], curves[1::2])
+
+
+def leader_arm(curves, lag=0.0, unit=1.0):
+    """Another calibration, other senses and another order of joints, with noise of its own."""
+    rng, count = np.random.default_rng(0), len(curves[0].joints)
+    gains, offsets, order = (
+        rng.uniform(0.9, 1.1, count) * rng.choice([-1, 1], count),
+        rng.normal(size=count),
+        rng.permutation(count),
+    )
+    seen = [it.at(it.time + lag) * gains + offsets + rng.normal(0, 1e-3, it.positions.shape) for it in curves]
+    return [Trajectory("leader", it.time, unit * own[:, order]) for it, own in zip(curves, seen, strict=True)]
+
+
+@pytest.mark.parametrize("change", [{}, {"unit": 180 / np.pi}, {"unit": 4096 / 2 / np.pi, "lag": 0.1}])
+@pytest.mark.parametrize("folder", ["sawyer-place", "cr5-banana"])
+def test_a_leader_arms_copy_is_told_among_its_other_takes(data, folder, change):
+    curves = robofot.load(data / folder)[5:25]
+    assert found(leader_arm([*curves[6:], curves[2]], **change), curves[:6]) == {(14, 2)}
+
+
+def test_a_scripts_takes_are_no_copies_but_their_leader_arms_are():
+    takes = [take(seed) for seed in range(66)]
+    assert not found(takes[6:], takes[:6])
+    assert found(leader_arm(takes[:6]), takes[:6]) == {(row, row) for row in range(6)}
 
 
 @pytest.mark.parametrize("sides", [["--source-joints", "left"], ["--source-joints", "1-3"], ["--joints", "right"]])

@@ -1,4 +1,4 @@
-"""Detecting that two recordings are one: copied, trimmed, resampled, or read with other joints."""
+"""Detecting that two recordings are one: copied, trimmed, resampled, rescaled, or read with other joints."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.spatial import KDTree
 
 from robofot._hashing import digest
 from robofot.data.trajectory import Trajectory
-from robofot.io.loading import Recordings
+from robofot.evaluate.rescaled import rescaled_copies
+from robofot.io.recordings import Recordings
 
 _END_BYTES = 2**18  # of a file, at each end, that identify it
 
@@ -23,10 +23,6 @@ _DIGITS = 1e5  # values are rounded to this precision, which a copy in a text fi
 _MAX_FINGERPRINTS = 64  # of a joint, that are looked for
 _MIN_SHARED, _MIN_SHARE = 3, 0.25  # that a copy has: a count, and a share of those looked for
 _MAX_OWNERS = 3  # one that more recordings of a set have comes from a script, and shows nothing
-
-# Resampled copies are far nearer each other than any two recordings of one set.
-_SHAPE_SAMPLES = 24
-_NEARER = 0.1
 
 _known: WeakKeyDictionary[Trajectory, list[np.ndarray]] = WeakKeyDictionary()  # since a set meets several others
 
@@ -106,20 +102,6 @@ def _trimmed_copies(first: Sequence[Trajectory], second: Sequence[Trajectory]) -
         yield from _found_within(first, second)
 
 
-def _resampled_copies(first: Sequence[Trajectory], second: Sequence[Trajectory]) -> Iterator[tuple[int, int]]:
-    """Recordings of `second` that are far nearer one of `first` than any other of their own set."""
-    if first is second or len(first[0].joints) != len(second[0].joints):
-        return
-    theirs, own = (
-        np.array([recording.stretched(_SHAPE_SAMPLES).ravel() for recording in side]) for side in (first, second)
-    )
-    distinct = np.unique(own, axis=0)
-    if len(distinct) > 1:
-        apart = KDTree(distinct).query(own, 2)[0][:, 1]
-        distances, nearest = KDTree(theirs).query(own, distance_upper_bound=_NEARER * apart.max())
-        yield from ((int(nearest[index]), int(index)) for index in np.flatnonzero(distances < _NEARER * apart))
-
-
 def copies(
     first: Sequence[Trajectory],
     first_origins: Sequence[str],
@@ -127,7 +109,7 @@ def copies(
     second_origins: Sequence[str],
 ) -> set[tuple[int, int]]:
     """Pairs of an index into `first` and one into `second` that are one recording. The two may be one set."""
-    found = {*_trimmed_copies(first, second), *_resampled_copies(first, second)}
+    found = {*_trimmed_copies(first, second), *(rescaled_copies(first, second) if first is not second else ())}
     values = [[digest(recording.positions) for recording in side] for side in (first, second)]
     for ours, theirs in ((first_origins, second_origins), values):
         place = {key: index for index, key in enumerate(ours)}
