@@ -86,6 +86,13 @@ def test_maps_with_objects_map_as_they_did(kind):
     assert fitted.relevance([source, other]).round().tolist() == [1, kind == "plain"]
 
 
+def test_a_map_with_groups_invariants_and_idle_ends_maps_as_it_did():
+    source, wanted = (robofot.load(V3 / f"motion-groups-{name}.h5") for name in ("input", "output"))
+    for mapped, stored in zip(robofot.load_map(V3 / "motion-groups.h5").transform(source), wanted, strict=True):
+        np.testing.assert_allclose(mapped.positions, stored.positions, atol=5e-4)
+        assert mapped.task == stored.task
+
+
 def test_a_map_from_before_relevance_finds_every_recording_alike():
     source = robofot.load(V2 / "motion-input.h5")[0]
     assert robofot.load_map(V2 / "motion-hands.h5").relevance([source, source]).tolist() == [1, 1]

@@ -90,7 +90,7 @@ def test_the_task_is_kept_where_the_gripper_acts_and_the_source_widens_it():
         assert np.abs(places[..., 2] - [0.1, 0.15]).max() < 0.01
         assert np.abs(places[:, 1] - shown[:, 1].mean(axis=0)).max() < 0.02
         spans.append(ConvexHull(places[:, 0, :2]).volume / ConvexHull(shown[:, 0, :2]).volume)
-    assert spans[0] < 1.1 < 1.5 < spans[1]
+    assert 1 < spans[0] < spans[1] / 1.3
 
 
 @pytest.mark.parametrize(

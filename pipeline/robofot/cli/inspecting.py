@@ -10,24 +10,30 @@ from typing import Any
 import numpy as np
 import yaml
 
+from robofot._memo import remembering
 from robofot.cli.inputs import card_for, is_card, name_of, read
 from robofot.data.batch import Batch, as_batch
+from robofot.data.groups import MAX_GROUPS, group_takes
+from robofot.data.segments import find_takes
 from robofot.data.trajectory import Trajectory
+from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, SettingError, printable, suggestion
 from robofot.io.columns.names import Role
 from robofot.io.columns.selection import by_role
 from robofot.io.columns.units import apparent_units
 from robofot.io.download import download
-from robofot.io.loading import Recordings
+from robofot.io.recordings import Recordings
 from robofot.io.writing import write_text
 from robofot.kinematics.matching import mismatch, recognise, rig_for, unknown_robot
 from robofot.kinematics.rigs import Rig
+from robofot.retarget.end_effector import EndEffectors
+from robofot.retarget.invariants.keeping import described, find_invariants
 from robofot.workflow.config import DatasetCard, card_root, read_dataset_card
 from robofot.workflow.project import templates
 from robofot.workflow.report.tables import Table
 
 _LISTED = 8
-_PLOTTED_OBJECTS = 6
+_PLOTTED_OBJECTS, _PLOTTED_LOGS = 6, 4
 _MOVED = 0.02  # m from its first position; an object that settles or is tracked with noise moves less
 _STATED_UNITS = {"": "rad", "deg": "rad, from degrees"}
 _SUSPECTED_UNITS = {"deg": "not radians: degrees?", "counts": "another unit: servo counts?"}
@@ -100,6 +106,21 @@ def _object_plots(found: Recordings) -> dict[str, dict[str, Batch]]:
     return rows
 
 
+def _takes(batch: Batch, rig: Rig | None) -> list[str]:
+    """Their groups and cycles, and what all of them keep."""
+    grouping = group_takes(batch)
+    lines = [f"{line} They are never blended." for line in grouping.group_lines]
+    if grouping.cycles is not None:
+        counts = dict.fromkeys([grouping.cycles.min(), grouping.cycles.max()])
+        lines.append(f"The motions go back and forth {' to '.join(map(str, counts))} times.")
+    fits = rig and not mismatch(batch.trajectories, rig)
+    invariants = described(find_invariants(batch, EndEffectors.of_curves(batch, rig.robot) if rig and fits else None))
+    if kept := [text for text, of_the_task in invariants.items() if of_the_task]:
+        lines += ["What all the recordings keep, and so will new motions:", *(f"  {text}" for text in kept)]
+    return [*lines, ""] if lines else []
+
+
+@remembering()
 def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]:
     batch = as_batch(found, "recordings")
     kind = "simulated recording(s)" if batch.simulated else "recording(s)"
@@ -112,6 +133,8 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     notices = found.notices
     if everything:
         notices = [f"{item.recording}: {item.text}" for item in found.findings] + found.omissions
+    continuous = unwrapped(batch, None)
+    grouping = group_takes(continuous)
     return [
         f"{len(found)} {kind}, read as {found.format}: {joints}, about {batch.rate:.3g} Hz, "
         f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
@@ -119,10 +142,27 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
         _joint_table(found, batch.arm.joints).markdown(),
         *_objects(found),
         *_tasks(found, everything),
+        *_takes(continuous, rig),
         *_roles(found),
         Table(title, ["name", "samples", "seconds"], rows).markdown(),
-        *(f"Notice: {notice}" for notice in notices),
+        *(f"Notice: {notice}" for notice in (*notices, *grouping.outlier_notices)),
     ]
+
+
+def _plot(found: Recordings, title: str, path: Path) -> None:
+    """A log is drawn with its cuts, whether they were made or only could be."""
+    from robofot.workflow.report.figures import curves_figure, save_figure
+
+    batch, logs = as_batch(found, "recordings"), list(found._logs)
+    uncut = {finding.recording for finding in found.findings if finding.kind in ("log", "resets")}
+    logs += [(it, find_takes(it).rows) for it in found if it.name in uncut][:_PLOTTED_LOGS]
+    grouping = group_takes(batch)
+    sets = {"recordings": batch}
+    if 1 < len(grouping.groups) <= MAX_GROUPS:
+        sets = {f"group {number}": batch.take(rows) for number, rows in enumerate(grouping.groups, 1)}
+    if grouping.outliers:
+        sets["outliers"] = batch.take(list(grouping.outliers))
+    save_figure(curves_figure({"": sets, **_object_plots(found)}, title, True, logs[:_PLOTTED_LOGS]), path)
 
 
 def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | None) -> None:
@@ -152,11 +192,7 @@ def run_inspect(arguments: Namespace) -> None:
     rig = rig_for(joints, card.robot, layout=layout) if card.robot or recognise(joints, layout) else None
     print(printable("\n".join(_describe(found, rig, arguments.all))))
     if arguments.plot:
-        from robofot.workflow.report.figures import curves_figure, save_figure
-
-        rows = {"": {"recordings": as_batch(found, "recordings")}, **_object_plots(found)}
-        figure = curves_figure(rows, name_of(arguments.path), seconds=True)
-        save_figure(figure, arguments.plot)
+        _plot(found, name_of(arguments.path), arguments.plot)
         print(f"Plot: {arguments.plot}")
     if arguments.card:
         _write_card(arguments.card, card, found, rig)

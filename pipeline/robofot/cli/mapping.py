@@ -8,6 +8,7 @@ from typing import Any
 from robofot.cli.inputs import card_for, check_apart, name_of, parse_settings, read_apart
 from robofot.data.batch import Batch, as_batch
 from robofot.data.objects import checked_poses
+from robofot.data.screening import name_outliers
 from robofot.data.statistics import spread
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, SettingError, printable
@@ -99,6 +100,7 @@ def read_side(path: Path, arguments: Namespace, role: str) -> Side:
     card = card_for(path, arguments, role)
     found = read_apart(card, [arguments.output])
     curves = as_batch(found, role)
+    name_outliers(curves, name_of(path))
     rig = None if arguments.no_export else rig_within_limits(curves.trajectories, card.robot)[0]
     if rig and card.robot and role == "target":
         refuse_other_robot(curves.joints, curves.layout, card.robot)

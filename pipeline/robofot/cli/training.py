@@ -27,6 +27,7 @@ from robofot.cli.inputs import (
 from robofot.cli.usage import describe, is_onnx, usage
 from robofot.data.batch import Batch, as_batch
 from robofot.data.folds import GENERATING_TRANSFERS, SOURCELESS_TRANSFERS
+from robofot.data.screening import name_outliers
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, SettingError, check_choice, import_extra, listing, notify, printable
 from robofot.evaluate.cross_validation import CrossValidation, train_and_cross_validate
@@ -92,7 +93,9 @@ def _read(name: str, card: DatasetCard, output: Path) -> _DataSet:
     found = read_apart(card, [output])
     if card.robot:
         rig_within_limits(found, card.robot)
-    return _DataSet(name, card, as_batch(found, name), origins(found))
+    recordings = as_batch(found, name)
+    name_outliers(recordings, name)
+    return _DataSet(name, card, recordings, origins(found))
 
 
 def _groups(target: _DataSet) -> list[str]:
@@ -109,8 +112,9 @@ def _refuse_leak(source: _DataSet, target: _DataSet) -> None:
     if shared := sorted({index for _, index in source.copies_in(target)}):
         names = listing((target.recordings.trajectories[index].name for index in shared), 3)
         raise DataError(
-            f"{source.name} holds the target's own {names}, whole, trimmed or with other joints, so held-out "
-            "recordings would reach training. Leave them out of the source, or skip cross-validation with --folds 0."
+            f"{source.name} holds the target's own {names}, whole, trimmed, rescaled or with other joints, so "
+            "held-out recordings would reach training. Leave them out of the source, or skip cross-validation with "
+            "--folds 0."
         )
 
 

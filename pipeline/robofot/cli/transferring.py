@@ -59,7 +59,7 @@ class _Transfer:
     def findings(self) -> list[str]:
         """The first lines of `explain`, before its formulas."""
         explanation = self.fitted._explanation
-        return [explanation.verdict, *([] if self.unrelated else explanation.findings)]
+        return [explanation.verdict, *explanation.groups, *([] if self.unrelated else explanation.findings)]
 
 
 def _read_sides(arguments: Namespace) -> tuple[Side, Side | None]:

@@ -12,6 +12,7 @@ from torch import nn
 from robofot.data.batch import Batch, Curves, Resampler, as_batch, checked_array
 from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Folds, Series
 from robofot.data.grippers import arm_columns
+from robofot.data.screening import screened
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, PathLike, SettingError, check_choice, check_number
 from robofot.forecast.auto.choice import Choice
@@ -165,7 +166,7 @@ class Forecaster:
         """
         if target is None and not (self.transfer == "source" and named_sources(source)):
             raise SettingError("Only transfer='source' can do without a target, and it needs a source.")
-        demonstrations = None if target is None else as_batch(target, "target")
+        demonstrations = None if target is None else screened(target, "target")
         if demonstrations is None:
             transfer, sources = "source", {name: Source(each) for name, each in named_sources(source).items()}
         else:

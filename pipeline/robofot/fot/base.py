@@ -12,9 +12,11 @@ from sklearn.exceptions import NotFittedError
 from robofot.data.bases import BASES, CurveSpace
 from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.grippers import GripperExamples
+from robofot.data.screening import screened
 from robofot.data.statistics import energy_distance
 from robofot.data.trajectory import Array
 from robofot.data.warps import KNOTS
+from robofot.data.wraps import unwrapped, unwrapped_like
 from robofot.errors import DataError, PathLike, RobofotError, SettingError, check_choice, check_number, notify
 from robofot.io.archive import read_archive, write_archive
 
@@ -46,6 +48,7 @@ class CurveMap(BaseEstimator, ABC):
     spread_ratio_: float
     _source_grippers: GripperExamples
     _target_grippers: GripperExamples
+    _source_start: list[float] | None  # the usual joints, which say on which branch of a turn inputs belong
 
     @abstractmethod
     def check_settings(self) -> None:
@@ -159,6 +162,7 @@ class CurveMap(BaseEstimator, ABC):
         arrays = {f"param.{key}": value for key, value in settings.items() if isinstance(value, np.ndarray)}
         params = {key: value for key, value in settings.items() if not isinstance(value, np.ndarray)}
         facts = {"method": self.method, "params": params, "spread_ratio": self.spread_ratio_}
+        facts["source_start"] = self._source_start
         for key, grippers in (("source_gripping", self._source_grippers), ("target_gripping", self._target_grippers)):
             facts[key], parts = grippers.to_parts(f"{key}.")
             arrays |= parts
@@ -186,7 +190,7 @@ class CurveMap(BaseEstimator, ABC):
             fitted._from_parts(facts, arrays)
             fitted._source_grippers = _stored_grippers("source", facts, arrays)
             fitted._target_grippers = _stored_grippers("target", facts, arrays)
-            fitted.spread_ratio_ = facts["spread_ratio"]
+            fitted.spread_ratio_, fitted._source_start = facts["spread_ratio"], facts.get("source_start")
             return fitted
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -198,13 +202,18 @@ class CurveMap(BaseEstimator, ABC):
 
     def _begin_fit(self, source: Curves | Batch, target: Curves | Batch) -> tuple[Batch, Batch]:
         self.__dict__.pop("spread_ratio_", None)  # a failed refit must leave the map unfitted, not half updated
-        source, target = as_batch(source, "source"), as_batch(target, "target")
+        same = source is target
+        source = unwrapped(screened(source, "source"), "source")
+        target = source if same else unwrapped(screened(target, "target"), "target")
+        starts = [item.positions[0] for item in source.thinned(_MAX_SCORED).trajectories]
+        self._source_start = np.median(starts, axis=0).tolist() if starts else None
         self._source_grippers, self._target_grippers = GripperExamples.of(source), GripperExamples.of(target)
         return source, target
 
     def _source_batch(self, source: Curves | Batch, role: str = "input") -> Batch:
-        """`source` with its joints in the order of the fitted source."""
-        return as_batch(source, role).with_joints(self._source_grippers.joints, role)
+        """`source` with its joints in the order of the fitted source, and on its branch of each angle."""
+        batch = as_batch(source, role).with_joints(self._source_grippers.joints, role)
+        return unwrapped_like(batch, np.array(self._source_start)) if self._source_start else batch
 
     def _stored_params(self) -> dict[str, Any]:
         return dict(self.get_params())
@@ -279,7 +288,7 @@ class CoefficientMap(CurveMap):
             )
 
     def _transform(self, source: Curves | Batch, times: Any) -> Any:
-        return self._map_curves(source, self._map_vectors, times)
+        return self._map_curves(self._source_batch(source), self._map_vectors, times)
 
     def _map_curves(
         self, curves: Curves | Batch, map_vectors: Callable[[Array], Array], times: Any, inverse: bool = False

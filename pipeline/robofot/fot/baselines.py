@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from robofot.data.batch import Batch, Curves, as_batch
+from robofot.data.batch import Batch, Curves
+from robofot.data.screening import screened
 from robofot.data.trajectory import Array, interpolate
 from robofot.data.warps import KNOTS
 from robofot.errors import DataError, check_number
@@ -85,7 +86,7 @@ class Baseline(CoefficientMap):
             SettingError: If a setting is invalid, or the coupling needs more than `memory_gb`.
         """
         self.check_settings()
-        source, target = as_batch(source, "source"), as_batch(target, "target")
+        source, target = screened(source, "source"), screened(target, "target")
         check_memory(len(source), len(target), self.bytes_per_pair, self.memory_gb)
         a, b = self._fit_bases(source, target)
         source_joints, target_joints = len(self._source.joints), len(self._target.joints)

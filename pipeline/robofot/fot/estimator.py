@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from robofot.data.batch import Batch, Curves, as_batch
+from robofot.data.screening import screened
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, SettingError, check_choice, check_number, notify
 from robofot.fot.base import DENSE_BYTES_PER_PAIR, CoefficientMap, check_memory, rms_spread
@@ -184,7 +185,7 @@ class FOT(CoefficientMap):
             SettingError: If a setting is invalid, or the coupling needs more than `memory_gb`.
         """
         self.check_settings()
-        source, target = as_batch(source, "source"), as_batch(target, "target")
+        source, target = screened(source, "source"), screened(target, "target")
         a = _normalised_weights(source_weights, len(source), "source")
         b = _normalised_weights(target_weights, len(target), "target")
         single = self.coupling == "entropic" and len(a) * len(b) > SINGLE_PRECISION_ENTRIES

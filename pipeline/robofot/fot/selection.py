@@ -10,7 +10,8 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from robofot._progress import progress
-from robofot.data.batch import Curves, as_batch
+from robofot.data.batch import Curves
+from robofot.data.screening import screened
 from robofot.errors import DataError, RobofotWarning, check_choice, check_number
 from robofot.fot.base import CurveMap
 from robofot.fot.estimator import FOT
@@ -66,7 +67,7 @@ def cross_validate(
     estimator = FOT() if estimator is None else estimator
     estimator.check_settings()
     check_number("folds", folds, 2, whole=True)
-    sources, targets = as_batch(source, "source"), as_batch(target, "target")
+    sources, targets = screened(source, "source"), screened(target, "target")
     needed = max(folds, _MIN_TRAJECTORIES)
     if min(len(sources), len(targets)) < needed:
         raise DataError(

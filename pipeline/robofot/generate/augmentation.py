@@ -1,29 +1,35 @@
 """New demonstrations in the target's domain: the mapped source as far as it is trusted, with added variation."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
+from robofot._memo import remembering
 from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.grippers import GripperExamples
+from robofot.data.groups import group_takes
 from robofot.data.objects import common_task
+from robofot.data.screening import screened
 from robofot.data.statistics import energy_distance
 from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
+from robofot.data.wraps import unwrapped
 from robofot.errors import SettingError, check_number, notify
 from robofot.fot.base import CurveMap
 from robofot.generate.placements import NoObjects, SceneGenerator
 from robofot.generate.sources import Robots, Source, irrelevant_notice, relevant_sample, with_motion_fot, with_variation
 from robofot.generate.untracked import GraspPoints
-from robofot.generate.variation import FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
+from robofot.generate.variation import FOR_COUPLED_JOINTS, FOR_MAPPED, FOR_USERS, Sample, Sampler, Strength
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.cell.objects import tracked_objects
+from robofot.retarget.coupling import RELATED
 from robofot.retarget.end_effector import EndEffectors, out_of_reach
 from robofot.retarget.estimator import MotionFOT
-from robofot.retarget.fitting import END_EFFECTOR
+from robofot.retarget.fitting import END_EFFECTOR, UNCHANGED
+from robofot.retarget.invariants.keeping import Invariants, find_invariants, nearest_group
 
 # Limits on time and memory.
 _MAX_MAPPED, _MAX_EXAMPLES = 500, 200
@@ -34,7 +40,12 @@ _MAPPED_TO_COMPARE = 60
 _AUGMENTED_TO_COMPARE = 150
 
 _CHANCE_DISTANCE = 0.5  # of mean distance / demonstrations: how far an augmented set lies from the true one by chance
+_MAX_FITTED_SHARE = 0.8  # gains and offsets from a few demonstrations have errors that all mapped motions share
 _ASSUMED_TRUST = 0.5  # for maps that do not estimate their own, so that mapped and varied demonstrations count alike
+
+
+def derived_seed(*numbers: int) -> int:
+    return int(np.random.default_rng(numbers).integers(2**31))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +99,8 @@ class MappedSource:
         weight = float(chance / max(energy_distance(augmented, mapped), chance, 1e-300))
         if isinstance(self.fitted, MotionFOT) and self.fitted.prior_ == END_EFFECTOR:
             weight = max(weight, self.trust**3)
+        elif isinstance(self.fitted, MotionFOT) and self.fitted.prior_ != UNCHANGED:
+            weight = min(weight, _MAX_FITTED_SHARE)
         return self.trust * weight
 
 
@@ -124,22 +137,77 @@ def sample_mixture(
 
 
 def _as_trajectories(samples: Sequence[Sample], target: Batch, simulated: bool) -> Iterator[Trajectory]:
-    grippers, digits = GripperExamples.of(target), len(str(len(samples)))
-    tasks = {item.task for item in target.trajectories} - {None}
-    for index, sample in enumerate(samples):
+    grippers, task = GripperExamples.of(target), common_task(target.trajectories)
+    for sample in samples:
         time = np.linspace(0, sample.duration, len(sample.positions))
-        # A mapped source may have words of its own for the task, but the new motion is the target's.
-        own = sample.sampler.given.trajectories[sample.anchor].task
-        name, task = f"augmented_{index:0{digits}d}", own if own in tasks else common_task(target.trajectories)
-        arm = Trajectory(name, time, sample.positions, target.arm.joints, simulated, task=task)
-        yield grippers.attach(arm, sample.gripper(grippers))
+        arm = Trajectory("augmented", time, sample.positions, target.arm.joints, simulated, task=task)
+        yield grippers.attach(arm, sample.gripper(grippers)) if target.timed else arm
 
 
-def _scene_generator(
-    target: Batch, robot: RobotLike | None, mapped: Mapping[str, MappedSource], required: bool
-) -> SceneGenerator | None:
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Demonstrations that may be blended with one another, and the mapped motions of their task."""
+
+    demonstrations: Batch
+    invariants: Invariants | None  # None for a failed take
+    sources: list[MappedSource]
+
+    def keep(self, motions: list[Trajectory], only_the_task: bool) -> list[Trajectory]:
+        return self.invariants.keep(motions, only_the_task) if self.invariants else motions
+
+    def varied(self, count: int, seed: int, simulated: bool) -> tuple[list[Trajectory], list[int]]:
+        """New motions without objects, and how many come from each source."""
+        coupled = self.invariants and any(bound.of_the_task for bound in self.invariants.bounds)
+        strength = FOR_COUPLED_JOINTS if coupled else FOR_USERS
+        samples, counts = sample_mixture(self.sources, self.demonstrations, count, seed, strength)
+        motions = list(_as_trajectories(samples, self.demonstrations, simulated))
+        # A related source shows that the task goes beyond the demonstrations.
+        return self.keep(motions, any(it.reachable and it.trust >= RELATED for it in self.sources)), counts
+
+
+def _groups(target: Batch, robot: RobotLike | None, sources: Sequence[MappedSource]) -> list[_Group]:
+    """The largest first. Where trajectories are mixed, a failed take is a group of its own and spoils no other."""
+    grouping, invariants = group_takes(target), find_invariants(target, EndEffectors.of_curves(target, robot))
+    apart = [] if any(item.objects for item in target.trajectories) else list(grouping.outliers)
+    nearest = [
+        [nearest_group(invariants, motion) for motion in source.reachable.as_trajectories()] if source.reachable else []
+        for source in sources
+    ]
+
+    def restricted(source: MappedSource, chosen: Sequence[bool]) -> MappedSource:
+        rows = np.flatnonzero(chosen)
+        return replace(source, reachable=source.reachable.take(rows) if source.reachable and len(rows) else None)
+
+    groups = []
+    for rows, own in zip(grouping.groups, invariants, strict=True):
+        parts = [
+            restricted(source, [it is own for it in found]) for source, found in zip(sources, nearest, strict=True)
+        ]
+        groups.append(_Group(target.take(np.setdiff1d(rows, apart)), own, parts))
+    groups += [_Group(target.take([row]), None, [restricted(source, []) for source in sources]) for row in apart]
+    return [group for group in groups if len(group.demonstrations)]
+
+
+def _shares(groups: Sequence[_Group], count: int) -> Iterator[tuple[_Group, int]]:
+    """The groups that get any of `count` new motions, and how many: as many for each demonstration."""
+    # As far as a source is trusted, it replaces demonstrations, and a failed one has no mapped motions to show for it.
+    trust = max((source.trust for source in groups[0].sources), default=0)
+    sizes = np.array([len(group.demonstrations) * (1 if group.invariants else 1 - trust) for group in groups])
+    counts = np.diff(np.ceil(count * sizes.cumsum() / sizes.sum() - 1e-9).astype(int), prepend=0)
+    return ((group, own) for group, own in zip(groups, counts.tolist(), strict=True) if own)
+
+
+def _numbered(motions: Sequence[Trajectory], seed: int, shuffled: bool) -> list[Trajectory]:
+    """Groups are shuffled together, so that the first few motions stand for all."""
+    order = np.random.default_rng(seed).permutation(len(motions)) if shuffled else np.arange(len(motions))
+    digits = len(str(len(motions)))
+    return [replace(motions[row], name=f"augmented_{number:0{digits}d}") for number, row in enumerate(order)]
+
+
+def _scene_generator(group: _Group, robot: RobotLike | None, required: bool) -> SceneGenerator | None:
+    target = group.demonstrations
     try:
-        return SceneGenerator.of(target, robot, [source.reachable for source in mapped.values()])
+        return SceneGenerator.of(target, robot, [source.reachable for source in group.sources])
     except NoObjects as reason:
         if required:
             raise SettingError(f"scenes cannot be used. {reason}") from None
@@ -160,6 +228,7 @@ def _map_sources(
     return mapped, target.simulated or any(source.trajectories.simulated for source in sources.values())
 
 
+@remembering()
 def generate(
     sources: Mapping[str, Source],
     target: Batch,
@@ -173,21 +242,29 @@ def generate(
         raise SettingError(f"n={count:,} asks for more than {_MAX_VALUES:,} values. Make them in several calls.")
     # With objects, the source shows where they may lie, however few motions are asked for.
     wanted = _MAX_EXAMPLES if any(item.objects for item in target.trajectories) else min(count, _MAX_MAPPED)
+    target = unwrapped(target, "target")
     mapped, simulated = _map_sources(sources, target, wanted, seed)
+    groups, lines = _groups(target, robot, list(mapped.values())), group_takes(target).group_lines
+    if scenes is not None and len(groups) > 1:
+        notify(f"{lines[0]} The scenes are for the first. To choose another, load it alone, with `task` or `pattern`.")
+        groups = groups[:1]
 
-    made: Any
-    if generator := _scene_generator(target, robot, mapped, required=scenes is not None):
-        made, origins = generator.generate(count, scenes, seed, simulated)
-        counts = [int((origins == index).sum()) for index in range(len(mapped))]
-        lines = [f"Each of the {len(made)} new motions has its own placement of the objects.", *generator.describe()]
-    else:
-        samples, counts = sample_mixture(list(mapped.values()), target, count, seed)
-        made = (
-            list(_as_trajectories(samples, target, simulated))
-            if target.timed
-            else np.stack([it.positions for it in samples])
-        )
-        lines = []
+    motions, counts = [], np.zeros(len(mapped), dtype=int)
+    for number, (group, own_count) in enumerate(_shares(groups, count)):
+        own_seed = derived_seed(seed, number) if number else seed
+        if generator := _scene_generator(group, robot, required=scenes is not None):
+            placed, origins = generator.generate(own_count, scenes, own_seed, simulated)
+            motions += group.keep(placed, only_the_task=True)
+            counts += np.bincount(origins[origins >= 0], minlength=len(mapped))
+            lines += [
+                f"Each of the {len(placed)} new motions has its own placement of the objects.",
+                *generator.describe(),
+            ]
+        else:
+            varied, own_counts = group.varied(own_count, own_seed, simulated)
+            motions, counts = motions + varied, counts + np.array(own_counts, dtype=int)
+    motions = _numbered(motions, seed, shuffled=len(groups) > 1)
+    made = motions if target.timed else np.stack([motion.positions for motion in motions])
 
     for (name, each), used in zip(mapped.items(), counts, strict=True):
         lines.append(f"{used} of the {len(made)} new motions come from {name}.")
@@ -197,6 +274,7 @@ def generate(
     return made, lines
 
 
+@remembering()
 def policy_motions(
     sources: Mapping[str, Source], target: Batch, count: int, seed: int, robot: RobotLike | None
 ) -> list[Trajectory]:
@@ -204,20 +282,26 @@ def policy_motions(
     mapped, simulated = _map_sources(sources, target, _MAX_EXAMPLES, seed)
     batches = [source.reachable for source in mapped.values() if source.reachable]
     motions = [motion for batch in batches for motion in batch.trajectories]
-    if not count:
-        return motions
+    groups = _groups(target, robot, list(mapped.values()))
+    for number, (group, own_count) in enumerate(_shares(groups, count)):
+        if group.invariants:  # more of a failed take would teach it to fail
+            motions += _for_policy(group, robot, own_count, derived_seed(seed, number) if number else seed, simulated)
+    return motions
+
+
+def _for_policy(group: _Group, robot: RobotLike | None, count: int, seed: int, simulated: bool) -> list[Trajectory]:
+    target, batches = group.demonstrations, [source.reachable for source in group.sources if source.reachable]
     if not tracked_objects(target, "target"):
         end_effectors = EndEffectors.of_curves(target, robot)
         if not (grasps := end_effectors and GraspPoints.of(target, end_effectors)):
-            samples, _ = sample_mixture(list(mapped.values()), target, count, seed)
-            return [*motions, *_as_trajectories(samples, target, simulated)]
+            return group.varied(count, seed, simulated)[0]
         target, *batches = (Batch(trajectories=grasps.with_objects(it.trajectories)) for it in (target, *batches))
     try:
         generator = SceneGenerator.of(target, robot, batches)
     except NoObjects as reason:
         notify(f"No new placements were generated, so the policy will fail on most. {reason}")
-        return motions
-    return [*motions, *generator.generate(count, None, seed, simulated)[0]]
+        return []
+    return group.keep(generator.generate(count, None, seed, simulated)[0], only_the_task=True)
 
 
 def augment(
@@ -236,6 +320,9 @@ def augment(
 
     Otherwise, as far as `MotionFOT` trusts a source, they are its mapped trajectories, slightly varied. The others
     vary the target's demonstrations: little where those agree, and least where the gripper opens or closes.
+
+    Demonstrations of different tasks are never blended, and a new motion keeps what all those of its task keep: a
+    pause, a level cup, the distance between two hands, the range of a joint.
 
     Args:
         source: Trajectories or an array (n, T, d) in radians; several such sets in a list or a dict; or None.
@@ -259,4 +346,4 @@ def augment(
     check_number("n", n, 1, whole=True)
     check_number("seed", seed, 0, whole=True)
     sources = with_motion_fot(source, source_robot, target_robot, seed)
-    return generate(sources, as_batch(target, "target"), n, seed, target_robot, scenes)[0]
+    return generate(sources, screened(target, "target"), n, seed, target_robot, scenes)[0]

@@ -17,7 +17,7 @@ from robofot.data.folds import RAW_TRANSFERS, SOURCELESS_TRANSFERS, Fold, Folds,
 from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, RobofotWarning, SettingError, notify
-from robofot.generate.augmentation import MappedSource, sample_mixture
+from robofot.generate.augmentation import MappedSource, derived_seed, sample_mixture
 from robofot.generate.sources import Source, irrelevant_notice, relevant_sample, with_variation
 from robofot.generate.variation import FOR_AUTO, FOR_NETWORKS, Variation
 
@@ -28,10 +28,6 @@ _MAX_MAPPED_FOR_VALIDATION = 60
 # `auto` trains a network on each fold, and then all of them on the final set, which is therefore larger.
 _AUTO_VALIDATION_SHARE, _AUTO_FINAL_SHARE = 0.5, 3
 _AUTO_MAX_SAMPLES, _AUTO_MIN_COUNT = 60_000, 40  # long recordings give many windows, so fewer are made
-
-
-def derived_seed(*numbers: int) -> int:
-    return int(np.random.default_rng(numbers).integers(2**31))
 
 
 def long_enough(series: Series, window: int, role: str, notice: bool = True) -> list[int]:

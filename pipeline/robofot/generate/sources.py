@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from robofot.data.batch import Batch, as_batch
+from robofot.data.batch import Batch
+from robofot.data.screening import screened
 from robofot.data.trajectory import Trajectory
 from robofot.errors import SettingError, listing, notify
 from robofot.fot.base import CurveMap
@@ -84,11 +85,11 @@ def named_sources(source: Any) -> dict[str, Batch]:
     if source is None:
         return {}
     if isinstance(source, Mapping):
-        return {str(name): as_batch(each, f"source {name!r}") for name, each in source.items()}
+        return {str(name): screened(each, f"source {name!r}") for name, each in source.items()}
     if isinstance(source, Sequence) and not isinstance(source, str) and source and all(map(_is_set, source)):
         names = [f"source {index}" for index in range(len(source))] if len(source) > 1 else ["source"]
-        return {name: as_batch(each, name) for name, each in zip(names, source, strict=True)}
-    return {"source": as_batch(source, "source")}
+        return {name: screened(each, name) for name, each in zip(names, source, strict=True)}
+    return {"source": screened(source, "source")}
 
 
 def _robot_for_each(names: Sequence[str], robots: Robots) -> list[RobotLike | None]:

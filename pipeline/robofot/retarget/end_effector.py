@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
 from robofot.data.grippers import arm_side
-from robofot.data.trajectory import Array, Trajectory, resample_grid
+from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.kinematics.chains import ROTATION_LENGTH, Chain, rotation_between
 from robofot.kinematics.matching import RobotLike, rig_for_retargeting
@@ -56,9 +56,7 @@ class EndEffectors:
         arm = curves.arm.thinned(_MAX_IDENTIFYING)
         if arm.array is not None and robot is None:
             return None
-        phase = np.linspace(0, 1, arm.length)
-        motions = arm.trajectories or [Trajectory(f"curve {i}", phase, it) for i, it in enumerate(arm.grid(arm.length))]
-        rig = rig_for_retargeting(motions, robot)
+        rig = rig_for_retargeting(arm.as_trajectories(), robot)
         return cls.of_rig(rig) if rig else None
 
     @classmethod

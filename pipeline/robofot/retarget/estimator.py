@@ -3,7 +3,7 @@
 import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,11 @@ import numpy as np
 from robofot._memo import remembered, remembering
 from robofot._parallel import in_parallel
 from robofot.data.batch import Batch, Curves, evenly_spaced
-from robofot.data.objects import check_objects, common_task
-from robofot.data.trajectory import Array, Trajectory
+from robofot.data.grippers import GripperExamples
+from robofot.data.groups import group_takes
+from robofot.data.idle import Waits, trimmed
+from robofot.data.objects import check_objects
+from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.errors import SettingError, check_number, listing, notify
 from robofot.fot.base import CurveMap, checked_phase
@@ -25,32 +28,19 @@ from robofot.retarget.cell.mapping import CellMap
 from robofot.retarget.cell.objects import ObjectPairs, detected
 from robofot.retarget.coupling import UNPAIRED
 from robofot.retarget.end_effector import EndEffectors, out_of_reach
-from robofot.retarget.explanation import UNRELATED, Explanation
+from robofot.retarget.explanation import Explanation, combined
 from robofot.retarget.fitting import Options, Side
-from robofot.retarget.mapping import MotionMap
+from robofot.retarget.invariants.keeping import Invariants, find_invariants
+from robofot.retarget.mapping import MappedMotion, MotionMap
 from robofot.retarget.plain import retarget_plainly
-from robofot.retarget.relevance import RELEVANT, Relevance, fit_relevant
+from robofot.retarget.relevance import RELEVANT, fit_relevant
+from robofot.retarget.task_map import IdleEnds, TaskMap, TaskTexts, assign
 
 _MAX_FITTED = 200  # motions of each side that a fit uses, apart from known pairs
 _MAX_SAMPLES = 3 * KNOTS  # of each motion in a fit
+_MAX_MAPS = 24  # with more groups, the texts are taken for wordings of one task
 _CHUNK = 64  # motions that one worker maps together
 _MAX_NAMED = 5  # motions that a warning names
-
-
-@dataclass(frozen=True)
-class _TaskTexts:
-    """The source's words for the target's task become the target's. Those for any other task stay."""
-
-    target: str | None = None
-    synonyms: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, relevant: Batch, target: Batch) -> "_TaskTexts":
-        synonyms = {item.task for item in relevant.trajectories} - {item.task for item in target.trajectories}
-        return cls(common_task(target.trajectories), tuple(sorted(filter(None, synonyms))))
-
-    def __call__(self, text: str | None) -> str | None:
-        return self.target or text if text is None or text in self.synonyms else text
 
 
 class MotionFOT(CurveMap):
@@ -59,6 +49,9 @@ class MotionFOT(CurveMap):
     With both robots known, it learns how the target's cell differs: a rigid prior and a scale, the target's own grasps
     and drops, and a residual that is smooth in phase. Objects are mapped with the motion. Otherwise it fits one
     operator between joints, and blends that with the demonstrations where held-out ones do not bear it out.
+
+    Idle ends do not count. Demonstrations of different tasks get a map each, and a mapped motion keeps what all
+    the demonstrations of its task keep, such as a level cup.
 
     Partial optimal transport to the demonstrations decides which source recordings count; see `relevance`.
     docs/method.md states the problem, which is not `FOT`'s, and docs/cells.md describes the map.
@@ -76,7 +69,7 @@ class MotionFOT(CurveMap):
         max_iter: The maximum number of iterations when fitting the joints' gains and offsets.
 
     Attributes:
-        trust_: The overall trust, from 0 to 1.
+        trust_: The overall trust, from 0 to 1. With several tasks, it and the next three are the most trusted one's.
         prior_: The kind of operator that was chosen.
         base_offset_: The base offset, (6,), or None if no end effector is followed.
         tool_offset_: The tool offset, likewise.
@@ -85,10 +78,8 @@ class MotionFOT(CurveMap):
     """
 
     method = "motion-fot"
-    _map: MotionMap | CellMap
-    _explanation: Explanation
-    _relevance: Relevance | None
-    _tasks: _TaskTexts
+    _maps: Sequence[TaskMap]  # for each group of the demonstrations
+    _explanation: Explanation  # of them all
 
     def __init__(
         self,
@@ -150,21 +141,31 @@ class MotionFOT(CurveMap):
             return self._fit_without_demonstrations(source, pairs)
         source, target = self._begin_fit(source, target)
         source_rows, target_rows, partners = _subsample(len(source), len(target), pairs)
-        motions, demos = source.take(source_rows), target.take(target_rows)
-        ours = _end_effectors(motions, self.source_robot)
-        length = int(np.clip(target.length, KNOTS, _MAX_SAMPLES))
-        target_side = Side(demos, length, EndEffectors.of_curves(demos, self.target_robot))
-
+        motions, demos, paired = source.take(source_rows), target.take(target_rows), bool((partners != UNPAIRED).any())
+        active, idle, waits = demos, None, Waits.between(motions, demos)
+        if not paired:  # pairs that were recorded together wait together
+            (active, idle), (motions, _) = trimmed(demos, waits), trimmed(motions, waits)
+            self._target_grippers = GripperExamples.of(active)
+        ours, theirs = _end_effectors(motions, self.source_robot), EndEffectors.of_curves(demos, self.target_robot)
         urdfs = tuple(get_robot(it).urdf.read_bytes() for it in (self.source_robot, self.target_robot) if it)
         options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, urdfs)
         if options.has_offset:
-            _require_robots("An offset", ours, target_side.end_effectors)
+            _require_robots("An offset", ours, theirs)
 
-        fitter = Fitter(motions, ours, target_side, partners, ObjectPairs.of(motions, demos), options)
-        best, relevance, rows = fit_relevant(fitter)
-        self._map, self._explanation, self._relevance = best.map, best.explanation, relevance
-        self._tasks = _TaskTexts.of(motions.take(rows), demos)
-        self.spread_ratio_ = best.spread_ratio
+        groups = _groups(demos, theirs, together=self.trust == 1 or paired)
+        maps, spread_ratios = [], []
+        for rows, invariants in groups:
+            shown = active.take(rows)
+            side = Side(shown, int(np.clip(shown.length, KNOTS, _MAX_SAMPLES)), theirs)
+            fitter = Fitter(motions, ours, side, partners[rows], ObjectPairs.of(motions, shown), options)
+            best, relevance, relevant = fit_relevant(fitter)
+            texts = TaskTexts.of(motions.take(relevant), shown)
+            ends = None if idle is None else IdleEnds(waits, idle[rows])
+            maps.append(TaskMap(best.map, best.explanation, relevance, texts, invariants, ends))
+            spread_ratios.append(best.spread_ratio)
+        self._maps = maps
+        self._explanation = combined([it.explanation for it in maps], [rows for rows, _ in groups], group_takes(demos))
+        self.spread_ratio_ = spread_ratios[int(np.argmax([it.explanation.trust for it in maps]))]
         for notice in self._explanation.notices:
             notify(notice)
         if self._explanation.unrelated or self._explanation.doubts:
@@ -181,10 +182,10 @@ class MotionFOT(CurveMap):
         assert ours and self.target_robot
         if not detected(motions):
             check_objects(motions.trajectories)
-        self._map, self._explanation, self._target_grippers = retarget_plainly(
+        plain, self._explanation, self._target_grippers = retarget_plainly(
             motions, ours, self.target_robot, self.base_offset, self.tool_offset, self.seed
         )
-        self._relevance, self._tasks, self.spread_ratio_ = None, _TaskTexts(), 1.0
+        self._maps, self.spread_ratio_ = [TaskMap(plain, self._explanation)], 1.0
         return self
 
     def relevance(self, source: Curves | Batch) -> Array:
@@ -199,21 +200,18 @@ class MotionFOT(CurveMap):
         Returns:
             (n,) from 0 to 1. Exports and training leave out those under 0.5. Without demonstrations, all are 1.
         """
-        explanation = self._fitted_explanation()
-        related = explanation.trust * RELEVANT / UNRELATED if explanation.trust_estimated else 1
-        return self._masses(source) * min(related, 1)
+        self._require_fit()
+        return np.max([it.relatedness * self._masses(it, source) for it in self._maps], axis=0)
 
-    def _masses(self, source: Curves | Batch) -> Array:
-        chunks = self._chunks(source)
-        if self._relevance is None:  # plain retargeting, or a map of format version 2
-            return np.ones(sum(map(len, chunks)))
-        return np.concatenate([self._relevance.masses(self._map.features(chunk)) for chunk in chunks])
+    def _masses(self, task_map: TaskMap, source: Curves | Batch) -> Array:
+        return np.concatenate(list(map(task_map.masses, self._chunks(source))))
 
     def _left_out(self, source: Curves | Batch) -> list[int]:
         """The irrelevant recordings. An unrelated source has none: it is mapped to blends of the demonstrations."""
         if self._fitted_explanation().unrelated:
             return []
-        return np.flatnonzero(self._masses(source) < RELEVANT).tolist()
+        masses = [self._masses(it, source) for it in self._maps if not it.explanation.unrelated]
+        return np.flatnonzero(np.max(masses, axis=0) < RELEVANT).tolist()
 
     def out_of_reach(self, source: Curves | Batch) -> list[int]:
         """Find the motions whose end-effector path the target robot cannot follow.
@@ -306,13 +304,13 @@ class MotionFOT(CurveMap):
     def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
         """The mapped arm joints (n, KNOTS, dt) at even times, and the tracking errors (n, 3)."""
         times = np.linspace(0, 1, KNOTS)
-        mapped = [it for chunk in self._chunks(source) for it in self._map.map(chunk, self._target_grippers, times)]
+        mapped = [it for chunk in self._chunks(source) for _, it in self._apply(chunk, times)]
         return np.array([it.joints for it in mapped]), np.array([it.tracking_errors for it in mapped])
 
     def _chunks(self, source: Curves | Batch) -> list[Batch]:
         self._require_fit()
         batch = self._source_batch(source)
-        if not batch.timed and isinstance(self._map, MotionMap):
+        if not batch.timed and any(isinstance(it.map, MotionMap) for it in self._maps):
             batch = batch.columns(self._source_grippers.arm)
         elif batch.timed and batch.joints != self._source_grippers.joints:  # one side's joints have no names
             batch = Batch(
@@ -320,19 +318,30 @@ class MotionFOT(CurveMap):
             )
         return [batch.take(rows) for rows in np.split(np.arange(len(batch)), range(_CHUNK, len(batch), _CHUNK))]
 
+    def _apply(self, motions: Batch, times: Array | None) -> list[tuple[TaskMap, MappedMotion]]:
+        """Each motion's map, and what that makes of it."""
+        chosen, found = assign(self._maps, motions), {}
+        for index in np.unique(chosen):
+            rows, task_map = np.flatnonzero(chosen == index), self._maps[index]
+            own = motions.take(rows)
+            if isinstance(task_map.map, CellMap) and not detected(own):
+                check_objects(own.trajectories)
+            for row, mapped in zip(rows.tolist(), task_map.apply(own, self._target_grippers, times), strict=True):
+                found[row] = task_map, mapped
+        return [found[row] for row in range(len(motions))]
+
     def _map_chunk(self, times: Any, motions: Batch) -> tuple[list[Any], list[Array]]:
-        grippers = self._target_grippers
-        if isinstance(self._map, CellMap) and not detected(motions):
-            check_objects(motions.trajectories)
-        mapped = self._map.map(motions, grippers, None if times is None else checked_phase(times))
-        errors = [it.tracking_errors for it in mapped]
+        grippers, mapped = self._target_grippers, self._apply(motions, None if times is None else checked_phase(times))
+        errors = [it.tracking_errors for _, it in mapped]
         if not motions.timed:
-            return [grippers.positions(it.joints, it.channels) for it in mapped], errors
+            length = len(mapped[0][1].joints)  # which the maps of two groups may not share
+            positions = [grippers.positions(it.joints, it.channels) for _, it in mapped]
+            return [resample_grid(own[None], length)[0] for own in positions], errors
         names, trajectories = [grippers.joints[column] for column in grippers.arm], []
-        for original, it in zip(motions.trajectories, mapped, strict=True):
+        for original, (task_map, it) in zip(motions.trajectories, mapped, strict=True):
             simulated = original.simulated or self._explanation.simulated
             # A blend of the demonstrations does their task, whatever the source did.
-            task = self._tasks.target if self._explanation.unrelated else self._tasks(original.task)
+            task = task_map.texts.target if task_map.explanation.unrelated else task_map.texts(original.task)
             arm = Trajectory(
                 original.name, it.times * it.duration, it.joints, names, simulated, objects=it.objects, task=task
             )
@@ -342,9 +351,10 @@ class MotionFOT(CurveMap):
     @property
     def _source_end_effectors(self) -> EndEffectors | None:
         """The source's, if the target's follow them."""
-        if isinstance(self._map, CellMap):
-            return self._map.source.end_effectors
-        return self._map.following.source if self._map.following else None
+        fitted = max(self._maps, key=lambda it: it.explanation.trust).map
+        if isinstance(fitted, CellMap):
+            return fitted.source.end_effectors
+        return fitted.following.source if fitted.following else None
 
     def _stored_params(self) -> dict[str, Any]:
         params = self.get_params()
@@ -358,17 +368,27 @@ class MotionFOT(CurveMap):
 
     def _to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays: dict[str, Array] = {}
-        # The file format fixes these keys.
-        kind = "cells" if isinstance(self._map, CellMap) else "pusher"
-        stored = {kind: self._map, "account": self._explanation, "relevance": self._relevance, "tasks": self._tasks}
-        return {key: to_parts(part, key, arrays) for key, part in stored.items()}, arrays
+        facts = self._maps[0].to_parts("", arrays)
+        if len(self._maps) > 1:
+            facts["others"] = [it.to_parts(f"others.{row}.", arrays) for row, it in enumerate(self._maps[1:])]
+            facts["summary"] = to_parts(self._explanation, "summary", arrays)
+        return facts, arrays
 
     def _from_parts(self, facts: dict[str, Any], arrays: dict[str, Array]) -> None:
-        kind, key = (CellMap, "cells") if "cells" in facts else (MotionMap, "pusher")
-        self._map = from_parts(kind, facts[key], arrays)
-        self._explanation = from_parts(Explanation, facts["account"], arrays)
-        self._relevance = from_parts(Relevance, facts.get("relevance"), arrays)
-        self._tasks = from_parts(_TaskTexts, facts.get("tasks", {}), arrays)
+        self._maps = [TaskMap.from_parts(own, arrays) for own in (facts, *facts.get("others", ()))]
+        self._explanation = from_parts(Explanation, facts.get("summary"), arrays) or self._maps[0].explanation
+
+
+def _groups(demos: Batch, robot: EndEffectors | None, together: bool) -> list[tuple[np.ndarray, Invariants | None]]:
+    """The rows that get a map of their own, and their invariants."""
+    grouping, invariants = group_takes(demos), find_invariants(demos, robot)
+    parts = grouping.by_cycles
+    if together or len(parts) > _MAX_MAPS:
+        return [(np.arange(len(demos)), invariants[0] if len(invariants) == 1 else None)]
+    return [
+        (rows, next(it for it, own in zip(invariants, grouping.groups, strict=True) if rows[0] in own))
+        for rows in parts
+    ]
 
 
 @remembered

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from robofot.data.batch import Batch
+from robofot.data.groups import Grouping
 from robofot.data.trajectory import Array, resample_grid
 from robofot.data.warps import KNOTS
 from robofot.retarget.coupling import RELATED
@@ -107,6 +108,7 @@ class Explanation:
     findings: tuple[str, ...] = ()  # how the cells differ; with any, nothing is blended with the demonstrations
     doubts: tuple[str, ...] = ()  # what the recordings cannot settle
     notices: tuple[str, ...] = ()  # on objects that were left out or assumed
+    groups: tuple[str, ...] = ()  # lines on each, if the demonstrations fall into several
     STORED_AS: ClassVar = {"trust_estimated": "earned"}
 
     @classmethod
@@ -192,12 +194,12 @@ class Explanation:
     def lines(self) -> list[str]:
         """The verdict, and for a related source what each target joint or end effector follows."""
         if self.unrelated:
-            return [self.verdict]
+            return [self.verdict, *self.groups]
         details = self._joint_lines() if self.offsets is None else self._end_effector_lines(self.offsets)
         heading = _PRIORS[self.prior]
         if self.findings:
             heading = "The target's end effector follows the source's, and the rigid part of that is:"
-        return [self.verdict, *self.findings, heading, *details]
+        return [self.verdict, *self.groups, *self.findings, heading, *details]
 
     def coverage_lines(self, mapped: Batch, tracking_errors: Array) -> list[str]:
         """The coverage of the `mapped` trajectories that are within reach, and how many are not."""
@@ -227,6 +229,25 @@ class Explanation:
                 lines.append(f"  {name} ← {formula}" + f" (trust {trust[name].mean():.0%})" * (not self.findings))
             lines += [f"  base_offset: {_numbers(base)}", f"  tool_offset: {_numbers(tool)}"]
         return [*lines, "  Offsets are x, y, z in metres, then roll, pitch, yaw in radians."]
+
+
+def combined(explanations: Sequence[Explanation], groups: Sequence[np.ndarray], grouping: Grouping) -> Explanation:
+    """The most trusted of the maps onto these groups of the demonstrations, with a line on each."""
+    best = max(explanations, key=lambda it: it.trust)
+    if len(explanations) == 1:
+        return best
+    count = sum(map(len, groups))
+    coupling, lines = np.zeros((len(best.coupling), count)), []
+    for explanation, rows in zip(explanations, groups, strict=True):
+        coupling[:, rows] = explanation.coupling * len(rows) / count
+        lines.append(f"  {grouping.label(rows)}: trust {explanation.trust:.0%}" + ", as below" * (explanation is best))
+    return replace(
+        best,
+        coupling=coupling,
+        workspace=replace(best.workspace, demos=np.concatenate([it.workspace.demos for it in explanations])),
+        notices=tuple(dict.fromkeys(notice for it in explanations for notice in it.notices)),
+        groups=(f"The demonstrations fall into {len(groups)} groups, which are never blended. Each has a map:", *lines),
+    )
 
 
 def _axes(*end_effectors: str) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale
 from robofot.data.statistics import in_one_posture
+from robofot.data.stillness import activity
 from robofot.data.trajectory import Array
 from robofot.data.warps import Template, shapes_of
 from robofot.fot.operator import Affine
@@ -194,6 +195,10 @@ def _with_trust(
         trust = Trust.from_costs(problem, chosen.costs, groups, flexible=chosen.name != END_EFFECTOR)
     else:
         trust = Trust.fixed(fixed, chosen.costs.shape)
+    if fixed is None and trust.overall < RELATED:
+        # Such a source fits here and there by chance, and must not move what the demonstrations hold still.
+        local = trust.local.clip(0, trust.overall / RELATED) * activity(problem.target).max(axis=0)
+        trust = replace(trust, local=local)
     rounds = 0 if trust.overall >= RELATED else _ASSIGNMENT_ROUNDS
     blend = DemoBlend.of(problem.source, chosen.affine.operator, in_one_posture(problem.target), rounds)
     operator = ShapeOperator.from_affine(chosen.affine, problem.source, blend, trust.local)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -13,17 +13,22 @@ import numpy as np
 from robofot._parallel import in_parallel
 from robofot.data.batch import Batch, as_batch
 from robofot.data.trajectory import Trajectory
+from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, PathLike, SettingError, check_number, listing, notify
 from robofot.kinematics.matching import refuse_other_robot, rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
 from robofot.kinematics.urdf import chain_to
+from robofot.retarget.end_effector import EndEffectors
+from robofot.retarget.invariants.bounds import Bound
+from robofot.retarget.invariants.keeping import Invariants, described, find_invariants, nearest_group
 from robofot.sim.physics import CollisionCheck, tracking_world
-from robofot.sim.repair import Checks, Rejected, repair
+from robofot.sim.repair import Checks, Rejected, repair, without_wraps
 from robofot.sim.world import World, resolve_meshes
 
 _REST_SECONDS = 0.1  # at each end of a demonstration, over which its speed is measured
 _REST_SPEED = 0.15  # rad/s, below which it is at rest there
+_MAX_CORRECTION = 0.15  # rad, by which a joint is moved to keep an invariant
 _ALL_JOINTS = "all,"  # starts the reason for a check that is skipped entirely
 
 
@@ -31,7 +36,7 @@ _ALL_JOINTS = "all,"  # starts the reason for a check that is skipped entirely
 class Verdict:
     """The result of checking one motion.
 
-    The checks are named "range", "speed", "rest", "acceleration", "collision" and "tracking".
+    The checks are named "wrap", "invariant", "range", "speed", "rest", "acceleration", "collision" and "tracking".
 
     Attributes:
         name: The motion's name.
@@ -40,6 +45,7 @@ class Verdict:
         detail: How it failed that check.
         tracking_error: The simulated motors' largest error in radians. None if the motion was rejected, or that
             check was skipped.
+        departures: What all the demonstrations keep and this kept motion does not, such as a joint's range.
     """
 
     name: str
@@ -47,6 +53,7 @@ class Verdict:
     rejected: str | None = None
     detail: str = ""
     tracking_error: float | None = None
+    departures: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +63,18 @@ class Playable:
     Attributes:
         robot: The robot's name, or the name of its URDF file.
         kept: The motions that passed, after any repairs, in the order given.
-        verdicts: One for each motion given, in order, with its `name`, `repairs`, `rejected`, `detail` and
-            `tracking_error`.
+        verdicts: One for each motion given, in order, with its `name`, `repairs`, `rejected`, `detail`,
+            `tracking_error` and `departures`.
         skipped: Each check that the URDF has too little data for, with the joints concerned and the reason.
+        invariants: What all the demonstrations keep, in words, and whether motions are held to it. They are not held
+            to ranges, since new placements lead beyond those.
     """
 
     robot: str
     kept: list[Trajectory]
     verdicts: list[Verdict]
     skipped: dict[str, str] = field(default_factory=dict)
+    invariants: dict[str, bool] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """Count the verdicts.
@@ -72,7 +82,7 @@ class Playable:
         Returns:
             A dictionary that can be written as JSON: `robot`; the numbers of motions `checked`, `kept` and
             `repaired`; `repairs` and `rejections`, counted by check; `largest_tracking_error` among the kept motions,
-            in radians; `skipped`; and `verdicts`, as dictionaries.
+            in radians; `skipped`; `invariants`; and `verdicts`, as dictionaries.
         """
         passed = [verdict for verdict in self.verdicts if not verdict.rejected]
         return {
@@ -84,6 +94,7 @@ class Playable:
             "rejections": dict(Counter(verdict.rejected for verdict in self.verdicts if verdict.rejected)),
             "largest_tracking_error": max((verdict.tracking_error or 0 for verdict in passed), default=None),
             "skipped": self.skipped,
+            "invariants": self.invariants,
             "verdicts": [asdict(verdict) for verdict in self.verdicts],
         }
 
@@ -117,7 +128,8 @@ def make_playable(
         robot: A known robot's name, or a URDF file. By default it is recognised from the motions' file or joint names.
         rate: The sample rate of the kept motions, in Hz. The default is their median rate, rounded.
         demonstrations: Recordings with the same joints. Kept motions start at rest only if at least half of these do,
-            and likewise for the end. By default they start and end at rest.
+            and likewise for the end. By default they start and end at rest. They also keep what all of these keep: a
+            pause, a level gripper, the distance between two hands.
         max_speed: The fraction of the speed limits to stay within, above 0 and at most 1.
 
     Returns:
@@ -138,9 +150,10 @@ def make_playable(
         raise SettingError(f"max_speed is a fraction of the speed limits, so at most 1, not {max_speed:g}.")
     refuse_other_robot(batch.joints, batch.layout, robot)
     rig = rig_for(batch.joints, robot, whole=True, layout=batch.layout)
-    rests = (True, True)
+    rests, groups = (True, True), []
     if demonstrations:
-        rests = _usual_rests(as_batch(demonstrations, "target").with_joints(batch.joints, "target"), rig)
+        shown = unwrapped(as_batch(demonstrations, "target").with_joints(batch.joints, "target"), None)
+        rests, groups = _usual_rests(shown, rig), find_invariants(shown, EndEffectors.of_curves(shown, rig.robot))
     skipped = _skipped_checks(rig)
     for check, reason in skipped.items():
         notify(f"{rig.robot.name}: the {check} check was skipped for {reason}.")
@@ -151,18 +164,37 @@ def make_playable(
         if not skipped.get("tracking", "").startswith(_ALL_JOINTS):
             tracking = stack.enter_context(tracking_world(rig))
         checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, tracking)
-        results = list(in_parallel(partial(_check, checks), batch.trajectories, "Checking motions"))
+        results = list(in_parallel(partial(_check, checks, groups), batch.trajectories, "Checking motions"))
     kept = [motion for motion, _ in results if motion is not None]
-    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped)
+    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped, described(groups))
 
 
-def _check(checks: Checks, trajectory: Trajectory) -> tuple[Trajectory | None, Verdict]:
+def _check(checks: Checks, groups: Sequence[Invariants], given: Trajectory) -> tuple[Trajectory | None, Verdict]:
     try:
-        repaired, repairs, error = repair(trajectory, checks)
+        motion = without_wraps(given, checks.rig)
+        repairs = ["wrap"] * (motion is not given)
+        group = nearest_group(groups, motion) if groups else None
+        broken = group.broken(motion) if group and group.is_like(motion) else []
+        if group and set(broken) & set(group.of_the_task):
+            motion = _keeping(group, motion)
+            repairs.append("invariant")
+        repaired, further, error = repair(motion, checks)
+        if group and ("invariant" in repairs or {"range", "collision"} & set(further)):  # these change the path
+            broken = group.broken(repaired) if group.is_like(repaired) else []
+        if lost := [it.text for it in broken if isinstance(it, Bound) and it.of_the_task]:
+            raise Rejected("invariant", f"it breaks what every demonstration keeps: {lost[0]}")
     except Rejected as rejection:
         check, detail = rejection.args
-        return None, Verdict(trajectory.name, rejected=check, detail=detail)
-    return repaired, Verdict(trajectory.name, repairs, tracking_error=error)
+        return None, Verdict(given.name, rejected=check, detail=detail)
+    return repaired, Verdict(given.name, (*repairs, *further), None, "", error, tuple(it.text for it in broken))
+
+
+def _keeping(group: Invariants, motion: Trajectory) -> Trajectory:
+    """The motion as it is, if keeping the invariants would make it another one."""
+    (bent,) = replace(group, pauses=()).keep([motion], only_the_task=True)
+    if np.abs(bent.positions - motion.positions).max() > _MAX_CORRECTION:
+        return motion
+    return replace(group, bounds=()).keep([bent], only_the_task=True)[0]
 
 
 def _by_check(counts: Mapping[str, int]) -> str:

@@ -7,6 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from robofot.data.trajectory import Array, Trajectory, even_times, interpolate
+from robofot.data.wraps import TURN, WRAP_TOLERANCE
 from robofot.kinematics.matching import MAX_RANGE_EXCESS
 from robofot.kinematics.rigs import Rig
 from robofot.sim.physics import CollisionCheck, tracking_error
@@ -46,6 +47,29 @@ class Checks:
     max_speed: float  # a fraction of the speed limits
     collisions: CollisionCheck | None
     tracking: World | None
+
+
+def without_wraps(trajectory: Trajectory, rig: Rig) -> Trajectory:
+    """A step of a whole turn is no motion, and slowing it down would make it one.
+
+    Raises:
+        Rejected: If a joint cannot go on past where it wraps around.
+    """
+    driven = rig.driven(trajectory.positions)
+    turns = np.round(np.diff(driven, axis=0) / TURN)
+    turns *= rig.revolute & (np.abs(np.diff(driven, axis=0) - TURN * turns) < WRAP_TOLERANCE)
+    if not turns.any():
+        return trajectory
+    positions = trajectory.positions.copy()
+    for joint in np.flatnonzero(turns.any(axis=0)):
+        branches = driven[:, joint] - TURN * (np.r_[0, turns[:, joint].cumsum()] + np.array([[0], [1], [-1]]))
+        lower, upper = rig.limits("lower")[joint], rig.limits("upper")[joint]
+        fitting = (branches.min(axis=1) >= lower - _MIN_BEND) & (branches.max(axis=1) <= upper + _MIN_BEND)
+        if not fitting.any():
+            at = trajectory.time[1:][turns[:, joint] != 0][0] - trajectory.time[0]
+            raise Rejected("wrap", f"{rig.joints[joint]} wraps around at {at:.2f} s, and its range ends there")
+        positions[:, rig.columns[joint]] = branches[fitting.argmax()]
+    return replace(trajectory, positions=positions)
 
 
 def repair(trajectory: Trajectory, checks: Checks) -> tuple[Trajectory, tuple[str, ...], float | None]:

@@ -9,8 +9,12 @@ import torch
 
 from robofot.data.batch import Batch, as_batch
 from robofot.data.grippers import arm_columns
+from robofot.data.groups import group_takes
+from robofot.data.idle import trimmed
 from robofot.data.objects import resample_poses
+from robofot.data.screening import screened
 from robofot.data.trajectory import Array, Trajectory, interpolate
+from robofot.data.wraps import wrapping_columns
 from robofot.errors import DataError, PathLike, check_choice, check_number, listing, notify
 from robofot.forecast.networks import MLPNetwork, Network, NumpyLayers
 from robofot.forecast.optimisation import pick_device, seeded
@@ -110,14 +114,17 @@ class Policy:
         Raises:
             RobofotError: If the data or an argument cannot be used.
         """
-        demonstrations = _checked(target, "target")
+        demonstrations = _checked(screened(target, "target"), "target")
+        for line in group_takes(demonstrations).group_lines:
+            notify(f"{line} A policy cannot be told which to do, so train one on each, unless the objects show it.")
         sources = with_motion_fot(source, source_robot, self.robot, self.seed)
         motions = policy_motions(sources, demonstrations, self.generated, self.seed, self.robot)
         return self._fit_motions(demonstrations, motions)
 
     def _fit_motions(self, demonstrations: Batch, generated: Sequence[Trajectory]) -> "Policy":
         """Train on motions that are ready."""
-        demonstrations = _checked(demonstrations, "target")
+        demonstrations = trimmed(_checked(demonstrations, "target"))[0]  # a policy should not learn to idle
+        generated = trimmed(as_batch(generated, "generated set"))[0].trajectories if len(generated) else ()
         first, rate = demonstrations.trajectories[0], demonstrations.rate
         rig = rig_for_retargeting(demonstrations.arm.trajectories, self.robot)
         end_effectors = EndEffectors.of_rig(rig) if rig else None
@@ -331,6 +338,11 @@ def _checked(recordings: Any, role: str) -> Batch:
     batch = as_batch(recordings, role)
     if not batch.timed:
         raise DataError(f"The {role} is an array, but a policy needs timestamps. Give robofot.Trajectory objects.")
+    if columns := sorted(set().union(*wrapping_columns(batch.trajectories))):
+        raise DataError(
+            f"The {role}'s {listing(batch.joints[column] for column in columns)} wraps around, so a policy would "
+            "command a whole turn there. Load it with `unwrap` (--unwrap), and unwrap the robot's readings likewise."
+        )
     first = batch.trajectories[0]
     for other in batch.trajectories:
         if tuple(other.gripper_names) != tuple(first.gripper_names):

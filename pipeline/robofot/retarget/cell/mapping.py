@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from robofot.data.batch import Batch
-from robofot.data.grippers import GripperExamples
+from robofot.data.grippers import GripperExamples, arm_columns
 from robofot.data.trajectory import Array, Trajectory
 from robofot.retarget.cell.arm_map import ArmMap, Outlines
 from robofot.retarget.cell.observation import Cell, Observation
@@ -130,7 +130,10 @@ class CellMap:
         if motions.array is None:
             return motions.trajectories
         time = np.linspace(0, self.source_duration, motions.length)
-        return [Trajectory("curve", time, curve, self.source.joints) for curve in motions.array]
+        joints = self.source.joints
+        if len(motions.joints) < len(joints):  # the grippers were left out
+            joints = tuple(joints[column] for column in arm_columns(joints))
+        return [Trajectory("curve", time, curve, joints) for curve in motions.array]
 
     def _observed(self, motions: Batch) -> list[Observation]:
         return [self.source.observe(item) for item in self._timed(motions)]

@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale
-from robofot.data.trajectory import Array
+from robofot.data.grippers import arm_columns
+from robofot.data.trajectory import Array, Trajectory
 from robofot.fot.base import CurveMap
 from robofot.fot.estimator import FOT
 from robofot.io.writing import atomic_file
@@ -20,10 +21,14 @@ from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.explanation import Explanation, Workspace
 
 COLOURS = {"source": "#999999", "mapped": "#E69F00", "generated": "#D55E00", "target": "#0072B2"}
+_TAKE_COLOURS = {"outliers": "#D55E00"} | {
+    f"group {number}": colour
+    for number, colour in enumerate(["#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"], 2)
+}
 
 # More than these would only blur a picture.
 _MAX_CURVES, _MAX_PATHS, _MAX_DEMONSTRATIONS, _MAX_JOINTS, _MAX_COUPLING_ROWS = 40, 60, 10, 16, 1000
-_SAMPLES = 200
+_SAMPLES, _LOG_SAMPLES = 200, 5000
 _LABEL_LENGTH = 28
 _VIEWS = (("from above", 0, 1), ("from the front", 1, 2))
 
@@ -42,24 +47,58 @@ def save_figure(figure: Figure, path: Path, dpi: int = 90) -> None:
         figure.savefig(scratch, dpi=dpi)
 
 
-def curves_figure(rows: Mapping[str, Mapping[str, Batch]], title: str, seconds: bool = False) -> Figure:
-    """A row of joint plots for each entry, with its sets drawn over one another."""
+def _draw_log(plot: Axes, log: Trajectory, takes: Sequence[slice]) -> None:
+    time = np.linspace(log.time[0], log.time[-1], min(len(log.time), _LOG_SAMPLES))
+    plot.plot(time, log.at(time)[:, arm_columns(log.joints)], linewidth=0.6)
+    for number, rows in enumerate(takes, 1):
+        begin, end = log.time[rows][[0, -1]]
+        plot.axvspan(begin, end, facecolor="#0072B222", edgecolor="#0072B2", linewidth=0.5)
+        if len(takes) <= _MAX_CURVES:
+            plot.text(
+                (begin + end) / 2,
+                0.98,
+                str(number),
+                size=7,
+                ha="center",
+                va="top",
+                transform=plot.get_xaxis_transform(),
+            )
+    plot.set_title(f"{plain(log.name)}: the shaded takes are what `segment` keeps", fontsize=8, y=1)
+    plot.set(xlim=time[[0, -1]], ylabel="position")
+    plot.tick_params(labelsize=7)
+
+
+def curves_figure(
+    rows: Mapping[str, Mapping[str, Batch]],
+    title: str,
+    seconds: bool = False,
+    logs: Sequence[tuple[Trajectory, Sequence[slice]]] = (),
+) -> Figure:
+    """A row of joint plots for each entry, with its sets drawn over one another, below any logs and their takes."""
     sets = [batch for row in rows.values() for batch in row.values()]
     joints = min(max(len(batch.joints) for batch in sets), _MAX_JOINTS)
     lines = 1 if joints <= _MAX_JOINTS / 2 else 2
     across = int(np.ceil(joints / lines))
-    width, height = max(2 * across + 1, 6), 2 * lines * len(rows) + 0.8
+    width, height = max(2 * across + 1, 6), 2 * (lines * len(rows) + len(logs)) + 0.8
     figure = Figure(figsize=(width, height))
     # In inches and by hand: working out the layout of so many plots takes as long as drawing them.
     figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.1 / width, 1 - 0.7 / height, wspace=0.36, hspace=0.36)
-    grid = figure.subplots(lines * len(rows), across, squeeze=False).reshape(len(rows), -1)
+    cells = figure.add_gridspec(len(logs) + lines * len(rows), across)
+    for line, log in enumerate(logs):
+        _draw_log(figure.add_subplot(cells[line, :]), *log)
+    grid = np.array(
+        [figure.add_subplot(cells[cell]) for cell in range(len(logs) * across, cells.nrows * across)]
+    ).reshape(len(rows), -1)
     handles: dict[str, Any] = {}
     for (label, row), plots in zip(rows.items(), grid, strict=True):
         for role, batch in row.items():
             few = batch.thinned(_MAX_CURVES)
             values = few.grid(_SAMPLES)
             time = np.outer(np.linspace(0, 1, _SAMPLES), few.durations if seconds else 1)
-            colour, linewidth = COLOURS.get(role, COLOURS["target"]), 1.0 if role == "target" else 0.6
+            colour, linewidth = (
+                (COLOURS | _TAKE_COLOURS).get(role, COLOURS["target"]),
+                1.0 if role in ("target", "outliers") else 0.6,
+            )
             for joint, (name, plot) in enumerate(zip(batch.joints, plots[:joints], strict=False)):
                 handles[role] = plot.plot(time, values[..., joint].T, color=colour, linewidth=linewidth, alpha=0.8)[0]
                 plot.set_title(plain(name[:_LABEL_LENGTH]), fontsize=8, y=1)

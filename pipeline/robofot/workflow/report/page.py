@@ -1,6 +1,7 @@
 """One self-contained HTML page: the answers, then the evidence."""
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -65,7 +66,12 @@ def explanation_items(folder: Path) -> list[Item]:
 
 def feasibility_items(record: dict[str, Any]) -> list[Item]:
     rejected = [[item["name"], item["rejected"], item["detail"]] for item in record["verdicts"] if item["rejected"]]
+    departures = Counter(text for item in record["verdicts"] for text in item.get("departures", ()))
+    invariants = [
+        [text, "yes" if held else "no", departures[text]] for text, held in record.get("invariants", {}).items()
+    ]
     return [
         f"Feasibility: {record['text']}{'' if record.get('unchecked') else _CAVEAT}",
         Table("Rejected motions (the first 20)", ["motion", "check", "detail"], rejected[:20]),
+        Table("What all the demonstrations keep", ["invariant", "enforced", "exported motions beyond it"], invariants),
     ]

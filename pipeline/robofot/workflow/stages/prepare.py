@@ -3,12 +3,14 @@
 from collections import Counter
 
 from robofot._hashing import digest
+from robofot.data.batch import as_batch
+from robofot.data.screening import name_outliers
 from robofot.errors import DataError, RobofotError, listing, notify
 from robofot.evaluate.leakage import copies, origin
 from robofot.evaluate.splits import group_labels, joined, split
 from robofot.io.archive import write_trajectories
 from robofot.io.export.csv import mark_simulated
-from robofot.io.loading import Recordings
+from robofot.io.recordings import Recordings
 from robofot.io.writing import stage_folder, write_json
 from robofot.kinematics.matching import refuse_mismatch, rig_for, rig_within_limits
 from robofot.sim.tasks import get_setup, mark_scene
@@ -68,6 +70,7 @@ def run_load(plan: Plan) -> None:
                 raise DataError(f"Data set {name}: {error}") from error
             for notice in found.notices:
                 notify(f"{name}: {notice}")
+            name_outliers(as_batch(found, name), name)
             write_trajectories(folder / f"{name}.h5", found)
             write_json(folder / f"{name}.json", _facts(found).to_json())
 
@@ -83,7 +86,7 @@ def _refuse_leaks(store: Store) -> None:
             names = store.facts(pair.target).names
             raise DataError(
                 f"{pair}: the source holds the target's own {listing((names[index] for index in shared), 3)}, whole, "
-                "trimmed or with other joints, so test recordings would reach training. "
+                "trimmed, rescaled or with other joints, so test recordings would reach training. "
                 "Leave them out of one side, with `pattern`."
             )
 
