@@ -162,6 +162,12 @@ def test_groups_are_found(count, make):
     assert not found.outliers
 
 
+def test_wordings_of_one_task_are_one_group_and_another_task_among_them_is_not():
+    takes = [take(seed, task=int(seed == 2), text=f"wording {seed}") for seed in range(6)]
+    assert [rows.tolist() for rows in grouping(takes).groups] == [[0, 1, 3, 4, 5], [2]]
+    assert {it.task for it in robofot.augment(None, takes, 12)} == {it.task for it in takes}
+
+
 def test_objects_that_lie_in_two_places_are_one_task_and_two_objects_that_move_are_two():
     near, far = (Cell("panda", into_bin, {"picks": at}).record(3) for at in ((0.4, -0.35), (0.6, 0.05)))
     assert len(grouping(near + far).groups) == 1

@@ -22,6 +22,7 @@ _COMPONENTS, _PARTS = 3, 6
 _CHANCE = 60.0  # over their number less 3, added to the separation
 _WIDE_GAP = 0.38  # of the extent, anywhere but at a stop
 _FAR_GAP, _FAR_SEPARATION = 0.5, 3.0  # or this, of the extent and of the distances within groups in all directions
+_OWN_TEXTS = 0.75  # of the recordings
 _ARM_JOINTS = 5  # or more
 _MIN_SHARE, _ENOUGH = 0.2, 10  # of the recordings, or so many; a smaller cluster is taken for outliers
 
@@ -74,7 +75,7 @@ def group_takes(batch: Batch) -> Grouping:
     outlines, count = Outlines.of(batch), len(batch)
     texts = [_normalised(item.task) for item in batch.trajectories] or [None] * count
     groups = []
-    for rows in _rows_by_label(texts if len(set(texts) - {None}) > 1 else [None] * count):
+    for rows in _by_text(texts, outlines):
         moved = [outlines.moved[row] for row in rows]
         # One that moves nothing is a failed take, and a single one that moves more has knocked something over.
         kinds = [own for own in _rows_by_label(moved) if len(own) > 1 and moved[own[0]]]
@@ -97,6 +98,16 @@ def group_takes(batch: Batch) -> Grouping:
 
 def _normalised(text: str | None) -> str | None:
     return " ".join(text.casefold().split()).rstrip(".") or None if text else None
+
+
+def _by_text(texts: Sequence[str | None], outlines: Outlines) -> list[np.ndarray]:
+    """Where nearly every recording has a text of its own, those of like paths are taken for wordings of one task."""
+    distinct = len(set(texts) - {None})
+    labels = list(texts) if distinct > 1 else [None] * len(texts)
+    if distinct > max(_OWN_TEXTS * len(texts), 3):
+        distances = np.linalg.norm(path_features(outlines.paths - np.median(outlines.paths, axis=0)), axis=1)
+        labels = [text if far else "" for text, far in zip(texts, distances > _WIDE_GAP * outlines.extent, strict=True)]
+    return _rows_by_label(labels)
 
 
 def _with_the_rest(groups: Sequence[np.ndarray], paths: Array) -> list[np.ndarray]:

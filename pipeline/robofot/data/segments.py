@@ -21,6 +21,7 @@ _RATE = 20  # Hz, at which a log is searched
 _MIN_RANGE = 0.02  # rad; an arm that moves less has no takes
 _SHORT_REST, _LONG_REST = 0.2, 1.5  # s
 _MARGIN = 0.25  # s of rest that a take keeps at each end
+_MAX_POINTS = 200_000  # on a path, which is some thousands of takes
 MIN_NOTICED = 3  # takes
 
 # As shares of the arm's extent.
@@ -84,9 +85,9 @@ class _Log:
 
     def phases(self, least: float) -> Array | None:
         """Of each sample, if the path repeats this often. Takes differ less in direction than in position."""
-        along = np.arange(0, self.distances[-1], _SPACING)
-        if len(along) < 10 * least:
+        if not 10 * least < self.distances[-1] / _SPACING < _MAX_POINTS:
             return None
+        along = np.arange(0, self.distances[-1], _SPACING)
         path = interpolate(along, self.distances, self.points)
         waits = np.zeros(len(along))
         at = np.round(self.distances[self.rests[:, 0]] / _SPACING).astype(int).clip(0, len(along) - 1)

@@ -137,8 +137,11 @@ def sample_mixture(
 
 
 def _as_trajectories(samples: Sequence[Sample], target: Batch, simulated: bool) -> Iterator[Trajectory]:
-    grippers, task = GripperExamples.of(target), common_task(target.trajectories)
+    grippers, tasks = GripperExamples.of(target), {item.task for item in target.trajectories} - {None}
     for sample in samples:
+        # A mapped source may have words of its own for the task, but the new motion is the target's.
+        own = sample.sampler.given.trajectories[sample.anchor].task if tasks else None
+        task = own if own in tasks else common_task(target.trajectories)
         time = np.linspace(0, sample.duration, len(sample.positions))
         arm = Trajectory("augmented", time, sample.positions, target.arm.joints, simulated, task=task)
         yield grippers.attach(arm, sample.gripper(grippers)) if target.timed else arm
