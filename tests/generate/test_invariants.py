@@ -84,6 +84,11 @@ def test_two_tasks_with_objects_each_move_their_own():
     assert sorted(moved) == [["green"]] * 4 + [["red"]] * 4
 
 
+def test_scenes_without_objects_are_refused_with_a_failed_take_too():
+    with pytest.raises(robofot.RobofotError, match="scenes cannot be used"):
+        robofot.augment(None, [*map(take, range(6)), aborted(take(9))], scenes=[{"cup": [0, 0, 0, 0, 0, 0, 1]}])
+
+
 def test_a_failed_take_spoils_no_other():
     shown = [take(seed) for seed in range(6)]
     made = robofot.augment(None, [*shown, aborted(take(9))], 35)

@@ -248,7 +248,7 @@ def generate(
     target = unwrapped(target, "target")
     mapped, simulated = _map_sources(sources, target, wanted, seed)
     groups, lines = _groups(target, robot, list(mapped.values())), group_takes(target).group_lines
-    if scenes is not None and len(groups) > 1:
+    if scenes is not None and lines:
         notify(f"{lines[0]} The scenes are for the first. To choose another, load it alone, with `task` or `pattern`.")
         groups = groups[:1]
 
