@@ -1,6 +1,6 @@
 """Groups of recordings within a set that show different tasks, or different ways to do one."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,16 +117,25 @@ def _with_the_rest(groups: Sequence[np.ndarray], paths: Array) -> list[np.ndarra
     return [np.sort(np.r_[rows, rest[np.argmin(distances, axis=0) == index]]) for index, rows in enumerate(groups)]
 
 
-def _ways(outlines: Outlines, rows: np.ndarray, batch: Batch) -> list[np.ndarray]:
-    waiting, groups = [rows], list[np.ndarray]()
+def _divided(waiting: list[np.ndarray], split: Callable[[np.ndarray], np.ndarray | None]) -> list[np.ndarray]:
+    """These sets of rows, each cut in two by the mask that `split` gives, for as long as it gives one."""
+    groups: list[np.ndarray] = []
     while waiting:
         rows = waiting.pop()
-        upper = _split(outlines.take(rows), np.clip(_MIN_SHARE * len(rows), 2, _ENOUGH), cautious=True)
-        if upper is None or len(groups) + len(waiting) + 2 > MAX_GROUPS or _follows_objects(batch, rows, upper):
+        upper = split(rows)
+        if upper is None or len(groups) + len(waiting) + 2 > MAX_GROUPS:
             groups.append(rows)
         else:
             waiting += [rows[upper], rows[~upper]]
     return groups
+
+
+def _ways(outlines: Outlines, rows: np.ndarray, batch: Batch) -> list[np.ndarray]:
+    def split(own: np.ndarray) -> np.ndarray | None:
+        upper = _split(outlines.take(own), np.clip(_MIN_SHARE * len(own), 2, _ENOUGH), cautious=True)
+        return None if upper is None or _follows_objects(batch, own, upper) else upper
+
+    return _divided([rows], split)
 
 
 def _follows_objects(batch: Batch, rows: np.ndarray, upper: np.ndarray) -> bool:
@@ -153,15 +162,8 @@ def source_groups(source: Batch) -> list[np.ndarray]:
         labels[row] = labels[row], len(outlines.stops[row]), frozenset(item.objects), item.task if by_text else None
 
     least = max(_MIN_SOURCE_GROUP, _MIN_SOURCE_SHARE * len(source))
-    waiting = [rows for rows in _rows_by_label(labels) if len(rows) >= least]
-    groups: list[np.ndarray] = []
-    while waiting:
-        rows = waiting.pop()
-        upper = _split(outlines.take(rows), least, cautious=False)
-        if upper is None or len(groups) + len(waiting) + 2 > MAX_GROUPS:
-            groups.append(rows)
-        else:
-            waiting += [rows[upper], rows[~upper]]
+    large = [rows for rows in _rows_by_label(labels) if len(rows) >= least]
+    groups = _divided(large, lambda rows: _split(outlines.take(rows), least, cautious=False))
     return sorted(groups, key=len, reverse=True)[:MAX_GROUPS] if len(groups) > 1 else []
 
 

@@ -50,23 +50,28 @@ def on_one_branch(trajectories: Sequence[Trajectory], periods: Mapping[int, floa
     ]
 
 
-def wrapping_columns(trajectories: Sequence[Trajectory]) -> tuple[list[int], list[int]]:
-    """The arm's columns that wrap within a recording, and those in which recordings start a turn apart."""
-    arm, starts, within = arm_columns(trajectories[0].joints), [], set()
-    for item in trajectories:
-        starts.append(item.positions[0])
-        within |= {column for column in np.flatnonzero(wraps(item.positions)).tolist() if column in arm}
-    if np.abs(starts)[:, arm].max() > _MAX_RADIANS:
-        return [], []
-    wide = np.flatnonzero(np.ptp(starts, axis=0) > np.pi).tolist()
-    return sorted(within), [
-        column for column in wide if column in arm and turns_apart(np.array(starts)[:, column]).any()
-    ]
+def _arm_in_radians(trajectories: Sequence[Trajectory]) -> tuple[list[int], Array]:
+    """The arm's columns, or none if its values are too large for radians, and the (n, d) starts."""
+    arm, starts = arm_columns(trajectories[0].joints), np.array([item.positions[0] for item in trajectories])
+    return [] if np.abs(starts[:, arm]).max() > _MAX_RADIANS else arm, starts
+
+
+def columns_a_turn_apart(trajectories: Sequence[Trajectory]) -> list[int]:
+    """The arm's columns in which recordings start a whole turn apart."""
+    arm, starts = _arm_in_radians(trajectories)
+    return [column for column in arm if np.ptp(starts[:, column]) > np.pi and turns_apart(starts[:, column]).any()]
+
+
+def wrapping_columns(trajectories: Sequence[Trajectory]) -> list[int]:
+    """Those, and the ones that wrap within a recording."""
+    arm, apart = _arm_in_radians(trajectories)[0], columns_a_turn_apart(trajectories)
+    within = np.array([wraps(item.positions) for item in trajectories]).sum(axis=0)
+    return [column for column in arm if column in apart or within[column]]
 
 
 def unwrapped(batch: Batch, role: str | None) -> Batch:
     """The mean of two angles on either side of a wrap is half a turn from both. With a `role`, a notice says so."""
-    columns = sorted(set().union(*wrapping_columns(batch.trajectories))) if batch.timed else []
+    columns = wrapping_columns(batch.trajectories) if batch.timed else []
     if not columns:
         return batch
     if role:

@@ -45,14 +45,13 @@ def _shapes(recording: Trajectory) -> Array:
     return np.array(shapes) * moving[:, None]
 
 
-def _mismatches(own: Array, others: Array) -> Array:
-    """What the most alike joint of each of (n, d, T) others leaves of a median joint of (m, d′, T): (m, n)."""
-    found, flat = np.ones((len(own), len(others))), others.reshape(-1, others.shape[2])
-    for row, shape in enumerate(own):
-        if shape.any():
-            correlations = np.abs(shape[shape.any(axis=1)] @ flat.T).reshape(-1, *others.shape[:2]).max(axis=2)
-            found[row] = np.median(np.sqrt((1 - correlations**2).clip(0)), axis=0)
-    return found
+def _mismatches(shape: Array, others: Array) -> Array:
+    """What the most alike joint of each of (n, d, T) others leaves of a median joint of a (d′, T) shape: (n,)."""
+    if not shape.any():
+        return np.ones(len(others))
+    products = shape[shape.any(axis=1)] @ others.reshape(-1, others.shape[2]).T
+    correlations = np.abs(products).reshape(-1, *others.shape[:2]).max(axis=2)
+    return np.median(np.sqrt((1 - correlations**2).clip(0)), axis=0)
 
 
 def _own_detail(shape: Array, rivals: Sequence[Array]) -> float:
@@ -67,11 +66,11 @@ def _own_detail(shape: Array, rivals: Sequence[Array]) -> float:
 def _matches(theirs: Array, own: Array) -> Iterator[tuple[int, int]]:
     clear = []
     for row, shape in enumerate(own):
-        (mismatches,) = _mismatches(shape[None], theirs)
+        mismatches = _mismatches(shape, theirs)
         best, *others = np.argsort(mismatches)[:_CANDIDATES].tolist()
         if mismatches[best] > _MAX_MISMATCH:
             continue
-        (at_home,) = _mismatches(shape[None], own)
+        at_home = _mismatches(shape, own)
         rivals = [(mismatches[it], theirs[it]) for it in others]
         rivals += [(at_home[it], own[it]) for it in np.argsort(at_home)[:_CANDIDATES] if it != row]
         rivals = sorted((it for it in rivals if it[0] > 1e-4), key=lambda it: it[0])[:_RIVALS]  # without duplicates

@@ -191,13 +191,14 @@ def _groups(target: Batch, robot: RobotLike | None, sources: Sequence[MappedSour
     return [group for group in groups if len(group.demonstrations)]
 
 
-def _shares(groups: Sequence[_Group], count: int) -> Iterator[tuple[_Group, int]]:
-    """The groups that get any of `count` new motions, and how many: as many for each demonstration."""
+def _shares(groups: Sequence[_Group], count: int, seed: int) -> Iterator[tuple[_Group, int, int]]:
+    """The groups that get any of `count` new motions, how many, and a seed. Each demonstration gets as many."""
     # As far as a source is trusted, it replaces demonstrations, and a failed one has no mapped motions to show for it.
     trust = max((source.trust for source in groups[0].sources), default=0)
     sizes = np.array([len(group.demonstrations) * (1 if group.invariants else 1 - trust) for group in groups])
     counts = np.diff(np.ceil(count * sizes.cumsum() / sizes.sum() - 1e-9).astype(int), prepend=0)
-    return ((group, own) for group, own in zip(groups, counts.tolist(), strict=True) if own)
+    for number, row in enumerate(np.flatnonzero(counts).tolist()):
+        yield groups[row], int(counts[row]), derived_seed(seed, number) if number else seed
 
 
 def _numbered(motions: Sequence[Trajectory], seed: int, shuffled: bool) -> list[Trajectory]:
@@ -253,8 +254,7 @@ def generate(
         groups = groups[:1]
 
     motions, counts = [], np.zeros(len(mapped), dtype=int)
-    for number, (group, own_count) in enumerate(_shares(groups, count)):
-        own_seed = derived_seed(seed, number) if number else seed
+    for group, own_count, own_seed in _shares(groups, count, seed):
         if generator := _scene_generator(group, robot, required=scenes is not None):
             placed, origins = generator.generate(own_count, scenes, own_seed, simulated)
             motions += group.keep(placed, only_the_task=True)
@@ -286,9 +286,9 @@ def policy_motions(
     batches = [source.reachable for source in mapped.values() if source.reachable]
     motions = [motion for batch in batches for motion in batch.trajectories]
     groups = _groups(target, robot, list(mapped.values()))
-    for number, (group, own_count) in enumerate(_shares(groups, count)):
+    for group, own_count, own_seed in _shares(groups, count, seed):
         if group.invariants:  # more of a failed take would teach it to fail
-            motions += _for_policy(group, robot, own_count, derived_seed(seed, number) if number else seed, simulated)
+            motions += _for_policy(group, robot, own_count, own_seed, simulated)
     return motions
 
 

@@ -10,7 +10,7 @@ from robofot.data.batch import Batch
 from robofot.data.groups import group_takes
 from robofot.data.segments import MIN_NOTICED, find_takes
 from robofot.data.trajectory import Trajectory
-from robofot.data.wraps import on_one_branch, wrapping_columns
+from robofot.data.wraps import columns_a_turn_apart, on_one_branch
 from robofot.errors import listing
 from robofot.io.columns.units import wrap_periods
 from robofot.io.options import ReadOptions
@@ -70,7 +70,7 @@ def _align_branches(found: Recordings, unwrap: bool) -> None:
                 text = f"{listing(turned)} was shifted by a whole turn, to start as in the other recordings."
                 found.findings.append(Finding(before.name, "shifted", text))
         found[:] = shifted
-    elif apart := wrapping_columns(found)[1]:
+    elif apart := columns_a_turn_apart(found):
         names = listing(joints[column] for column in apart)
         found._set_notices.append(f"{names} starts a whole turn apart in some recordings; `unwrap` fixes that.")
 

@@ -338,7 +338,7 @@ def _checked(recordings: Any, role: str) -> Batch:
     batch = as_batch(recordings, role)
     if not batch.timed:
         raise DataError(f"The {role} is an array, but a policy needs timestamps. Give robofot.Trajectory objects.")
-    if columns := sorted(set().union(*wrapping_columns(batch.trajectories))):
+    if columns := wrapping_columns(batch.trajectories):
         raise DataError(
             f"The {role}'s {listing(batch.joints[column] for column in columns)} wraps around, so a policy would "
             "command a whole turn there. Load it with `unwrap` (--unwrap), and unwrap the robot's readings likewise."
