@@ -107,7 +107,7 @@ def test_fingers_close_with_the_gripper(robot):
 
 def test_values_far_outside_the_ranges_are_converted_or_refused(data, cli, tmp_path):
     code, printed = cli("replay", data / "odd-2/so101", "--robot", "so101", "--frames", 2, "-o", tmp_path / "so101.png")
-    assert code == 0 and "drawn as degrees" in printed
+    assert code == 0 and "converted to radians" in printed
     (curve,) = arm_motions("sawyer", 1)
     robofot.save([Trajectory("counts", curve.time, 900 * curve.positions, curve.joints)], tmp_path / "counts.csv")
     for command, output in (("replay", tmp_path / "counts.png"), ("export", tmp_path / "out")):

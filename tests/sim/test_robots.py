@@ -14,7 +14,7 @@ from robofot.data.layout import Layout
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.robots import get_robot
 from robofot.sim import repair
-from robofot.sim.physics import CollisionCheck
+from robofot.sim.collisions import CollisionCheck
 from robofot.sim.replay import Playhead
 from robofot.sim.world import World
 

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from robofot._parallel import allow_forks, tune_memory
@@ -13,9 +14,12 @@ from robofot.cli.arguments import build_parser
 from robofot.errors import RobofotError, RobofotWarning, printable
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any) -> None:
+def _show_warning(shown: set[str], message: Any, category: type[Warning], *_: Any) -> None:
+    """Each once, however many steps come upon it."""
     kind = "Notice" if issubclass(category, RobofotWarning) else category.__name__
-    print(f"{kind}: {printable(message)}", file=sys.stderr)
+    if (line := f"{kind}: {printable(message)}") not in shown:
+        shown.add(line)
+        print(line, file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", RobofotWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        warnings.showwarning = partial(_show_warning, set())
         try:
             getattr(importlib.import_module(f"robofot.cli.{module}"), function)(arguments)
         except RobofotError as error:

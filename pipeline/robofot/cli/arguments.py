@@ -11,15 +11,22 @@ from robofot.io.export import CONVENTIONS, EXPORTS
 from robofot.io.formats import FORMATS
 from robofot.workflow.stages import SHOW, STAGES
 
-_DATA = "a file, a folder, or a data set card"
+_DATA = "a file, a folder, hf://owner/name, or a data set card"
 _ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: detected)"
 _READING: dict[str, dict[str, Any]] = {
     "joints": {"help": "names or column numbers (a,b or 'q_*' or 7-13), or the arm: left, right or moving"},
+    "gripper": {"help": "the gripper's columns, array, feature or topic, or none (default: detected)"},
+    "time": {"metavar": "COLUMN", "help": "the column or key with the timestamps, or none (default: detected)"},
     "format": {"help": f"{', '.join(sorted(FORMATS))} (default: detected)"},
     "columns": {"help": "names for all columns, where the file has none"},
     "rate": {"type": float, "metavar": "HZ", "help": "the sample rate, where the file has no times"},
     "time-unit": {"metavar": "UNIT", "help": "s, ms, us or ns"},
     "units": {"help": "deg converts all angles; or by column, like joint3=deg,rail=m"},
+    "calibration": {
+        "metavar": "KIND|FILE",
+        "help": "SO-100 and SO-101: degrees, percent, old, counts, none, or LeRobot's calibration file of the arm; "
+        "for two arms, left.json,right.json (default: detected)",
+    },
     "pattern": {"metavar": "GLOB", "help": "read only the files whose paths match"},
     "task": {"help": "LeRobot: only this task"},
     "topic": {"help": "the ROS topic, array, key or LeRobot feature that holds the joints"},
@@ -37,7 +44,10 @@ _READING: dict[str, dict[str, Any]] = {
     "skip-outliers": {"action": "store_true", "default": None, "help": "leave out takes that look aborted or wild"},
     "skip-bad": {"action": "store_true", "default": None, "help": "name bad recordings and go on without them"},
 }
-SIDED = ("joints", "format", "columns", "rate", "units", "topic", "objects", "gripper-open", "segment")
+SIDED = (
+    *("joints", "gripper", "time", "format", "columns", "rate", "units", "calibration"),
+    *("task", "topic", "objects", "gripper-open", "segment"),
+)
 
 # Every option of reading, for both sides or one.
 READING_FLAGS = (*_READING, *(f"{side}-{name}" for side in ("source", "target") for name in SIDED))
@@ -68,7 +78,7 @@ def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
             group.add_argument(f"--{side}-{name}", **settings)
 
 
-def _exporting(parser: ArgumentParser, default: str = "csv") -> None:
+def _exporting(parser: ArgumentParser, default: str = "csv", may_keep_cameras: bool = True) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
     parser.add_argument("--robot", help=_ROBOT)
     parser.add_argument(
@@ -90,6 +100,15 @@ def _exporting(parser: ArgumentParser, default: str = "csv") -> None:
         metavar="SHARE",
         help="of the speed limits; 0.3 for Rethink's position player",
     )
+    parser.add_argument(
+        "--end-effector-pose", action="store_true", help="LeRobot: add the end effector's pose as a feature"
+    )
+    if may_keep_cameras:
+        parser.add_argument(
+            "--keep-cameras", action="store_true", help="LeRobot: keep each episode's videos, in step with it"
+        )
+    else:
+        parser.set_defaults(keep_cameras=False)
 
 
 def _mapping(parser: ArgumentParser, may_skip_export: bool = True) -> None:
@@ -167,7 +186,7 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("source", type=Path, nargs="*", help=f"{_DATA}; with none, the target alone is varied")
     parser.add_argument("target", type=Path, help=_DATA)
     _generating(parser, 100, "how many (default: 100)")
-    _exporting(parser)
+    _exporting(parser, may_keep_cameras=False)
     _mapping(parser)
     _reading(parser, two_sides=True)
 

@@ -9,6 +9,7 @@ from robofot.errors import DataError, SettingError, check_choice, notify
 from robofot.forecast.settings import canonical_name
 from robofot.io.files import read_head
 from robofot.io.formats import yaml
+from robofot.io.hub import address_of, is_address
 from robofot.io.options import ReadOptions
 from robofot.io.overwriting import refuse_overlap
 from robofot.io.recordings import Recordings
@@ -19,6 +20,8 @@ from robofot.workflow.project import named_by, reached_from, templates
 
 def is_card(path: Path) -> bool:
     """Recordings may be YAML too."""
+    if is_address(path):
+        return False
     return path.suffix.casefold() in (".yaml", ".yml") and not (path.is_file() and yaml.holds(path, read_head(path)))
 
 
@@ -71,10 +74,14 @@ def train_params(arguments: Namespace, predictors: Iterable[str], rate: float | 
     return {"predictors": list(predictors), "past": arguments.past, "future": arguments.future, **clock}
 
 
+def _as_text(path: Path) -> str:
+    return address_of(path) if is_address(path) else str(path.expanduser())
+
+
 def card_for(path: Path, arguments: Namespace, side: str | None = None) -> DatasetCard:
     """Flags override a card's values, and a side's own flags override the common ones."""
     values: dict[str, Any] = (
-        read_dataset_card(path).model_dump(exclude_defaults=True) if is_card(path) else {"path": str(path.expanduser())}
+        read_dataset_card(path).model_dump(exclude_defaults=True) if is_card(path) else {"path": _as_text(path)}
     )
     for key in (*ReadOptions.model_fields, *(() if side == "source" else ("robot", "groups"))):
         for flag in (key, f"{side}_{key}"):
@@ -97,7 +104,7 @@ def read(card: DatasetCard, quiet: bool = False) -> Recordings:
 
 def check_apart(paths: Iterable[Path], cards: Iterable[DatasetCard], outputs: Sequence[Path]) -> None:
     """Before anything is read: the paths that were typed, and those that their cards name."""
-    inputs = [*paths, *(path for card in cards for path in named_by(card))]
+    inputs = [*(path for path in paths if not is_address(path)), *(path for card in cards for path in named_by(card))]
     for path in inputs:
         restore_interrupted(path)
     refuse_overlap(inputs, outputs)

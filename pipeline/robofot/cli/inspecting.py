@@ -18,10 +18,11 @@ from robofot.data.segments import find_takes
 from robofot.data.trajectory import Trajectory
 from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, SettingError, printable, suggestion
-from robofot.io.columns.names import Role
 from robofot.io.columns.selection import by_role
 from robofot.io.columns.units import apparent_units
 from robofot.io.download import download
+from robofot.io.hub import is_address
+from robofot.io.options import calibration_files
 from robofot.io.recordings import Recordings
 from robofot.io.writing import write_text
 from robofot.kinematics.matching import mismatch, recognise, rig_for, unknown_robot
@@ -41,8 +42,8 @@ _SUSPECTED_UNITS = {"deg": "not radians: degrees?", "counts": "another unit: ser
 
 def _roles(found: Recordings) -> list[str]:
     """What the first recording's columns were taken for."""
-    uses, has_gripper = found._uses.get(found[0].name, []), bool(found[0].gripper_names)
-    read = [use for use in uses if use.read or (has_gripper and use.role == Role.GRIPPER)]
+    uses = found._uses.get(found[0].name, [])
+    read = [use for use in uses if use.read]
     left_out = [use for use in uses if use not in read]
     rows = [[role.value, names, "read"] for role, names in by_role(read).items()]
     rows += [[role.value, names, "left out"] for role, names in by_role(left_out).items()]
@@ -56,6 +57,8 @@ def _joint_table(found: Recordings, arm_joints: Sequence[str]) -> Table:
         stated = first.layout.unit(name) if first.layout else ""
         if name not in arm_joints:
             return f"gripper, {stated or 'as recorded'}"
+        if first.layout and first.layout.calibration and stated == "deg":
+            return f"rad, from LeRobot's {first.layout.calibration.replace('old', 'old calibration')}"
         return _SUSPECTED_UNITS.get(apparent.get(name, "")) or _STATED_UNITS.get(stated, stated)
 
     def ranges(names: Sequence[str], values: Sequence[Any]) -> list[list[str]]:
@@ -173,13 +176,22 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
     values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
     if card.objects == {}:
         values["objects"] = "none"
+    root = card_root(path).resolve()
+
+    def from_the_card(given: str | Path) -> str:
+        place = Path(given).resolve()
+        return os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
+
     for key in ("path", "robot") if card.urdf else ("path",):
-        place, root = Path(values[key]).resolve(), card_root(path).resolve()
-        values[key] = os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
+        values[key] = values[key] if is_address(values[key]) else from_the_card(values[key])
+    if files := calibration_files(card.calibration):
+        values["calibration"] = ",".join(map(from_the_card, files))
+    if card.gripper == []:
+        values["gripper"] = "none"
     if rig and not mismatch(found, rig):
         values.setdefault("robot", rig.robot.name)
     values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
-    flow_style = None if card.joints or card.objects else False  # a list on one line
+    flow_style = None if card.joints or card.objects or card.gripper else False  # a list on one line
     write_text(path, yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=flow_style))
 
 

@@ -15,6 +15,7 @@ from robofot.errors import DataError, SettingError, printable
 from robofot.fot.selection import cross_validate
 from robofot.generate.sources import with_motion_fot
 from robofot.io.archive import StoredTrajectories
+from robofot.io.export.cameras import require_videos
 from robofot.io.export.robomimic import require_episodes
 from robofot.io.pairs import equal_names, read_pairs
 from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
@@ -24,7 +25,7 @@ from robofot.sim.tasks import scene_of
 from robofot.workflow.config import ExportParams, read_yaml
 from robofot.workflow.report.page import Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.verdicts import Answer
-from robofot.workflow.stages.export import Side, export_motions, replay_motion
+from robofot.workflow.stages.export import Side, export_motions, replay_motion, why_none_kept
 from robofot.workflow.stages.mapping import fit_map, make_demonstrations, map_source
 from robofot.workflow.store import exportable, left_out, left_out_lines
 
@@ -36,28 +37,37 @@ _MOTIONS_FILE = "pushed.h5"
 
 def export_params(arguments: Namespace, format: str = "csv", convention: str = "auto") -> ExportParams:
     """`format` and `convention` apply where the flags choose none."""
+    if arguments.keep_cameras or arguments.end_effector_pose:
+        format = "lerobot-v3"
     values = {
         "formats": arguments.export or [format],
+        "keep_cameras": arguments.keep_cameras,
+        "end_effector_pose": arguments.end_effector_pose,
         "convention": convention if arguments.convention == "auto" else arguments.convention,
         "max_speed": arguments.max_speed,
     }
     return ExportParams.checked(values, "The export")
 
 
-def _export_and_report(arguments: Namespace, folder: Path, title: str, source: Side | None, target: Side) -> list[str]:
-    """Write the exports, replay and report of the motions in `folder`, and return what to tell the user."""
+def _export_and_report(
+    arguments: Namespace, folder: Path, title: str, source: Side | None, target: Side
+) -> tuple[list[str], str | None]:
+    """Write the exports, replay and report of the motions in `folder`.
+
+    Returns what to tell the user, and the error to end with if no motion was kept.
+    """
     made = Batch(trajectories=StoredTrajectories(folder / _MOTIONS_FILE))
     real_spread, new_spread = (spread(motions.thinned(500).arm.grid(100)) for motions in (target.recordings, made))
     ratio = f", with {new_spread / real_spread:.0%} of their spread" if real_spread > 1e-9 else ""
     motions = "simulated motions" if made.simulated else "motions"
     lines = [f"Made {len(made)} {motions} like the target's {len(target.recordings)}{ratio}."]
-    explanation, places = explanation_items(folder), {}
+    explanation, places, failure = explanation_items(folder), {}, None
     section = Section(title, [*explanation], [Picture("The operator", folder / "operator.png")])
     if not arguments.no_export:
         robot = robot_of(arguments.target, arguments, "target")
         made = exportable(folder / _MOTIONS_FILE)
-        record = export_motions(made, target.recordings, robot, export_params(arguments), folder)
-        places = record.get("exports", {})
+        record = export_motions(made, target.recordings, robot, export_params(arguments), folder, source)
+        places, failure = record.get("exports", {}), why_none_kept(record)
         lines += [record["text"], *left_out_lines(left_out(folder / _MOTIONS_FILE))]
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
@@ -79,7 +89,7 @@ def _export_and_report(arguments: Namespace, folder: Path, title: str, source: S
         *lines,
         f"All motions, unchecked: {arguments.output / _MOTIONS_FILE}",
         f"Report: {arguments.output / 'report.html'}",
-    ]
+    ], failure
 
 
 def map_settings(arguments: Namespace) -> dict[str, Any]:
@@ -93,6 +103,7 @@ def check_output(arguments: Namespace, sources: Sequence[Path], others: Sequence
     cards += [card_for(path, arguments, "target") for path in targets]
     check_apart([*sources, *targets, *others], cards, [arguments.output])
     check_owned(arguments.output)
+    export_params(arguments)
 
 
 def read_side(path: Path, arguments: Namespace, role: str) -> Side:
@@ -104,7 +115,9 @@ def read_side(path: Path, arguments: Namespace, role: str) -> Side:
     rig = None if arguments.no_export else rig_within_limits(curves.trajectories, card.robot)[0]
     if rig and card.robot and role == "target":
         refuse_other_robot(curves.joints, curves.layout, card.robot)
-        rig_for(curves.joints, card.robot, whole=True)
+        rig_for(curves.joints, card.robot, whole=True, layout=curves.layout)
+    if role == "source" and arguments.keep_cameras:
+        require_videos(curves.trajectories)
     if role == "target" and not arguments.no_export and "robosuite" in (arguments.export or ()):
         require_episodes(curves)
     return Side(name_of(path), curves, rig, scene_of(Path(card.path or "")), found.format)
@@ -134,9 +147,8 @@ def read_scenes(path: Path) -> Scenes:
 
 
 def require_kept(record: dict[str, Any]) -> None:
-    if not record["kept"]:
-        first = record["verdicts"][0]
-        raise DataError(f"{record['text']} In {first['name']}, {first['detail']}. Check --robot, --joints and --units.")
+    if failure := why_none_kept(record):
+        raise DataError(failure)
 
 
 def _known_pairs(chosen: str, source: Side, target: Side) -> list[tuple[int, int]]:
@@ -166,10 +178,12 @@ def run_map(arguments: Namespace) -> None:
     with owned_folder(arguments.output) as folder:
         fitted = fit_map(unfitted, source.recordings, target.recordings, folder / MAP_FILE, title, **known)
         map_source(fitted, source.recordings, target.recordings, folder / _MOTIONS_FILE, title)
-        lines = _export_and_report(arguments, folder, title, source, target)
+        lines, failure = _export_and_report(arguments, folder, title, source, target)
     used = [f"Used {len(known['pairs'])} known pair(s)."] if known else []
     hint = [] if arguments.method or known else ["Plain FOT only mixes the target's motions: try --method motion-fot."]
     print(printable("\n".join([*used, *lines, f"Map: {arguments.output / MAP_FILE}", *hint])))
+    if failure:
+        raise DataError(failure)
 
 
 def run_augment(arguments: Namespace) -> None:
@@ -189,8 +203,10 @@ def run_augment(arguments: Namespace) -> None:
         make_demonstrations(
             sources, target.recordings, robot, count, arguments.seed, folder / _MOTIONS_FILE, title, scenes
         )
-        lines = _export_and_report(arguments, folder, title, None, target)
+        lines, failure = _export_and_report(arguments, folder, title, None, target)
     print(printable("\n".join(lines)))
+    if failure:
+        raise DataError(failure)
 
 
 def run_export(arguments: Namespace) -> None:

@@ -68,6 +68,8 @@ def _read_sides(arguments: Namespace) -> tuple[Side, Side | None]:
             "There is no target. Give a few of the target's demonstrations after the source, or name its robot with "
             "--robot."
         )
+    if arguments.keep_cameras and (arguments.count or arguments.scenes):
+        raise SettingError("New motions have no videos. Leave out --keep-cameras, or else -n and --scenes.")
     source = read_side(arguments.source, arguments, "source")
     if arguments.target:
         return source, read_side(arguments.target, arguments, "target")
@@ -177,7 +179,7 @@ def run_transfer(arguments: Namespace) -> None:
     robot = _target_robot(arguments)
     with owned_folder(output) as folder, TemporaryDirectory(dir=folder) as scratch:
         transfer = _make(arguments, source, target, scenes, Path(scratch))
-        record = export_motions(transfer.motions, target.recordings if target else None, robot, params, folder)
+        record = export_motions(transfer.motions, target.recordings if target else None, robot, params, folder, source)
         require_kept(record)
         transfer.fitted.save(folder / MAP_FILE)
         if transfer.left_out:

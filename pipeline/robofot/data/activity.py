@@ -45,6 +45,7 @@ def part_of(trajectory: Trajectory, rows: slice) -> Trajectory:
         positions=trajectory.positions[rows],
         gripper=None if trajectory.gripper is None else trajectory.gripper[rows],
         objects={name: poses[rows] for name, poses in trajectory.objects.items()},
+        _signals={name: values[rows] for name, values in trajectory._signals.items()},
     )
 
 

@@ -220,6 +220,8 @@ class GripperExamples:
             gripper_names=self.names,
             layout=self.layout,
             gripper_open=self.open_end,
+            _signals={},
+            _episode=None,
         )
 
     def complete(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:

@@ -12,6 +12,7 @@ from robofot.errors import DataError, notify
 
 Array = NDArray[np.floating]
 GRIPPER_ENDS = ("high", "low")
+VIDEO_TIME = "video time"  # the signal with the time of each sample's picture, from the start of its `_episode`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +55,9 @@ class Trajectory:
     objects: Mapping[str, Array] = field(default_factory=dict)
     task: str | None = None
     gripper_open: str | None = None
+    # Further (T, k) values that are resampled with the motion, such as the gap between a command and the state.
+    _signals: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
+    _episode: tuple[str, int] | None = field(default=None, kw_only=True)  # the LeRobot set and episode that show it
     # `dataclasses.replace` copies these, which separates what is left over from the original from a wrong shape.
     _gripper_samples: int = field(default=0, kw_only=True)
     _object_samples: int = field(default=0, kw_only=True)
@@ -77,6 +81,8 @@ class Trajectory:
         object.__setattr__(self, "_gripper_samples", len(time) if channel_count else 0)
         object.__setattr__(self, "objects", self._checked_objects())
         object.__setattr__(self, "_object_samples", len(time) if self.objects else 0)
+        if any(len(values) != len(time) for values in self._signals.values()):
+            object.__setattr__(self, "_signals", {})
         if not isinstance(self.task, str | None):
             raise self._error(f"needs text or None as its task, not {self.task!r}.")
         if self.gripper_open is not None and self.gripper_open not in GRIPPER_ENDS:
@@ -204,12 +210,21 @@ class Trajectory:
             positions[:, inline] = resample_channels(self.positions[:, inline], self.time, at)
         gripper = None if self.gripper is None else resample_channels(self.gripper, self.time, at)
         objects = resample_objects(self.objects, self.time, at)
-        return replace(self, time=at if time is None else time, positions=positions, gripper=gripper, objects=objects)
+        signals = {name: interpolate(at, self.time, values) for name, values in self._signals.items()}
+        time = at if time is None else time
+        return replace(self, time=time, positions=positions, gripper=gripper, objects=objects, _signals=signals)
 
     def _resampled_evenly(self, rate: float) -> "Trajectory":
         """The whole trajectory at `rate` Hz, starting at time 0."""
         times = even_times(self.time, rate)
         return self._resampled(times, np.arange(len(times)) / rate)
+
+    def _with_video_of(self, source: "Trajectory", phases: Array) -> "Trajectory":
+        """Remember the pictures of the recording that this was mapped from, at these (T,) fractions of its duration."""
+        if VIDEO_TIME not in source._signals:
+            return self
+        times = interpolate(phases, source.phase, source._signals[VIDEO_TIME])
+        return replace(self, _signals={VIDEO_TIME: times}, _episode=source._episode)
 
     def __repr__(self) -> str:
         parts = [repr(self.name), f"{len(self.time)} samples", f"{self.duration:.3g} s", f"{len(self.joints)} joints"]

@@ -14,7 +14,7 @@ from robofot.data.batch import Batch, Curves, as_batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.screening import screened
 from robofot.data.statistics import energy_distance
-from robofot.data.trajectory import Array
+from robofot.data.trajectory import Array, Trajectory
 from robofot.data.warps import KNOTS
 from robofot.data.wraps import unwrapped, unwrapped_like
 from robofot.errors import DataError, PathLike, RobofotError, SettingError, check_choice, check_number, notify
@@ -316,7 +316,8 @@ class CoefficientMap(CurveMap):
             for vector, original, duration in zip(vectors, batch.trajectories, durations, strict=True)
         ]
         phases = [curve.phase if phase is None else phase for curve in mapped]
-        return list(map(grippers.attach, mapped, grippers.channels_for(outlines, phases)))
+        attached = map(grippers.attach, mapped, grippers.channels_for(outlines, phases))
+        return list(map(Trajectory._with_video_of, attached, batch.trajectories, phases))
 
     def _to_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         facts, arrays = {}, {f"state.{key}": value for key, value in self._state.items()}

@@ -109,6 +109,8 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
         "objects": [list(trajectory.objects) for trajectory in trajectories],
         "tasks": [trajectory.task for trajectory in trajectories],
         "gripper_open": [trajectory.gripper_open for trajectory in trajectories],
+        "signals": [{name: values.shape[1] for name, values in it._signals.items()} for it in trajectories],
+        "episodes": [trajectory._episode for trajectory in trajectories],
         "layout": trajectories[0].layout.to_json() if trajectories[0].layout else None,
     }
     arrays = {
@@ -119,6 +121,7 @@ def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> No
             np.zeros(0) if trajectory.gripper is None else trajectory.gripper.ravel() for trajectory in trajectories
         ],
         "objects": [np.zeros((0, 7)), *(poses for item in trajectories for poses in item.objects.values())],
+        "signals": [np.zeros(0), *(values.ravel() for item in trajectories for values in item._signals.values())],
     }
     write_archive(path, "trajectories", facts, arrays)
 
@@ -128,13 +131,15 @@ class _Index:
 
     def __init__(self, facts: Mapping[str, Any], lengths: np.ndarray) -> None:
         self.count = len(lengths)
-        # Version 1 has no grippers and no layout. Objects, tasks and the gripper's open end came with version 3.
-        absent: dict[str, Any] = {"grippers": (), "objects": (), "tasks": None, "gripper_open": None}
+        # Version 1 has no grippers and no layout. All the others came with version 3.
+        absent: dict[str, Any] = {"grippers": (), "objects": (), "signals": {}}
+        absent |= dict.fromkeys(("tasks", "gripper_open", "episodes"))
         self._facts: dict[str, Any] = {key: [value] * self.count for key, value in absent.items()} | dict(facts)
         self._layout = Layout.from_json(facts.get("layout"))
         sizes = {"time": lengths, "positions": lengths}
         sizes["gripper"] = lengths * [len(names) for names in self._facts["grippers"]]
         sizes["objects"] = lengths * [len(names) for names in self._facts["objects"]]
+        sizes["signals"] = lengths * [sum(widths.values()) for widths in self._facts["signals"]]
         self.starts = {key: np.r_[0, np.cumsum(size)] for key, size in sizes.items()}
 
     def read(self, arrays: Mapping[str, Any], first: int, end: int) -> list[Trajectory]:
@@ -146,9 +151,12 @@ class _Index:
             pieces[key] = np.split(block, starts[1:-1] - starts[0])
         return [self._trajectory(row, *(pieces[key][row - first] for key in pieces)) for row in range(first, end)]
 
-    def _trajectory(self, row: int, time: Array, positions: Array, gripper: Array, poses: Array) -> Trajectory:
+    def _trajectory(
+        self, row: int, time: Array, positions: Array, gripper: Array, poses: Array, signals: Array
+    ) -> Trajectory:
         facts = self._facts
-        channels, objects = facts["grippers"][row], facts["objects"][row]
+        channels, objects, widths, episode = (facts[key][row] for key in ("grippers", "objects", "signals", "episodes"))
+        parts = np.split(signals, len(time) * np.cumsum(list(widths.values()), dtype=int))
         return Trajectory(
             facts["names"][row],
             time,
@@ -161,6 +169,8 @@ class _Index:
             objects=dict(zip(objects, poses.reshape(len(objects), len(time), 7), strict=True)),
             task=facts["tasks"][row],
             gripper_open=facts["gripper_open"][row],
+            _signals={name: part.reshape(len(time), -1) for name, part in zip(widths, parts, strict=False)},
+            _episode=episode and (str(episode[0]), int(episode[1])),
         )
 
 

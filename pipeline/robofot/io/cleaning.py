@@ -1,29 +1,31 @@
-"""Turn a reader's raw columns into a trajectory in seconds and radians, and diagnose what looks wrong in it.
+"""Turn a reader's raw columns into a trajectory in seconds and radians.
 
-Whatever is dropped or assumed is added to the recording's notes. What `diagnose` finds is only reported.
+Whatever is dropped or assumed is added to the recording's notes.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from robofot.data.activity import active_span
-from robofot.data.grippers import arm_columns, is_gripper, side_of
-from robofot.data.layout import ANGLES, Column, Layout
+from robofot.data.activity import active_span, part_of
+from robofot.data.grippers import is_gripper, side_of
+from robofot.data.layout import Column, Layout
 from robofot.data.trajectory import Array, Trajectory
-from robofot.data.wraps import TURN, WRAP_TOLERANCE
 from robofot.errors import DataError, listing
 from robofot.io.columns.commands import open_end
+from robofot.io.columns.grippers import Grippers, read_grippers, stated_grippers
+from robofot.io.columns.names import meaning_of
 from robofot.io.columns.objects import Objects, choose_objects
 from robofot.io.columns.raw import SKIP_ADVICE, Raw
-from robofot.io.columns.selection import arms_in, choose, column_names, find_grippers, is_joint_of, masked, moving_arm
-from robofot.io.columns.timestamps import median_step, to_seconds
-from robofot.io.columns.units import apparent_units, unit_advice, units_of, wrap_periods, wraps_in_percent
+from robofot.io.columns.selection import choose, column_names, masked, moving_arm
+from robofot.io.columns.timestamps import apply_time_option, to_seconds
+from robofot.io.columns.units import units_of, wrap_periods
 from robofot.io.columns.values import MISSING_ABOVE
 from robofot.io.options import ReadOptions
 from robofot.io.poses import read_objects
@@ -38,13 +40,6 @@ _MAX_MISSING_SHARE = 0.5  # of the samples; more is an error
 _MIN_DISTINCT_SHARE = 0.25  # of the timestamps; fewer distinct ones mean that they were rounded
 _MAX_BACKWARD_COUNT, _MAX_BACKWARD_SHARE = 3, 0.05  # out-of-order samples are dropped, unless they exceed both
 _MIN_OTHER_TOPIC_SHARE = 0.2  # of the rows; fewer empty rows count as missing values, and not as another topic's
-
-# Diagnosis
-_STILL_RANGE = 0.01  # rad; a joint with a smaller range does not move
-_JUMP_ANGLE, _JUMP_RATIO = 0.3, 8  # a jump exceeds this many radians, and this multiple of a neighbouring step
-_RESET_SHARE = 0.3  # a reset is a jump that leaves less than this share of the distance to the first pose
-_RESET_SPACING = 4  # samples; a reset has no other jump this close
-_GAP_SECONDS, _GAP_RATIO = 0.1, 8  # a gap exceeds this many seconds, and this multiple of the median time step
 
 _shared_column = lru_cache(maxsize=1024)(Column)  # a folder's recordings mostly have the same columns
 
@@ -162,7 +157,8 @@ def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarra
     if _too_many_backward(earlier):
         raise DataError(
             f"{raw.place}, {raw.where(rows[earlier.argmax()])}: the time runs backwards, and {earlier.sum()} "
-            "samples lie before an earlier one. Sort the rows by time, or give each recording its own file."
+            "samples lie before an earlier one. Sort the rows by time, give each recording its own file, or "
+            "choose another `time`."
         )
     kept = finite & (time > latest)
     repeats = np.count_nonzero(finite & ~kept)
@@ -176,15 +172,6 @@ def _usable(raw: Raw, rows: np.ndarray, time: Array, values: Array) -> np.ndarra
     return kept
 
 
-def _trimmed(trajectory: Trajectory, raw: Raw, time: Array, span: slice) -> Trajectory:
-    kept = time[span]
-    if len(kept) == len(time):
-        return trajectory
-    raw.notes.append(("trimmed", f"trimmed {len(time) - len(kept)} idle sample(s) from its ends."))
-    gripper = None if trajectory.gripper is None else trajectory.gripper[span]
-    return replace(trajectory, time=kept - kept[0], positions=trajectory.positions[span], gripper=gripper)
-
-
 def _first_value(raw: Raw, column: int) -> float | None:
     try:
         values = raw.take([column])
@@ -193,31 +180,61 @@ def _first_value(raw: Raw, column: int) -> float | None:
     return float(values[np.isfinite(values)][0]) if np.isfinite(values).any() else None
 
 
+def _joint_column(name: str, label: str, unit: str) -> Column:
+    if unit == "mdeg":
+        return _shared_column(name, label, "deg", to_degrees=(0.001, 0.0))
+    return _shared_column(name, label, unit)
+
+
+def _own_layout(raw: Raw, read: Mapping[int, Column], objects: Objects) -> Layout:
+    """That of one of robofot's own files. A joint that is no longer read is held at its first value."""
+    by_name, names = {column.name: column for column in read.values()}, list(raw.columns or ())
+    columns = []
+    for column in raw.layout.columns:
+        if column.name in by_name and by_name[column.name].unit:
+            column = replace(column, unit=by_name[column.name].unit, to_degrees=by_name[column.name].to_degrees)
+        elif column.name in names and column.name not in by_name and raw.layout.lerobot:
+            column = replace(column, held=float(column.to_file(raw.column(names.index(column.name))[:1])[0]))
+        columns.append(column)
+    return replace(
+        raw.layout, columns=tuple(columns), objects_detected=raw.layout.objects_detected and not objects.named
+    )
+
+
 def _layout(
-    raw: Raw, options: ReadOptions, read: dict[int, tuple[str, str]], grippers: Sequence[str], objects: Objects
+    raw: Raw,
+    options: ReadOptions,
+    read: Mapping[int, Column],
+    gripper_names: Sequence[str],
+    grippers: Grippers,
+    objects: Objects,
 ) -> Layout:
-    """Describe the file's columns. `read` has each chosen one's name and unit; others are kept if exports need them."""
-    if raw.layout.columns:  # from one of robofot's own files
-        units = {name: unit for name, unit in read.values() if unit}
-        updated = (replace(column, unit=units.get(column.name, column.unit)) for column in raw.layout.columns)
-        detected = raw.layout.objects_detected and not objects.named
-        return replace(raw.layout, columns=tuple(updated), objects_detected=detected)
+    """Describe the file's columns. `read` has the chosen ones; others are kept if exports need them."""
+    if raw.layout.columns:
+        return _own_layout(raw, read, objects)
     of_objects = [pair for name, tracked in objects.wanted.items() for pair in tracked.columns(name)]
     in_table = {channel.column: column for channel, column in of_objects}
-    names, columns = column_names(raw, options), []
+    arm = [column for column in read.values() if not is_gripper(column.name)]
+    names, columns, stated = column_names(raw, options), [], grippers.columns
     for index, name in enumerate(names or [""] * raw.width):
         label = raw.labels[index] if raw.labels else name
         if index in read:
-            joint, unit = read[index]
-            columns.append(_shared_column(joint, label or joint, unit))
+            columns.append(read[index])
         elif index in in_table:
             held = _first_value(raw, index) if raw.layout.lerobot else None
             columns.append(replace(in_table[index], label=label or in_table[index].label, held=held))
-        elif name in grippers:
+        elif index in stated:
+            columns.append(Column(stated[index], label or stated[index]))
+        elif name in gripper_names:
             columns.append(Column(name, label))
+        elif raw.layout.lerobot and arm and name and meaning_of(name).role is None:  # a joint, in the others' unit
+            columns.append(replace(arm[0], name=name, label=label, held=_first_value(raw, index)))
         elif raw.layout.lerobot or (side_of(name) and is_gripper(name)):
             columns.append(Column(name, label, held=_first_value(raw, index)))
-    columns += [Column(name, name) for name in grippers if name not in (names or ())]
+    listed = {column.name for column in columns}
+    for name in (name for name in gripper_names if name not in listed):
+        channel = grippers.channels.get(name)
+        columns.append(Column(name, name, array=channel.array, index=channel.index) if channel else Column(name, name))
     outside = [column for channel, column in of_objects if channel.column is None]
     arrays = list(dict.fromkeys(column.array for column in outside))
     columns += sorted(outside, key=lambda column: (arrays.index(column.array), column.index))
@@ -231,116 +248,101 @@ class Cleaned(NamedTuple):
     trajectory: Trajectory
     order_stated: dict[str, bool]  # for each object whose quaternions' order is to be checked
     open_end: str | None  # as the gripper's command suggests
+    joint_terms: tuple[str | int, ...]  # how the option `gripper` would name each joint; empty if none can be one
+
+
+def _joint_terms(raw: Raw, given_names: Sequence[str] | None, columns: Sequence[int]) -> tuple[str | int, ...]:
+    if raw.by_robofot or raw.environment or (raw.default and not raw.layout.lerobot):  # the format defines them
+        return ()
+    return tuple(given_names[column] if given_names else column for column in columns)
+
+
+def _samples(
+    raw: Raw, options: ReadOptions, columns: list[int], names: list[str]
+) -> tuple[Array, Array, np.ndarray, np.ndarray, int]:
+    """The usable samples' times and values; the rows with joints; a mask of the usable among those; all rows' count."""
+    values = raw.take(columns)
+    count = len(values)
+    if raw.time is not None and np.shape(raw.time) != (count,):
+        raise DataError(f"{raw.place}: has {np.size(raw.time)} times for {count} samples. Choose others with `time`.")
+    rows = _rows_with_joints(raw, values, columns, names)
+    rows = _rows_of_one_publisher(raw, rows, values)
+    time, values = to_seconds(raw, rows, options), values[rows]
+    kept = _usable(raw, rows, time, values)
+    if kept.sum() < 2:
+        raise DataError(f"{raw.place}: has {kept.sum()} usable sample(s); a trajectory needs 2. {SKIP_ADVICE}")
+    return time[kept], values[kept], rows, kept, count
+
+
+def _in_radians(raw: Raw, options: ReadOptions, values: Array, columns: Sequence[Column]) -> Array:
+    for index, column in enumerate(columns):
+        if column.unit == "deg":
+            values[:, index] = column.from_file(values[:, index])
+    if not options.units and any(column.unit == "deg" for column in columns):
+        raw.notes.append(("converted", "the header says degrees, so the angles were converted to radians."))
+    if options.unwrap:
+        names, units = [column.name for column in columns], [column.unit for column in columns]
+        for index, period in wrap_periods([values], names, units).items():
+            values[:, index] = np.unwrap(values[:, index], period=period)
+    return values
+
+
+def _signals(raw: Raw, rows: np.ndarray) -> dict[str, Array]:
+    signals = {}
+    for name, read in raw.signals.items():
+        with suppress(DataError):  # the joints do not need them
+            signals[name] = read()[rows]
+    return signals
 
 
 def clean(name: str, raw: Raw, options: ReadOptions) -> Cleaned:
     """Choose the joints, drop unusable samples, convert the units, and apply the reading options."""
     given_names = column_names(raw, options)
-    objects = choose_objects(raw, given_names, options)
-    columns, names = choose(raw, options, objects)
+    if options.time is not None:
+        apply_time_option(raw, given_names, options.time)
+    objects, grippers = choose_objects(raw, given_names, options), stated_grippers(raw, given_names, options)
+    columns, names = choose(raw, options, objects, grippers)
     if objects.error:
         raise objects.error
-    values = raw.take(columns)
-    count = len(values)
-    if raw.time is not None and np.shape(raw.time) != (len(values),):
-        raise DataError(f"{raw.place}: has {np.size(raw.time)} times for {len(values)} samples. Export it again.")
-    rows = _rows_with_joints(raw, values, columns, names)
-    rows = _rows_of_one_publisher(raw, rows, values)
-    time, values = to_seconds(raw, rows, options), values[rows]
-    kept = _usable(raw, rows, time, values)
-    time, values = time[kept], values[kept]
-    if len(time) < 2:
-        raise DataError(f"{raw.place}: has {len(time)} usable sample(s); a trajectory needs 2. {SKIP_ADVICE}")
-    units = units_of(raw, columns, names, options, {*objects.wanted, *map(str, objects.channels)})
-    degrees = [unit == "deg" for unit in units]
-    if any(degrees):
-        values[:, degrees] = np.radians(values[:, degrees])
-        if not options.units:
-            raw.notes.append(("converted", "the header says degrees, so the angles were converted to radians."))
-    if options.unwrap:
-        for index, period in wrap_periods([values], names, units).items():
-            values[:, index] = np.unwrap(values[:, index], period=period)
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
-        raise DataError(f"{raw.place}: has two columns named {twice!r}. Rename one.")
-    channels = find_grippers(raw, masked(given_names or (), objects.columns), columns, names)
-    gripper = np.stack([channel[rows][kept] for channel in channels.values()], axis=1) if channels else None
-    read = {column: (joint, unit) for column, joint, unit in zip(columns, names, units, strict=True)}
-    layout = _layout(raw, options, read, list(channels), objects)
+        raise DataError(f"{raw.place}: has two columns named {twice!r}. Rename one, or name all with `columns`.")
+    time, values, rows, kept, count = _samples(raw, options, columns, names)
+
+    units = units_of(raw, columns, names, options, {*objects.wanted, *map(str, objects.channels)})
+    labels = raw.labels or given_names or [""] * raw.width
+    read = {
+        column: _joint_column(joint, labels[column] or joint, unit)
+        for column, joint, unit in zip(columns, names, units, strict=True)
+    }
+    values = _in_radians(raw, options, values, list(read.values()))
+    channels = read_grippers(raw, grippers, masked(given_names or (), objects.columns), columns, names, options)
+    if unlike := [name for name, channel in channels.items() if len(channel) != count]:
+        raise DataError(
+            f"{raw.place}: {unlike[0]} does not have the joints' {count} samples. Choose another `gripper`."
+        )
+    gripper = np.stack([channel[rows[kept]] for channel in channels.values()], axis=1) if channels else None
+    layout = _layout(raw, options, read, list(channels), grippers, objects)
     if raw.environment:
         layout = raw.environment.added_to(layout)
-    trajectory = Trajectory(name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout)
+    further: dict[str, Any] = {"_signals": _signals(raw, rows[kept]), "_episode": raw.episode}
+    trajectory = Trajectory(
+        name, time - time[0], values, names, raw.simulated, gripper, list(channels), layout, **further
+    )
     if options.side == "moving":
         trajectory = moving_arm(trajectory)
+
     stated_end = options.gripper_open or raw.gripper_open
-    by_name = {label: column for column, label in (*enumerate(given_names or ()), *zip(columns, names, strict=True))}
+    named = (*enumerate(given_names or ()), *zip(columns, names, strict=True), *grippers.columns.items())
+    by_name = {label: column for column, label in named}
     likely_end = None if stated_end else open_end(raw, given_names, trajectory, by_name, rows[kept])
     span = active_span(trajectory) if options.trim else slice(None)
-    trajectory = _trimmed(trajectory, raw, time, span)
+    if idle := len(time) - len(time[span]):
+        raw.notes.append(("trimmed", f"trimmed {idle} idle sample(s) from its ends."))
+        trajectory = part_of(trajectory, span)
     poses = read_objects(raw, objects, rows, rows[kept][span], trajectory.time, count)
     if poses or raw.task or stated_end:
         trajectory = replace(trajectory, objects=poses, task=raw.task, gripper_open=stated_end)
     order_stated = {} if raw.by_robofot else {name: objects.wanted[name].order_stated for name in poses}
-    return Cleaned(trajectory, order_stated, likely_end)
-
-
-def _resets(positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """The samples at which an isolated jump returns to near the first pose."""
-    distance = np.linalg.norm(positions - positions[0], axis=1)
-    rows = np.flatnonzero(jumps.any(axis=1))
-    is_spaced = np.diff(np.r_[0, rows, len(jumps)]) > _RESET_SPACING
-    return rows[(distance[rows + 1] < _RESET_SHARE * distance[rows]) & is_spaced[1:] & is_spaced[:-1]] + 1
-
-
-def _discontinuities(joints: Sequence[str], time: Array, angles: Array) -> Iterator[tuple[str, str]]:
-    steps = np.abs(angles[1:] - angles[:-1])
-    if steps.max() <= _JUMP_ANGLE:
-        return
-    wraps = np.abs(steps - TURN) < WRAP_TOLERANCE
-    around = np.pad(steps, ((1, 1), (0, 0)), mode="edge")
-    jumps = (steps > _JUMP_ANGLE) & (steps > _JUMP_RATIO * np.minimum(around[:-2], around[2:])) & ~wraps
-    if wraps.any():
-        row, joint = np.argwhere(wraps)[0]
-        yield "wrap-around", f"{joints[joint]} wraps around at {time[row + 1]:.2f} s; `unwrap` fixes that."
-    resets = _resets(angles, jumps)
-    if len(resets):
-        moments = listing((f"{moment:.1f} s" for moment in time[resets]), 5)
-        guess = f"it looks like {len(resets) + 1} recordings joined end to end"
-        yield "resets", f"resets to its start at {moments}, so {guess}. `segment` (--segment) cuts it there."
-    elif jumps.any():
-        row, joint = np.argwhere(jumps)[0]
-        yield "jump", f"{joints[joint]} jumps by {steps[row, joint]:.2f} rad at {time[row + 1]:.2f} s."
-    # In a smooth motion, two steps lead farther than one.
-    if len(steps) > 5 and np.abs(angles[2:] - angles[:-2]).mean() < steps.mean() / 2:
-        yield "zigzag", "alternates between two poses at every sample. It may mix two robots or publishers."
-
-
-def _radians_per_unit(trajectory: Trajectory, joint: str, apparent_unit: str | None) -> float:
-    """Zero for a joint that is not an angle, which exempts it from the checks for jumps."""
-    if apparent_unit == "deg":
-        return np.pi / 180
-    unit = apparent_unit or (trajectory.layout.unit(joint) if trajectory.layout else "")
-    return 1.0 if unit in ("", *ANGLES) else 0.0
-
-
-def diagnose(trajectory: Trajectory) -> Iterator[tuple[str, str]]:
-    """A kind and a sentence for each sign that the recording is faulty."""
-    apparent = apparent_units([trajectory])
-    if apparent:
-        yield from unit_advice(trajectory, apparent)
-    arm, time = arm_columns(trajectory.joints), trajectory.time
-    joints, positions = [trajectory.joints[index] for index in arm], trajectory.positions[:, arm]
-    moving = [name for name, span in zip(joints, np.ptp(positions, axis=0), strict=True) if span >= _STILL_RANGE]
-    if not moving:
-        yield "still", "the arm never moves. Check that `joints` names the right one."
-    for limb in arms_in(joints) if moving else ():
-        if not any(is_joint_of(name, limb) for name in moving):
-            yield f"still {limb.side} arm", f"the {limb.side} arm never moves; `joints` can leave it out."
-    for name, values in zip(joints, positions.T, strict=True) if np.abs(positions).max() > 90 else ():
-        if wraps_in_percent(values):
-            yield "wrap-around", f"{name} wraps around from one end of -100 to 100 to the other; `unwrap` fixes that."
-    scales = [_radians_per_unit(trajectory, name, apparent.get(name)) for name in joints]
-    yield from _discontinuities(joints, time, positions * scales)
-    intervals = time[1:] - time[:-1]
-    if intervals.max() > _GAP_SECONDS and intervals.max() > _GAP_RATIO * median_step(time):
-        yield "gap", f"has a gap of {intervals.max():.2f} s at {time[intervals.argmax()]:.2f} s."
+    terms = () if grippers.stated else _joint_terms(raw, given_names, columns)
+    return Cleaned(trajectory, order_stated, likely_end, terms)

@@ -228,9 +228,17 @@ def _priority(item: _Item, kind: str, root_is_output: bool) -> tuple[int, ...]:
     return writer, kind != "robofot", FORMATS[kind].low_priority
 
 
+def _is_unrelated(name: str) -> bool:
+    return bool(_UNRELATED_SUFFIXES.fullmatch(Path(name).suffix.casefold())) and ".zarr" not in name
+
+
+def may_hold_recordings(name: str) -> bool:
+    """Whether reading a folder may open the file with this relative path. robosuite's reader opens its models."""
+    return not _is_unrelated(name) or re.search(r"(^|/)models/[^/]+\.xml$", name) is not None
+
+
 def _format_of(item: _Item) -> str | None:
-    is_unrelated = _UNRELATED_SUFFIXES.fullmatch(item.path.suffix.casefold()) and ".zarr" not in item.name
-    return item.format or (None if is_unrelated else _detect_format(item.path))
+    return item.format or (None if _is_unrelated(item.name) else _detect_format(item.path))
 
 
 def _in_folder(root: Path, options: ReadOptions, simulated: bool) -> Discovery:

@@ -18,16 +18,24 @@ import numpy as np
 from robofot._progress import progress
 from robofot.data.batch import as_batch
 from robofot.errors import DataError, PathLike, listing, notify
-from robofot.io.cleaning import Cleaned, clean, diagnose
+from robofot.io import hub
+from robofot.io.actions import with_action_rules
+from robofot.io.calibration import detect
+from robofot.io.cleaning import Cleaned, clean
+from robofot.io.columns.grippers import unnamed_grippers
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, NoJoints, Raw
-from robofot.io.columns.selection import on_one_arm
+from robofot.io.columns.selection import arms_in, on_one_arm
+from robofot.io.columns.units import apparent_units, unit_advice
+from robofot.io.diagnosis import diagnose
 from robofot.io.discovery import Discovery, Input, discover, generated_by, name_pattern
 from robofot.io.files import unsupported_type
 from robofot.io.formats import FORMATS
 from robofot.io.options import ReadOptions
+from robofot.io.overwriting import is_as_written
 from robofot.io.poses import misordered
 from robofot.io.recordings import Finding, Recordings
 from robofot.io.takes import sort_takes
+from robofot.kinematics.matching import RobotLike
 
 _PREFETCH_FILES = 8  # how far ahead of the parser the disk is asked for files
 _PREFETCH_BYTES = 2**22  # of each file
@@ -92,6 +100,7 @@ class _Attempt:
     uncertain: dict[str, Input] = field(default_factory=dict)  # by name: read, but perhaps not a recording
     order_stated: dict[str, bool] = field(default_factory=dict)  # by object, as in `Cleaned`
     open_ends: dict[str, str] = field(default_factory=dict)  # by recording, where its gripper's command shows one
+    joint_terms: tuple[str | int, ...] = ()  # the first recording's, as in `Cleaned`
 
     @property
     def certain(self) -> bool:
@@ -128,7 +137,9 @@ class _Attempt:
         self.order_stated |= cleaned.order_stated
         if cleaned.open_end:
             self.open_ends[trajectory.name] = cleaned.open_end
-        if found:  # share equal metadata across the set, to save memory
+        if not found:
+            self.joint_terms = cleaned.joint_terms
+        else:  # share equal metadata across the set, to save memory
             last = found[-1]
             if found._uses[last.name] == uses:
                 uses = found._uses[last.name]
@@ -137,7 +148,7 @@ class _Attempt:
         found.append(trajectory)
         found._uses[trajectory.name] = uses
         found._origins[trajectory.name] = item.path, inner_name
-        found.findings += [Finding(trajectory.name, *note) for note in (*raw.notes, *diagnose(trajectory))]
+        found.findings += [Finding(trajectory.name, *note) for note in raw.notes]
         if raw.uncertain:
             self.uncertain[trajectory.name] = item
 
@@ -281,10 +292,48 @@ def _set_open_end(found: Recordings, open_ends: dict[str, str]) -> None:
         found[:] = [replace(trajectory, gripper_open=trajectory.gripper_open or shown[0]) for trajectory in found]
 
 
-def read_recordings(path: Path, options: ReadOptions) -> Recordings:
-    """Like `load`, but without warnings: the caller reports the notices."""
+def _with_unnamed_grippers(attempt: _Attempt, path: Path, options: ReadOptions, robot: RobotLike | None) -> _Attempt:
+    """Read again, if some of what was taken for joints is a gripper. Joints that the user listed stay joints."""
+    found, terms = attempt.found, attempt.joint_terms
+    if not found or len(terms) != len(found[0].joints) or arms_in(found[0].joints):
+        return attempt
+    columns, evidence, is_certain = unnamed_grippers([it for it in found if it.joints == found[0].joints], robot)
+    if not columns or is_as_written(found._origins[found[0].name][0]):
+        return attempt
+    chosen = [terms[column] for column in columns]
+    option, which = ",".join(map(str, chosen)), listing(it if isinstance(it, str) else f"column {it}" for it in chosen)
+    if not is_certain or (options.joints and not options.side):
+        found._set_notices.append(f"{which} may be a gripper, since {evidence}. If so, add --gripper '{option}'.")
+        return attempt
+    again = _read_group(path.name, attempt.inputs, options.model_copy(update={"gripper": chosen}))
+    again.found._set_notices.append(f"Read as the gripper: {which}, since {evidence}. --gripper none undoes that.")
+    return again if again.found else attempt
+
+
+def _calibrate(found: Recordings, options: ReadOptions, robot: RobotLike | None) -> bool:
+    """Convert an SO arm's joints if that is asked for, and otherwise say how. Returns whether there is a notice."""
+    calibration = detect(found, options.calibration or "auto", robot)
+    if calibration and options.calibration:
+        found[:] = calibration.apply(found)
+        found._set_notices.append(calibration.notice)
+    elif calibration and (calibration.name == "old" or not options.units):
+        advice = "They were left so; `calibration='auto'` converts them to the robot's angles in radians."
+        found._set_notices.append(f"{calibration.finding} {advice}")
+    return calibration is not None
+
+
+def _diagnose(found: Recordings, units_are_known: bool) -> None:
+    apparent = apparent_units(found)
+    if apparent and not units_are_known:
+        found.findings += [Finding(found[0].name, *note) for note in unit_advice(found, apparent)]
+    found.findings += [Finding(it.name, *note) for it in found for note in diagnose(it, apparent)]
+
+
+def read_recordings(path: Path, options: ReadOptions, robot: RobotLike | None = None) -> Recordings:
+    """Like `load`, but without warnings: the caller reports the notices. `robot` is the one that the user named."""
+    path = hub.fetched(path, options)
     discovered = discover(path, options)
-    attempt = _read_best_group(path, discovered, options)
+    attempt = _with_unnamed_grippers(_read_best_group(path, discovered, options), path, options, robot)
     found, paths = attempt.found, attempt.paths
     failures, unrelated = attempt.split_failures()
     _note_unread(attempt, discovered, [failure.item.name for failure in unrelated])
@@ -303,6 +352,8 @@ def read_recordings(path: Path, options: ReadOptions) -> Recordings:
         raise DataError(f"{first_error}{also}{remedy}") from first_error
     _check_quaternions(found, attempt.order_stated, path, options)
     _set_open_end(found, attempt.open_ends)
+    found[:] = with_action_rules(found, options.unwrap)
+    _diagnose(found, units_are_known=_calibrate(found, options, robot))
     found.skipped = {name: str(error) for name, error in bad}
     sort_takes(found, options)
     repeated = Counter(trajectory.name for trajectory in found)
@@ -322,7 +373,7 @@ def load(
     docs/your-data.md lists the formats, and explains how the joints' columns are detected.
 
     Args:
-        path: A file, or a folder that is searched recursively.
+        path: A file, a folder that is searched recursively, or a data set on the Hugging Face Hub as `hf://owner/name`.
         joints: The joints to read: names (`*` matches any text), column numbers counted from 0 with the time column
             included, or an arm ("left", "right" or "moving"). A string may list several, as in "a,b" or "7-13".
             By default, the measured joint positions.
@@ -330,13 +381,19 @@ def load(
         **options: Any of the keyword arguments below.
 
     Keyword Args:
+        gripper: The gripper's columns, given as `joints` are; or its array, key, LeRobot feature or ROS topic; or
+            "none". By default, what the file declares or names so, or a numbered column that behaves like a gripper.
+        time: The column, key or array with the timestamps, or "none" to use `rate`. By default, it is detected.
         columns: Names for all columns, in order, for a file that has none.
         rate: The sample rate in Hz, for a file without timestamps or whose timestamps mostly repeat. By default
             100 Hz, or the format's usual rate.
         time_unit: "s", "ms", "us" or "ns". By default, taken from the header or guessed from the time steps.
         units: The unit of all angles, such as "deg", or units by column, such as {"joint3": "deg", "rail": "m"}.
-            Each is "rad", "deg", "m", "mm", "percent" or "counts". Degrees are converted to radians, and an
-            object's millimetres, as in {"bread": "mm"}, to metres.
+            Each is "rad", "deg", "mdeg", "m", "mm", "percent" or "counts". Degrees and their thousandths are converted
+            to radians, and an object's millimetres, as in {"bread": "mm"}, to metres.
+        calibration: For an SO-100 or SO-101 under LeRobot, converts the joints to the robot's angles in radians.
+            "auto" detects their convention; "degrees", "percent", "old" and "counts" state it; and the path of the
+            arm's calibration file gives its ranges. The commands use "auto", but here the default converts nothing.
         unwrap: Whether to remove the jumps of angles that wrap around, and to shift recordings by whole turns so that
             all start alike. False by default.
         segment: Whether to cut a log that repeats one task into its takes, without the returns between them. False by

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, StrictInt, field_validator
@@ -12,6 +14,8 @@ from robofot.errors import suggestion
 from robofot.io.formats import FORMATS
 
 QUATERNION_ORDERS = ("xyzw", "wxyz")
+SO_CONVENTIONS = ("degrees", "percent", "old", "counts")
+CALIBRATIONS = ("auto", "none", *SO_CONVENTIONS)
 _SIDES = ("left", "right", "moving")
 _ALIASES = {alias: name for name, kind in FORMATS.items() for alias in kind.aliases}
 _MAX_RANGE_DIGITS = 5  # keeps a range such as 0-9999999999 from being expanded
@@ -75,15 +79,25 @@ def _name_in(term: object) -> str:
     return re.sub(r"[_.](pose|pos|position)$", "", last) if isinstance(term, str) else "object"
 
 
+def calibration_files(setting: str | None) -> list[Path]:
+    """The files that the option `calibration` names, if any."""
+    if not setting or setting in CALIBRATIONS:
+        return []
+    return [Path(part.strip()).expanduser() for part in re.split(r"(?<=\.json),", setting)]
+
+
 class ReadOptions(Settings):
     """How to read a file or a folder. `robofot.load` documents each option."""
 
     format: str | None = None
     joints: list[StrictInt | str] | None = Field(default=None, min_length=1)
+    gripper: list[StrictInt | str] | None = None  # empty for no gripper
+    time: StrictInt | str | None = None
     columns: list[str] | None = None
     rate: float | None = Field(default=None, gt=0)
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     units: str | dict[str, str] | None = None  # of every angle, or by column
+    calibration: str | None = None
     unwrap: bool = False
     trim: bool = False
     segment: bool = False
@@ -97,6 +111,34 @@ class ReadOptions(Settings):
     gripper_open: Literal["high", "low"] | None = None
 
     _split = field_validator("joints", "columns", mode="before")(_as_list)
+
+    @field_validator("gripper", mode="before")
+    @classmethod
+    def _parsed_gripper(cls, value: object) -> object:
+        if value is False or (isinstance(value, str) and value.strip().casefold() == "none"):
+            return []
+        if isinstance(value, str):
+            return _as_list(value if re.fullmatch(r"[\d ]+", value) else f"{value},")  # a name may have spaces
+        return _as_list([value] if isinstance(value, Integral) else value)
+
+    @field_validator("gripper")
+    @classmethod
+    def _without_empty_names(cls, terms: list[int | str] | None) -> list[int | str] | None:
+        return terms and [term for term in terms if term != ""]
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _parsed_time(cls, value: object) -> object:
+        return int(value) if isinstance(value, str) and value.isdecimal() and len(value) <= _MAX_RANGE_DIGITS else value
+
+    @field_validator("calibration", mode="before")
+    @classmethod
+    def _known_calibration(cls, value: object) -> object:
+        if isinstance(value, list | tuple | Path):
+            value = str(value) if isinstance(value, Path) else ",".join(map(str, value))
+        if isinstance(value, str) and value not in CALIBRATIONS and not value.endswith(".json"):
+            raise ValueError(f"unknown value {value!r}. {suggestion(value, CALIBRATIONS)} Or give a .json file.")
+        return value
 
     @field_validator("units", mode="before")
     @classmethod

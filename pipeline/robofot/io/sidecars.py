@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from robofot.errors import DataError
 from robofot.io.columns.raw import Raw
 from robofot.io.files import read_text
 from robofot.io.formats.json import parse_lines
+from robofot.io.options import SO_CONVENTIONS
 from robofot.io.overwriting import content_hash
 
 POSES_SUFFIX = ".objects.jsonl"
@@ -59,11 +61,16 @@ class Description(Record):
     task: str | None = None
     gripper_open: Literal["high", "low"] | None = None
     objects: dict[str, list[StrictInt | str]] = {}  # noqa: RUF012  as in the `objects` option
+    gripper: dict[str, StrictInt | str] = {}  # noqa: RUF012  each channel's column, if their names do not show it
+    calibration: str = ""  # of an SO arm
     sha256: str | None = None  # of a CSV file, since another may take its place
 
     def apply(self, raw: Raw) -> None:
         raw.task, raw.gripper_open, raw.by_robofot = self.task, self.gripper_open, True
         raw.objects = {name: terms for name, terms in self.objects.items() if terms}
+        raw.declared_gripper = self.gripper or raw.declared_gripper
+        if self.calibration in SO_CONVENTIONS:
+            raw.layout = replace(raw.layout, stated_calibration=self.calibration)
 
 
 def description_in(values: Any) -> Description | None:

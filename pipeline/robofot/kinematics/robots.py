@@ -2,28 +2,33 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
 from robofot._hashing import digest
 from robofot.data.grippers import gripper_columns
 from robofot.errors import DataError, PathLike, SettingError, suggestion
+from robofot.kinematics import variants
 from robofot.kinematics.urdf import Joint, chain_to, find_mesh, read_joints, read_xml
+from robofot.kinematics.variants import E_SERIES, SO_JOINTS, UR_JOINTS
 
 _G1 = ("shoulder_pitch", "shoulder_roll", "shoulder_yaw", "elbow", "wrist_roll", "wrist_pitch", "wrist_yaw")
 _BAXTER = ("s0", "s1", "e0", "e1", "w0", "w1", "w2")
-_UR = tuple(f"{name}_joint" for name in ("shoulder_pan", "shoulder_lift", "elbow", "wrist_1", "wrist_2", "wrist_3"))
-_SO = ("shoulder_pan", "shoulder_lift", "elbow_flex", "wrist_flex", "wrist_roll")
 _ALIASES = {
     "franka": "panda",
     "frankapanda": "panda",
     "frankaemikapanda": "panda",
+    "frankafr3": "fr3",
+    "frankaresearch3": "fr3",
+    "so": "so101",
+    **dict.fromkeys(("biso", "biso100", "biso101"), "bi_so101"),
     "soarm100": "so100",
     "soarm101": "so101",
     "unitreeg1": "g1",
@@ -71,6 +76,7 @@ class Model:
     accelerations: tuple[float, ...] = ()  # the maker's, in rad/s², of each arm's joints
     # The grip in the end effector's link, as x, y, z, roll, pitch, yaw: z points ahead, and fingers close along y.
     grip: tuple[float, ...] = (0, 0, 0, 0, 0, 0)
+    change: Callable[[Element], None] | None = None  # made to the URDF once it is read
 
 
 def _arms(robot: str) -> tuple[tuple[str, ...], ...]:
@@ -81,6 +87,12 @@ def _numbered(stem: str, count: int) -> tuple[tuple[str, ...], ...]:
     return (tuple(f"{stem}{index + 1}" for index in range(count)),)
 
 
+def _ur(like: str, change: Callable[[Element], None] | None = None) -> Model:
+    urdf = f"ur_description/urdf/{like}_robot.urdf"
+    return Model(urdf, "ur_description/srdf/ur5.srdf", (UR_JOINTS,), unique_names=False, change=change)
+
+
+SO_ARMS = ("so101", "bi_so101")  # the models whose angles are LeRobot's, for the SO-100 too
 MODELS = {
     "baxter": Model(
         "baxter_description/urdf/baxter.urdf",
@@ -103,6 +115,14 @@ MODELS = {
         {"panda_joint2": -0.785, "panda_joint4": -2.356, "panda_joint6": 1.571, "panda_finger_joint1": 0.02},
         accelerations=(15, 7.5, 10, 12.5, 15, 20, 20),
     ),
+    "fr3": Model(
+        "panda_description/urdf/panda.urdf",
+        "panda_description/srdf/panda.srdf",
+        _numbered("fr3_joint", 7),
+        {"fr3_joint2": -0.785, "fr3_joint4": -2.356, "fr3_joint6": 1.571, "fr3_finger_joint1": 0.02},
+        accelerations=(10,) * 7,
+        change=variants.as_fr3,
+    ),
     "g1": Model(
         "g1_description/urdf/g1_29dof_rev_1_0.urdf",
         None,
@@ -110,19 +130,34 @@ MODELS = {
         {"left_shoulder_roll_joint": 0.25, "right_shoulder_roll_joint": -0.25},
         grip=(0.07, 0, 0, 0, np.pi / 2, 0),
     ),
+    "ur3": _ur("ur3", variants.with_ur3_limits),
+    "ur5": _ur("ur5"),
+    "ur10": _ur("ur10"),
     **{
-        name: Model(
-            f"ur_description/urdf/{name}_robot.urdf", "ur_description/srdf/ur5.srdf", (_UR,), unique_names=False
-        )
-        for name in ("ur3", "ur5", "ur10")
+        name: _ur(like, partial(variants.as_e_series, E_SERIES[name]))
+        for name, like in (("ur3e", "ur3"), ("ur5e", "ur5"), ("ur10e", "ur10"), ("ur16e", "ur10"))
     },
-    "so101": Model("so_arm_description/urdf/so101.urdf", None, (_SO,), grip=(0, 0, 0, 0, 0, np.pi / 2)),
+    "so101": Model(
+        "so_arm_description/urdf/so101.urdf",
+        None,
+        (SO_JOINTS,),
+        grip=(0, 0, 0, 0, 0, np.pi / 2),
+        change=variants.with_servo_limits,
+    ),
+    "bi_so101": Model(
+        "so_arm_description/urdf/so101.urdf",
+        None,
+        tuple(tuple(f"{side}_{joint}" for joint in SO_JOINTS) for side in ("left", "right")),
+        grip=(0, 0, 0, 0, 0, np.pi / 2),
+        change=variants.as_two_so_arms,
+    ),
     "so100": Model(
         "so_arm_description/urdf/so100.urdf",
         None,
-        (_SO,),
+        (SO_JOINTS,),
         unique_names=False,
         grip=(0, -0.09, 0, np.pi / 2, -np.pi / 2, 0),
+        change=variants.with_servo_limits,
     ),
     "xarm7": Model(
         "xarm_description/urdf/xarm7.urdf",
@@ -168,22 +203,42 @@ class Robot:
     urdf: Path
     srdf: Path | None = None
     model: Model | None = None  # its catalogue entry, if it is known by name
-    unlimited: tuple[str, ...] = ()  # joints whose position limits are ignored
+    ranges: tuple[tuple[str, float, float], ...] = ()  # joints, with the lower and upper limits that replace the URDF's
+    held: tuple[tuple[str, float], ...] = ()  # joints that rest elsewhere than usual
 
     @property
     def _identity(self) -> object:
         """For `remembered`, since cloning a map copies its robots."""
-        return self.name, self.urdf, self.srdf, self.unlimited
+        return self.name, self.urdf, self.srdf, self.ranges, self.held
+
+    def description(self) -> Element:
+        """The parsed URDF, as a new copy."""
+        root = read_xml(self.urdf)
+        if self.model and self.model.change:
+            self.model.change(root)
+        for name, lower, upper in self.ranges:
+            if np.isfinite([lower, upper]).all():
+                variants.set_limits(root, [name], lower=[lower], upper=[upper])
+        return root
 
     @cached_property
     def joints(self) -> dict[str, Joint]:
-        joints = read_joints(self.urdf)
-        return joints | {name: replace(joints[name], lower=-np.inf, upper=np.inf) for name in self.unlimited}
+        joints = read_joints(self.description(), self.urdf)
+        return joints | {name: replace(joints[name], lower=lower, upper=upper) for name, lower, upper in self.ranges}
+
+    @cached_property
+    def allowed_collisions(self) -> list[tuple[str, str]]:
+        """The pairs of links that the SRDF exempts from collision checks."""
+        root = read_xml(self.srdf) if self.srdf else Element("robot")
+        if self.name == "fr3":
+            variants.rename(root, "panda_", "fr3_")
+        listed = root.iter("disable_collisions")
+        return [(item.get("link1", "").split("/")[-1], item.get("link2", "").split("/")[-1]) for item in listed]
 
     @cached_property
     def rest(self) -> dict[str, float]:
         """The position of every moving joint when nothing drives it, within its limits."""
-        preferred = self.model.rest if self.model else {}
+        preferred = {**(self.model.rest if self.model else {}), **dict(self.held)}
         positions = {
             name: float(np.clip(preferred.get(name, 0.0), joint.lower, joint.upper))
             for name, joint in self.joints.items()
@@ -242,7 +297,7 @@ class Robot:
         meshes = () if self.model else read_xml(self.urdf).iter("mesh")
         files = filter(None, (find_mesh(self.urdf, mesh.get("filename", "")) for mesh in meshes))
         sizes = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-        return digest(self.urdf.read_bytes(), self.srdf.read_bytes() if self.srdf else b"", sizes)
+        return digest(tostring(self.description()), self.srdf.read_bytes() if self.srdf else b"", sizes)
 
 
 @cache

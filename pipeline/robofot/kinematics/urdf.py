@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
 
@@ -11,7 +11,7 @@ from defusedxml import ElementTree
 from scipy.spatial.transform import Rotation
 
 from robofot.data.trajectory import Array
-from robofot.errors import DataError
+from robofot.errors import DataError, listing
 
 _MAX_BYTES = 2**26  # 64 MiB
 _MOVING_KINDS = ("revolute", "continuous", "prismatic")
@@ -61,6 +61,11 @@ def _read_joint(element: Element) -> Joint:
     stated = text("limit", "lower") or text("limit", "upper")  # equal limits lock the joint
     if kind == "continuous" or lower > upper or not stated:
         lower, upper = -np.inf, np.inf
+    # A controller stops at the soft limits. Exporters write 0 and 0 where there are none.
+    soft_lower = max(float(text("safety_controller", "soft_lower_limit", "-inf")), lower)
+    soft_upper = min(float(text("safety_controller", "soft_upper_limit", "inf")), upper)
+    if soft_lower < soft_upper and kind != "continuous":
+        lower, upper = soft_lower, soft_upper
     leader = text("mimic", "joint")
     mimic = (leader, float(text("mimic", "multiplier", "1")), float(text("mimic", "offset", "0"))) if leader else None
     axis = triple("axis", "xyz", "1 0 0")
@@ -80,9 +85,36 @@ def _read_joint(element: Element) -> Joint:
     )
 
 
-def read_joints(path: Path) -> dict[str, Joint]:
-    """All joints by name, in the file's order."""
-    root = read_xml(path)
+def _following_a_free_joint(joint: Joint, joints: Mapping[str, Joint], path: Path) -> Joint:
+    """A mimic of a mimic follows the joint at the start of that chain."""
+    seen = [joint.name]
+    while joint.mimic:
+        name, factor, shift = joint.mimic
+        if name in seen:
+            raise DataError(f"{path}: the joints {listing(seen)} mimic each other in a circle. Correct the file.")
+        seen.append(name)
+        further = joints[name].mimic if name in joints else None
+        if further is None:
+            break
+        joint = replace(joint, mimic=(further[0], factor * further[1], factor * further[2] + shift))
+    return joint
+
+
+def _within_its_mimics(leader: Joint, joints: Mapping[str, Joint]) -> Joint:
+    """The joint with the range and the speed at which those that mimic it keep their own."""
+    for joint in joints.values():
+        if joint.moves and joint.mimic and joint.mimic[0] == leader.name and joint.mimic[1]:
+            _, factor, shift = joint.mimic
+            lower, upper = sorted((end - shift) / factor for end in (joint.lower, joint.upper))
+            lower, upper = max(lower, leader.lower), min(upper, leader.upper)
+            if lower < upper:  # many grippers' files give a mirrored finger its leader's range, unmirrored
+                leader = replace(leader, lower=lower, upper=upper)
+            leader = replace(leader, speed=min(leader.speed, joint.speed / abs(factor)))
+    return leader
+
+
+def read_joints(root: Element, path: Path) -> dict[str, Joint]:
+    """All joints of the URDF that was read from `path`, by name and in the file's order."""
     if any("xacro" in element.tag for element in root.iter()):
         raise DataError(f"{path}: is a xacro template. Expand it with xacro first.")
     joints = {}
@@ -95,7 +127,9 @@ def read_joints(path: Path) -> dict[str, Joint]:
             ) from error
     if root.tag != "robot" or not any(joint.moves for joint in joints.values()):
         raise DataError(f"{path}: describes no robot with moving joints. Give a URDF file.")
-    return joints
+    joints = {name: _following_a_free_joint(joint, joints, path) for name, joint in joints.items()}
+    leaders = {joint.mimic[0] for joint in joints.values() if joint.mimic}
+    return {name: _within_its_mimics(joint, joints) if name in leaders else joint for name, joint in joints.items()}
 
 
 def chain_to(joints: Mapping[str, Joint], link: str) -> list[Joint]:

@@ -147,7 +147,7 @@ class MotionFOT(CurveMap):
             (active, idle), (motions, _) = trimmed(demos, waits), trimmed(motions, waits)
             self._target_grippers = GripperExamples.of(active)
         ours, theirs = _end_effectors(motions, self.source_robot), EndEffectors.of_curves(demos, self.target_robot)
-        urdfs = tuple(get_robot(it).urdf.read_bytes() for it in (self.source_robot, self.target_robot) if it)
+        urdfs = tuple(get_robot(it).content_hash for it in (self.source_robot, self.target_robot) if it)
         options = Options(self.base_offset, self.tool_offset, self.trust, self.n_basis, self.max_iter, self.seed, urdfs)
         if options.has_offset:
             _require_robots("An offset", ours, theirs)
@@ -345,7 +345,7 @@ class MotionFOT(CurveMap):
             arm = Trajectory(
                 original.name, it.times * it.duration, it.joints, names, simulated, objects=it.objects, task=task
             )
-            trajectories.append(grippers.attach(arm, it.channels))
+            trajectories.append(grippers.attach(arm, it.channels)._with_video_of(original, it.source_times))
         return trajectories, errors
 
     @property

@@ -75,7 +75,7 @@ class Options:
     n_basis: int
     max_iter: int
     seed: int
-    urdfs: tuple[bytes, ...]  # of the robots that the user named
+    urdfs: tuple[str, ...]  # digests, of the robots that the user named
 
     @property
     def has_offset(self) -> bool:

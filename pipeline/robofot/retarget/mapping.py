@@ -38,6 +38,7 @@ class MappedMotion:
     channels: Array  # (L, k), the grippers'
     objects: dict[str, Array]
     tracking_errors: Array  # (3,), as from `EndEffectors.track`; 0 if no end effector is followed
+    source_times: Array  # (L,): the moment that each sample was mapped from, as a fraction of the source's duration
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +172,10 @@ class MotionMap:
         for row, (arm, channels) in enumerate(zip(arms, self._map_grippers(motions, arms, grippers), strict=True)):
             objects = self.object_map(motions.trajectories[row], arm) if self.object_map and motions.timed else {}
             duration = self.duration_map(motions.trajectories[row].duration if motions.timed else 1)
-            mapped.append(MappedMotion(arm.joints, arm.times, duration, channels, objects, arm.tracking_errors))
+            source_times = arm.warp.source_time(arm.times)
+            mapped.append(
+                MappedMotion(arm.joints, arm.times, duration, channels, objects, arm.tracking_errors, source_times)
+            )
         return mapped
 
     def features(self, motions: Batch) -> Array:

@@ -25,6 +25,7 @@ from robofot.retarget.relevance import RELEVANT, Relevance
 # A mapped motion may idle this many times longer or shorter than every demonstration, plus this share of its duration.
 _IDLE_RATIO, _MORE_IDLE = 1.5, 0.15
 _SAME_RELEVANCE = 0.1
+_SOURCE = "source time"  # the signal that follows a motion through its further changes
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,11 @@ class IdleEnds:
     allowed: Waits  # in a source motion
     shown: Array  # (m, 2): what was cut off the demonstrations
 
-    def split(self, motions: Batch) -> tuple[Batch, Array]:
-        """The motions without theirs, and how much of those to give back once they are mapped."""
+    def split(self, motions: Batch) -> tuple[Batch, Array, Array]:
+        """The motions without theirs, what was cut, and how much of that to give back once they are mapped."""
         active, cut = trimmed(motions, self.allowed)
         most = self.shown.max(axis=0) * _IDLE_RATIO + _MORE_IDLE
-        return active, cut.clip(self.shown.min(axis=0) / _IDLE_RATIO, most)
+        return active, cut, cut.clip(self.shown.min(axis=0) / _IDLE_RATIO, most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +80,13 @@ class TaskMap:
         if self.idle is None and self.invariants is None:
             return self.map.map(motions, grippers, times)
         active, invariants = motions, self.invariants
-        idle: Array = np.zeros((len(motions), 2))
+        cut: Array = np.zeros((len(motions), 2))
+        idle = cut
         if self.explanation.prior == UNCHANGED:  # the source's timing is as good as the demonstrations'
             invariants = invariants and replace(invariants, pauses=())
         elif self.idle is not None:
-            active, idle = self.idle.split(motions)
-        mapped = self.map.map(active, grippers, None)
+            active, cut, idle = self.idle.split(motions)
+        mapped = _in_whole_source(self.map.map(active, grippers, None), cut)
         before = after = [_as_trajectory(it, grippers) for it in mapped]
         if invariants and self.explanation.trust_estimated:
             # Blends of the demonstrations have no reason to go where none of those does.
@@ -92,7 +94,7 @@ class TaskMap:
             after = invariants.keep(before, only_the_task=not blends)
         after = list(map(with_idle_ends, after, idle))
         if all(old is new for old, new in zip(before, after, strict=True)):
-            return mapped if times is None else self.map.map(active, grippers, times)
+            return mapped if times is None else _in_whole_source(self.map.map(active, grippers, times), cut)
         # The rows of an array have one length.
         wanted = mapped[0].times if times is None and not (motions.timed and self.map.rate) else times
         return [_sampled(motion, wanted, it.tracking_errors) for motion, it in zip(after, mapped, strict=True)]
@@ -117,10 +119,26 @@ class TaskMap:
         )
 
 
+def _in_whole_source(mapped: Sequence[MappedMotion], cut: Array) -> list[MappedMotion]:
+    """Count the source's times from before its idle ends were `cut`."""
+    return [
+        replace(motion, source_times=(before + motion.source_times) / (before + 1 + after))
+        for motion, (before, after) in zip(mapped, cut, strict=True)
+    ]
+
+
 def _as_trajectory(mapped: MappedMotion, grippers: GripperExamples) -> Trajectory:
     names = [grippers.joints[column] for column in grippers.arm]
     time = mapped.times * mapped.duration
-    return Trajectory("mapped", time, mapped.joints, names, gripper=mapped.channels, objects=mapped.objects)
+    return Trajectory(
+        "mapped",
+        time,
+        mapped.joints,
+        names,
+        gripper=mapped.channels,
+        objects=mapped.objects,
+        _signals={_SOURCE: mapped.source_times[:, None]},
+    )
 
 
 def _sampled(motion: Trajectory, times: Array | None, tracking_errors: Array) -> MappedMotion:
@@ -128,9 +146,9 @@ def _sampled(motion: Trajectory, times: Array | None, tracking_errors: Array) ->
     if times is not None:
         joints, objects = PchipInterpolator(motion.phase, joints)(times), resample_objects(objects, motion.phase, times)
         channels = resample_channels(channels, motion.phase, times) if channels.size else np.zeros((len(times), 0))
-    return MappedMotion(
-        joints, motion.phase if times is None else times, motion.duration, channels, objects, tracking_errors
-    )
+    at = motion.phase if times is None else times
+    source_times = np.interp(at, motion.phase, motion._signals[_SOURCE][:, 0])
+    return MappedMotion(joints, at, motion.duration, channels, objects, tracking_errors, source_times)
 
 
 def assign(maps: Sequence[TaskMap], motions: Batch) -> np.ndarray:

@@ -11,24 +11,32 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from robofot._parallel import in_parallel
+from robofot.data.activity import runs
 from robofot.data.batch import Batch, as_batch
-from robofot.data.trajectory import Trajectory
+from robofot.data.trajectory import Array, Trajectory
 from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, PathLike, SettingError, check_number, listing, notify
-from robofot.kinematics.matching import refuse_other_robot, rig_for
-from robofot.kinematics.rigs import Rig
-from robofot.kinematics.robots import Robot
+from robofot.io.calibration import detect
+from robofot.kinematics.matching import held_joints, refuse_other_robot, rig_for, with_own_ranges
+from robofot.kinematics.rigs import Rig, stated_fingers
+from robofot.kinematics.robots import SO_ARMS, Robot
 from robofot.kinematics.urdf import chain_to
 from robofot.retarget.end_effector import EndEffectors
 from robofot.retarget.invariants.bounds import Bound
 from robofot.retarget.invariants.keeping import Invariants, described, find_invariants, nearest_group
-from robofot.sim.physics import CollisionCheck, tracking_world
+from robofot.sim.collisions import CollisionCheck
+from robofot.sim.physics import tracking_world
 from robofot.sim.repair import Checks, Rejected, repair, without_wraps
 from robofot.sim.world import World, resolve_meshes
 
 _REST_SECONDS = 0.1  # at each end of a demonstration, over which its speed is measured
 _REST_SPEED = 0.15  # rad/s, below which it is at rest there
 _MAX_CORRECTION = 0.15  # rad, by which a joint is moved to keep an invariant
+_MAX_SHOWN = 50  # recordings whose overlaps are measured
+# An SO arm rests folded onto itself. With no demonstrations, its motions' own poses there are taken to be real:
+_FOLDED_LIFT, _FOLDED_ELBOW = np.radians(-60), np.radians(50)  # the shoulder lies below this, and the elbow above
+_MAX_FOLDED_DEPTH = 0.03  # m; real episodes show up to 2 cm
+_MAX_OWN_EXCESS = 0.2  # rad, by which calibrations widen its ranges
 _ALL_JOINTS = "all,"  # starts the reason for a check that is skipped entirely
 
 
@@ -68,6 +76,8 @@ class Playable:
         skipped: Each check that the URDF has too little data for, with the joints concerned and the reason.
         invariants: What all the demonstrations keep, in words, and whether motions are held to it. They are not held
             to ranges, since new placements lead beyond those.
+        allowed_overlaps: For each pair of links that overlap in the model where the real arm has been, the depth in
+            metres that is allowed near those poses.
     """
 
     robot: str
@@ -75,6 +85,7 @@ class Playable:
     verdicts: list[Verdict]
     skipped: dict[str, str] = field(default_factory=dict)
     invariants: dict[str, bool] = field(default_factory=dict)
+    allowed_overlaps: dict[str, float] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         """Count the verdicts.
@@ -82,7 +93,7 @@ class Playable:
         Returns:
             A dictionary that can be written as JSON: `robot`; the numbers of motions `checked`, `kept` and
             `repaired`; `repairs` and `rejections`, counted by check; `largest_tracking_error` among the kept motions,
-            in radians; `skipped`; `invariants`; and `verdicts`, as dictionaries.
+            in radians; `skipped`; `invariants`; `allowed_overlaps`; and `verdicts`, as dictionaries.
         """
         passed = [verdict for verdict in self.verdicts if not verdict.rejected]
         return {
@@ -95,6 +106,7 @@ class Playable:
             "largest_tracking_error": max((verdict.tracking_error or 0 for verdict in passed), default=None),
             "skipped": self.skipped,
             "invariants": self.invariants,
+            "allowed_overlaps": self.allowed_overlaps,
             "verdicts": [asdict(verdict) for verdict in self.verdicts],
         }
 
@@ -124,12 +136,13 @@ def make_playable(
     for is skipped with a `RobofotWarning`.
 
     Args:
-        trajectories: Motions with the same joints, in radians, or in metres for prismatic joints.
+        trajectories: Motions with the same joints, in radians, or in metres for prismatic joints. An SO arm's may be
+            in LeRobot's units.
         robot: A known robot's name, or a URDF file. By default it is recognised from the motions' file or joint names.
         rate: The sample rate of the kept motions, in Hz. The default is their median rate, rounded.
         demonstrations: Recordings with the same joints. Kept motions start at rest only if at least half of these do,
             and likewise for the end. By default they start and end at rest. They also keep what all of these keep: a
-            pause, a level gripper, the distance between two hands.
+            pause, a level gripper, the distance between two hands. A pose that they hold is no collision.
         max_speed: The fraction of the speed limits to stay within, above 0 and at most 1.
 
     Returns:
@@ -149,24 +162,77 @@ def make_playable(
     if max_speed > 1:
         raise SettingError(f"max_speed is a fraction of the speed limits, so at most 1, not {max_speed:g}.")
     refuse_other_robot(batch.joints, batch.layout, robot)
+    shown = as_batch(demonstrations, "target").with_joints(batch.joints, "target") if demonstrations else None
+    if calibration := detect((shown or batch).thinned(_MAX_SHOWN).trajectories, "auto", robot):
+        notify(calibration.notice)
+        batch = as_batch(calibration.apply(batch.trajectories), "set to check")
+        shown = shown and as_batch(calibration.apply(shown.trajectories), "target")
     rig = rig_for(batch.joints, robot, whole=True, layout=batch.layout)
     rests, groups = (True, True), []
-    if demonstrations:
-        shown = unwrapped(as_batch(demonstrations, "target").with_joints(batch.joints, "target"), None)
+    if shown:
+        shown = unwrapped(shown, None)
         rests, groups = _usual_rests(shown, rig), find_invariants(shown, EndEffectors.of_curves(shown, rig.robot))
-    skipped = _skipped_checks(rig)
+    rig = _as_exported(rig, batch, shown)
+    skipped, overlaps = _skipped_checks(rig), {}
     for check, reason in skipped.items():
         notify(f"{rig.robot.name}: the {check} check was skipped for {reason}.")
     with ExitStack() as stack:
         collisions, tracking = None, None
         if not skipped.get("collision", "").startswith(_ALL_JOINTS):
-            collisions = CollisionCheck(rig, stack.enter_context(World(rig.robot, collide=True, visible=False)))
+            world = stack.enter_context(World(rig.robot, collide=True, visible=False))
+            collisions = CollisionCheck(rig, world, stated_fingers(batch.trajectories[0], rig.robot))
+            overlaps = _allow_real_poses(collisions, batch, shown)
         if not skipped.get("tracking", "").startswith(_ALL_JOINTS):
             tracking = stack.enter_context(tracking_world(rig))
         checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, tracking)
         results = list(in_parallel(partial(_check, checks, groups), batch.trajectories, "Checking motions"))
     kept = [motion for motion, _ in results if motion is not None]
-    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped, described(groups))
+    if kept and rig.robot.held:  # exports take the held joints from the first motion that is kept
+        layout = batch.layout and batch.layout.renamed(dict(zip(batch.joints, kept[0].joints, strict=True)))
+        kept = [replace(motion, layout=layout) for motion in kept]
+    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped, described(groups), overlaps)
+
+
+def _as_exported(rig: Rig, motions: Batch, shown: Batch | None) -> Rig:
+    """The owner's robot: with its own ranges, and with the joints that were not read where exports hold them."""
+    if shown:
+        rig = with_own_ranges(rig, shown.trajectories)
+    else:
+        rig = with_own_ranges(rig, motions.thinned(10 * _MAX_SHOWN).trajectories, _MAX_OWN_EXCESS)
+    held = held_joints(motions.trajectories[0], rig)
+    return replace(rig, robot=replace(rig.robot, held=tuple(held.items()))) if held else rig
+
+
+def _allow_real_poses(check: CollisionCheck, motions: Batch, shown: Batch | None) -> dict[str, float]:
+    """Convex hulls overlap where real links only come close. Returns the depths that are allowed, and says so."""
+    rig = check.rig
+
+    def path_of(item: Trajectory) -> Array:
+        return np.hstack([rig.driven(item.positions), check.finger_path(item)])
+
+    if shown:
+        allowed = check.allow(map(path_of, shown.thinned(_MAX_SHOWN).trajectories))
+        where = "in poses of the demonstrations"
+    elif rig.robot.name in SO_ARMS:
+        paths = map(path_of, motions.thinned(10 * _MAX_SHOWN).trajectories)
+        allowed = check.allow((part for path in paths for part in _folded_parts(rig, path)), _MAX_FOLDED_DEPTH)
+        where = "where the arm lies folded"
+    else:
+        return {}
+    depths = {" and ".join(links): depth for links, depth in sorted(allowed.items(), key=lambda item: -item[1])}
+    if depths:
+        pairs = listing((f"{links} by {1000 * depth:.0f} mm" for links, depth in depths.items()), 3)
+        notify(f"The model's links overlap {where}: {pairs}. As much is allowed near those poses, and nowhere else.")
+    return depths
+
+
+def _folded_parts(rig: Rig, path: Array) -> list[Array]:
+    folded = np.zeros(len(path), dtype=bool)
+    for index, name in enumerate(rig.joints):
+        elbow = name.replace("shoulder_lift", "elbow_flex")
+        if elbow != name and elbow in rig.joints:
+            folded |= (path[:, index] < _FOLDED_LIFT) & (path[:, rig.joints.index(elbow)] > _FOLDED_ELBOW)
+    return [path[first : last + 1] for first, last in runs(folded) if last > first]
 
 
 def _check(checks: Checks, groups: Sequence[Invariants], given: Trajectory) -> tuple[Trajectory | None, Verdict]:
@@ -230,6 +296,8 @@ def _skipped_checks(rig: Rig) -> dict[str, str]:
     skip("range", [name for name in without("upper") if robot.joints[name].kind != "continuous"], "range")
     skip("speed", without("speed"), "speed limit")
     skip("acceleration", without("acceleration"), "speed limit")
+    if len({name[0] for name in rig.joints}) > 1 and robot.name == "bi_so101":
+        skipped["collision"] = "one arm against the other, since the recordings do not say where their bases stand"
     if robot.model:
         return skipped
     urdf, missing = resolve_meshes(robot)

@@ -10,7 +10,8 @@ from robofot.data.trajectory import Array, Trajectory, even_times, interpolate
 from robofot.data.wraps import TURN, WRAP_TOLERANCE
 from robofot.kinematics.matching import MAX_RANGE_EXCESS
 from robofot.kinematics.rigs import Rig
-from robofot.sim.physics import CollisionCheck, tracking_error
+from robofot.sim.collisions import CollisionCheck
+from robofot.sim.physics import tracking_error
 from robofot.sim.world import World
 
 # How a motion is changed.
@@ -100,7 +101,7 @@ class _Motion:
         self.time = trajectory.time - trajectory.time[0]
         self.positions = self.rig.driven(trajectory.positions)
         self.original_time = trajectory.time  # of each sample, so that the gripper can follow
-        self.original_duration = trajectory.duration
+        self.original = trajectory
         self.repairs: list[str] = []
         self.detours: list[float] = []  # rad
         # Detected on the original, since resampling blurs a gentle start.
@@ -124,7 +125,7 @@ class _Motion:
         check = self.checks.collisions
         if check is None:
             return
-        while collision := check.worst_collision(self.time, self.positions):
+        while collision := check.worst_collision(self.time, self._with_fingers(check)):
             step = check.separating_step(collision)
             self.detours.append(float(np.abs(step / self.rig.units).max()))
             if len(self.detours) > _MAX_DETOURS or sum(self.detours) > _MAX_TOTAL_DETOUR:
@@ -133,6 +134,12 @@ class _Motion:
             self.positions = self.positions + np.outer(fade, step)
             self.repairs.append("collision")
             self._fix_limits()
+
+    def _with_fingers(self, check: CollisionCheck) -> Array:
+        if not check.fingers:
+            return self.positions
+        fingers = interpolate(self.original_time, self.original.time, check.finger_path(self.original))
+        return np.hstack([self.positions, fingers])
 
     def _fix_limits(self) -> None:
         """Leaves evenly spaced samples within the position, speed and acceleration limits."""
@@ -205,7 +212,7 @@ class _Motion:
         return speeds.max(axis=1) > _REST_SPEED
 
     def _check_duration(self, check: str) -> None:
-        slowdown = self.time[-1] / self.original_duration
+        slowdown = self.time[-1] / self.original.duration
         if slowdown > _MAX_SLOWDOWN / self.checks.max_speed and self.time[-1] > 1:
             raise Rejected(check, f"it would take {slowdown:.0f} times as long")
 

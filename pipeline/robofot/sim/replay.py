@@ -59,7 +59,7 @@ def _render(panels: Sequence[Panel], frames: int) -> list[list[Image.Image]]:
     """For each frame, a picture of each panel. Panels with the same robot and table share a camera."""
     groups: dict[object, list[Panel]] = {}
     for panel in panels:
-        groups.setdefault((panel.rig.robot.urdf, panel.table), []).append(panel)
+        groups.setdefault((panel.rig.robot._identity, panel.table), []).append(panel)
     size = _TABLE_PANEL_SIZE if any(panel.table for panel in panels) else _PANEL_SIZE
     cameras: dict[Panel, Camera] = {}
 

@@ -12,13 +12,15 @@ from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
+from defusedxml.ElementTree import fromstring
 
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.kinematics.robots import Robot
-from robofot.kinematics.urdf import chain_to, find_mesh, read_xml
+from robofot.kinematics.urdf import chain_to, find_mesh
 
 _MESH_SUFFIXES = (".obj", ".stl", ".dae")  # the formats that PyBullet reads
+_MAX_LINKS = 128  # of one body in PyBullet, with its base
 
 
 def _flush_output() -> None:
@@ -109,6 +111,12 @@ class World:
         self.move_to_rest()
 
     def _load(self, urdf: bytes, base: Sequence[float], yaw: float, flags: int) -> int:
+        if (links := len(fromstring(urdf).findall("link"))) > _MAX_LINKS:
+            self.close()
+            raise DataError(
+                f"{self.robot.urdf}: has {links} links, and PyBullet takes at most {_MAX_LINKS}. Remove those that "
+                "are only frames, sensors or covers, or merge them into their parents."
+            )
         orientation = pybullet.getQuaternionFromEuler((0, 0, yaw))
         with tempfile.TemporaryDirectory() as folder, _quiet():
             path = Path(folder, "robot.urdf")
@@ -161,7 +169,7 @@ class World:
 
 def resolve_meshes(robot: Robot) -> tuple[Element, list[str]]:
     """The URDF with absolute mesh paths and without the shapes whose mesh cannot be used, and those meshes' names."""
-    root = read_xml(robot.urdf)
+    root = robot.description()
     missing = []
     for link in root.findall("link"):
         for shape in (*link.findall("visual"), *link.findall("collision")):

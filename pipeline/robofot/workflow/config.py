@@ -11,12 +11,14 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from robofot._schema import Settings
 from robofot.data.batch import Resampler
-from robofot.errors import SettingError, suggestion
+from robofot.errors import PathLike, SettingError, suggestion
 from robofot.forecast.settings import BACKBONES, BASELINES, PREDICTORS, PolicySettings, transfers_of
-from robofot.io.export import EXPORTS
+from robofot.io.export import EXPORTS, Extras
+from robofot.io.export.saving import check_extras
 from robofot.io.files import read_text
+from robofot.io.hub import is_address
 from robofot.io.loading import read_recordings
-from robofot.io.options import ReadOptions
+from robofot.io.options import ReadOptions, calibration_files
 from robofot.io.recordings import Recordings
 from robofot.io.writing import restore_interrupted
 from robofot.kinematics.matching import rig_for
@@ -126,7 +128,13 @@ def read_dataset_card(path: Path, root: Path | None = None) -> DatasetCard:
     card = DatasetCard.checked(read_yaml(path), str(path))
     paths = {"path": card.path, "download_to": card.download_to, "robot": card.urdf}
     top = root or card_root(path)
-    expanded = {key: str(top / Path(os.path.expandvars(value)).expanduser()) for key, value in paths.items() if value}
+
+    def placed(value: PathLike) -> str:
+        return str(value) if is_address(value) else str(top / Path(os.path.expandvars(value)).expanduser())
+
+    expanded = {key: placed(value) for key, value in paths.items() if value}
+    if files := calibration_files(card.calibration):
+        expanded["calibration"] = ",".join(map(placed, files))
     return card.model_copy(update=expanded)
 
 
@@ -194,18 +202,22 @@ def find_card(name: str, *folders: Path) -> Path:
 
 
 def read_card(card: DatasetCard, path: Path) -> Recordings:
-    """As `read_recordings`. A prismatic joint of the card's robot is not converted from degrees with the others."""
+    """As `read_recordings`, with an SO arm's joints converted unless the card says otherwise.
+
+    A prismatic joint of the card's robot is not converted from degrees with the others.
+    """
     restore_interrupted(path)
-    found = read_recordings(path, card.options)
+    options = card.options.model_copy(update={"calibration": card.calibration or "auto"})
+    found = read_recordings(path, options, card.robot)
     joints, layout = found[0].joints, found[0].layout
     if card.units != "deg" or not card.robot or not layout:
         return found
-    rig = rig_for(joints, card.robot)
+    rig = rig_for(joints, card.robot, layout=layout)
     units = {column.name: column.unit for column in layout.columns if column.unit and column.name in joints}
     sliding = {joints[column]: "m" for column, unit in zip(rig.columns, rig.units, strict=True) if unit != 1}
     if all(units.get(name) != "deg" for name in sliding):
         return found
-    return read_recordings(path, card.options.model_copy(update={"units": units | sliding}))
+    return read_recordings(path, options.model_copy(update={"units": units | sliding}), card.robot)
 
 
 class Pairing(Settings):
@@ -302,6 +314,17 @@ class ExportParams(Settings):
     formats: list[str] = Field(default=["csv"])
     convention: Literal["auto", "own", "robot"] = "auto"
     max_speed: float = Field(default=1.0, gt=0, le=1)
+    end_effector_pose: bool = False
+    keep_cameras: bool = False
+
+    @property
+    def extras(self) -> Extras:
+        return Extras(self.end_effector_pose, self.keep_cameras)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> "ExportParams":
+        check_extras(self.extras, self.formats)
+        return self
 
     @field_validator("formats")
     @classmethod

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 from robofot.data.folds import GENERATING_TRANSFERS, FoldSettings
 from robofot.errors import SettingError
 from robofot.forecast.settings import ADAPTING, PREDICTORS, LSTMSettings, computed_as, fold_settings
+from robofot.io.hub import is_address
+from robofot.io.options import calibration_files
 from robofot.io.overwriting import links_below, refuse_overlap
 from robofot.io.recordings import Recordings
 from robofot.io.writing import check_owned, check_unedited_within, clear_leftovers
@@ -294,12 +296,15 @@ def _read_project_card(path: Path, root: Path, workspace: Path) -> DatasetCard:
         if copied != place:
             inside = Path(copied).resolve().is_relative_to(root.resolve())
             changes[key] = copied if inside and is_copied(Path(copied), Path(place)) else place
+    if not all(file.is_file() for file in calibration_files(card.calibration)):
+        changes["calibration"] = original.calibration
     return card.model_copy(update=changes)
 
 
 def named_by(card: DatasetCard) -> list[Path]:
-    """Its recordings and its URDF."""
-    return [Path(place) for place in (card.path, card.urdf) if place]
+    """Its recordings, its URDF and its calibration files."""
+    places = [place for place in (card.path, card.urdf) if place and not is_address(place)]
+    return [*map(Path, places), *calibration_files(card.calibration)]
 
 
 def reached_from(card: DatasetCard, found: Recordings | None = None) -> Iterator[Path]:

@@ -47,13 +47,18 @@ def test_own_names_units_and_order_go_out_as_they_came_in(tmp_path_factory, name
     np.testing.assert_allclose(numbers, rows, atol=1e-9)
 
 
-@pytest.mark.parametrize("more", [(), ("--target-units", "deg", "--robot", "so101")], ids=["unchecked", "checked"])
+@pytest.mark.parametrize(
+    "more",
+    [("--target-calibration", "none"), (), ("--target-units", "deg", "--robot", "so101")],
+    ids=["unchecked", "detected", "stated"],
+)
 def test_motions_for_an_so101_fit_beside_its_recordings(data, cli, tmp_path, more):
     target, exports = data / "odd-2/so101", ("--export", "lerobot-v3", "--export", "csv")
     code, printed = cli(
         "augment", data / "odd-2/baxter_gripper", target, "-n", 3, "-o", tmp_path / "o", *exports, *more
     )
-    assert (code, "UNCHECKED" in printed, (tmp_path / "o/csv/UNCHECKED").exists()) == (0, not more, not more)
+    unchecked = "none" in more
+    assert (code, "UNCHECKED" in printed, (tmp_path / "o/csv/UNCHECKED").exists()) == (0, unchecked, unchecked)
     ours, theirs = info(tmp_path / "o/lerobot-v3"), info(target)
     assert all(ours[key] == theirs[key] for key in ("fps", "robot_type"))
     assert all(ours["features"][key] == feature for key, feature in theirs["features"].items())

@@ -8,8 +8,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from robofot.data.grippers import is_stepped, named_channels, side_of
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
+from robofot.io.columns.channels import Channel, channels_of
 from robofot.io.columns.names import Role, meaning_of
-from robofot.io.columns.objects import Channel, channels_of
 from robofot.io.columns.raw import Raw
 
 _STEADY_SECONDS = 0.3  # longer than a gripper lags behind its command

@@ -38,7 +38,7 @@ FRACTIONS = {
     **dict.fromkeys(("usec", "usecs", "microsec", "microseconds"), 1e6),
 }
 _VELOCITIES = _words(
-    "vel vels velo velocity velocities qvel qd dq qdot qp dtheta thetadot dot omega speed speeds spd twist rate rpm "
+    "vel vels velo velocity velocities qvel qd dq qdot dtheta thetadot dot omega speed speeds spd twist rate rpm "
     "geschwindigkeit velocidad vitesse 速度"
 )
 _EFFORTS = _words(
@@ -84,6 +84,7 @@ _COMMANDED = _words(
     "cmd cmds command commands commanded target targets tgt desired des ref reference goal setpoint sp set action "
     "actions ctrl demand planned plan leader master predicted pred soll"
 )
+_END_EFFECTORS = _words("hand ee eef effector grasp suction vacuum")  # one such number alone is a gripper's opening
 MEASURED = _words(
     "actual act measured meas msr mes feedback fb fbk real sensed present follower puppet slave articulation ist"
 )
@@ -115,6 +116,7 @@ _NAMES_A_JOINT = JOINTS | _ARM_PARTS | TRUNK_PARTS
 _IDENTIFYING = _ARM_PARTS | TRUNK_PARTS | SIDES | LIMBS | _ROTATIONS  # words that say which joint is meant
 _POSITION_WORDS = ANGLES | POSITIONS
 _TIME_WORDS = _TIMES | SECONDS | frozenset(FRACTIONS)
+_GENERIC_WORDS = POSITIONS | ANGLES | MEASURED | STATES | FILLERS | {"joint", "joints"}  # these name no one joint
 _SECOND_CHOICE = DEGREES | _DRIVES | {"theta"}  # of two sets of the same joints, one with these words ranks lower
 
 # For vectors and orientations, whose components are spread over several columns.
@@ -281,6 +283,13 @@ def _evidence(words: Sequence[str]) -> Evidence:
     return Evidence.WEAK if position or drive or lettered or not STATES.isdisjoint(words) else Evidence.NONE
 
 
+def is_end_effector(name: str) -> bool:
+    """Whether a name such as `l_hand` or `data/qp_ee` denotes an end effector, and none of its coordinates."""
+    words = [word for segment in _segments(name)[-1:] for word in segment]
+    others = [word for word in words if word not in _END_EFFECTORS | SIDES | STATES | POSITIONS | MEASURED | {"qpos"}]
+    return not _END_EFFECTORS.isdisjoint(words) and all(word in ("q", "qp", "open", "width") for word in others)
+
+
 def _role(name: str, segments: list[list[str]], words: Sequence[str], evidence: Evidence) -> Role | None:
     named = [segment for segment in segments if not all(map(str.isdigit, segment))] or [[]]
     last, context = set(named[-1]), set(named[-2]) if len(named) > 1 else set()
@@ -293,7 +302,7 @@ def _role(name: str, segments: list[list[str]], words: Sequence[str], evidence: 
     is_counter = last & _COUNTERS and not any(map(str.isdigit, words)) and not last & _NAMES_A_JOINT
     if not words or "unnamed" in last or (is_counter and not last & (ANGLES | POSITIONS | {"hand", "finger"})):
         return Role.OTHER
-    if is_gripper(name) and quantity is None:
+    if (is_gripper(name) or is_end_effector(name)) and quantity is None:
         return Role.GRIPPER
     return quantity or (Role.POSE if _is_pose(words) else None)
 
@@ -323,6 +332,14 @@ def meaning_of(name: str) -> Meaning:
         commanded=commanded,
         measured=not commanded and not MEASURED.isdisjoint(words),
     )
+
+
+@lru_cache(maxsize=2**15)
+def short_name(name: str) -> str:
+    """The joint's name in a path such as /joint_states/elbow/position."""
+    parts = [part for part in name.split("/") if part] if not name.endswith((")", "]")) else [name]
+    own = [part for part in parts if not _GENERIC_WORDS.issuperset(meaning_of(part).words)]
+    return own[-1] if 0 < len(own) < len(parts) and not own[-1].isdecimal() else name
 
 
 def _without_units(meaning: Meaning) -> _Stem:

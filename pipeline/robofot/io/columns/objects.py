@@ -1,23 +1,30 @@
 """Choose the columns that hold each object's pose, by the `objects` option or by what the format defines.
 
-Both describe an object by a list of terms. A term is a column's name or number, an array, a slice such as
-`obs/object[0:7]`, a prefix, a pattern with `*`, a unit, or the quaternion's order.
+Both describe an object by a list of terms. Beside those of `channels`, a term may be a prefix, a unit, or the
+quaternion's order.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
 
 from robofot.data.layout import COMPONENTS, PER_METRE, Column, object_channel
-from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing, suggestion
+from robofot.io.columns.channels import (
+    Channel,
+    by_pattern,
+    channels_of,
+    exactly,
+    field_channels,
+    name_words,
+    named_by_option,
+    split_name,
+)
 from robofot.io.columns.raw import Field, Raw, Terms
 from robofot.io.options import QUATERNION_ORDERS, ReadOptions
 
-_SLICE = re.compile(r"(?P<array>.+?)[\[:](?P<first>\d{0,6})(?:(?P<mark>[:-])(?P<last>\d{0,6}))?\]?")
 _AXIS = re.compile(r"(q|p|t|o|r|pos|quat|rot)?[xyzw]")
 _POSITION_WORDS = {"pos", "position", "positions", "translation", "location", "xyz", "p", "t"}
 _ROTATION_WORDS = {"quat", "quaternion", "orientation", "ori", "rot", "rotation", "q", *QUATERNION_ORDERS}
@@ -27,36 +34,6 @@ _NOT_OBJECTS = {  # in a name that was not asked for: the robot's own parts, and
     *("to", "rel", "relative", "delta", "offset", "size", "extent", "force", "torque"),
     *("vel", "velocity", "linvel", "angvel", "angular", "acc", "acceleration"),
 }
-
-
-@lru_cache(maxsize=2**12)
-def _split(name: str) -> tuple[str, ...]:
-    return tuple(word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_A-Za-z]+", name))
-
-
-def _words(name: str) -> tuple[str, ...]:
-    """A name's lower-case words and numbers, without a trailing unit."""
-    words = _split(name)
-    return words[:-1] if len(words) > 1 and words[-1] in PER_METRE else words
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One number for each sample: a column of the recording's table, of one of its arrays, or of both."""
-
-    name: str  # empty if the file gives none
-    array: str
-    index: int  # in the array, or else in the table
-    column: int | None  # among the columns that the joints are chosen from
-    read: Callable[[], Array] = field(compare=False)
-    unit: str = ""  # where the file states it apart from the name
-
-    @property
-    def path(self) -> str:
-        return f"{self.array}/{self.name}".strip("/")
-
-    def __str__(self) -> str:
-        return self.name or (f"{self.array}[{self.index}]" if self.array else f"column {self.index}")
 
 
 @dataclass(frozen=True)
@@ -78,57 +55,6 @@ class Tracked:
             yield channel, Column(own_name, label, unit, array=array, index=channel.index)
 
 
-def _table_column(raw: Raw, column: int) -> Array:
-    return raw.take([column])[:, 0]
-
-
-def _field_channels(item: Field, first_column: int | None = None) -> Iterator[Channel]:
-    for index in range(item.width or 1):
-        column = None if first_column is None else first_column + index
-        name = item.names[index] if item.names else "" if item.width else item.path
-        yield Channel(name, item.path if item.width else "", index, column, partial(item.channel, index))
-
-
-def channels_of(raw: Raw, names: Sequence[str] | None) -> list[Channel]:
-    """All numbers over time that the recording offers. `names` are those of its table's columns."""
-    in_fields = [channel for item in raw.fields for channel in _field_channels(item, raw.field_columns.get(item))]
-    in_table = {channel.column: channel for channel in in_fields if channel.column is not None}
-    for column, name in enumerate(names or [""] * raw.width):
-        # A table's text stays, so that reading it shows the bad cell. Lists are offered by their items.
-        is_list = not raw.full_names[column] if raw.is_table and raw.full_names else column in raw.text_columns
-        if column in in_table:
-            in_table[column] = replace(in_table[column], name=in_table[column].name or name)
-        elif not is_list:
-            read = partial(_table_column, raw, column)
-            in_table[column] = Channel(name, "", column, column, read, raw.units.get(column, ""))
-    return [*(in_table[column] for column in sorted(in_table)), *(it for it in in_fields if it.column is None)]
-
-
-def _ends_with(path: str, term: str) -> bool:
-    return f"/{path}".replace(".", "/").endswith("/" + term.replace(".", "/").strip("/"))
-
-
-def _array(channels: Sequence[Channel], term: str) -> list[Channel]:
-    exact = [channel for channel in channels if channel.array == term]
-    return exact or [channel for channel in channels if channel.array and _ends_with(channel.array, term)]
-
-
-def _exactly(channels: Sequence[Channel], term: str | int) -> list[Channel]:
-    """The column, the array or the slice of an array that the term names."""
-    if isinstance(term, int):
-        return [channel for channel in channels if channel.column == term]
-    found = _array(channels, term) or [channel for channel in channels if channel.name == term]
-    sliced = _SLICE.fullmatch(term)
-    if not found and sliced and (array := _array(channels, sliced["array"])):
-        first = int(sliced["first"] or 0)
-        # 0:7 is as in Python, and 0-6 includes its end as in `joints`.
-        end = int(sliced["last"] or len(array)) if sliced["mark"] == ":" else int(sliced["last"] or first) + 1
-        if end > len(array):
-            raise ValueError(f"asks for {term}, but that array has {len(array)} columns. They are counted from 0.")
-        return array[first:end]
-    return found or [it for it in channels if it.name and _words(term) in (_words(it.name), _words(it.path))]
-
-
 def _describe_a_pose(words: Sequence[str]) -> bool:
     return all(word in _POSE_WORDS or word.isdigit() or _AXIS.fullmatch(word) for word in words)
 
@@ -136,24 +62,23 @@ def _describe_a_pose(words: Sequence[str]) -> bool:
 def _has_prefix(path: str, prefix: tuple[str, ...]) -> bool:
     """Whether a part of the path starts with the prefix and goes on about a pose: `can_x`, but not `red_can_x`."""
     parts = re.split(r"[/.:]|(?<=obj)_|(?<=object)_", path)
-    tails = (_words("/".join(parts[first:])) for first in range(len(parts)))
+    tails = (name_words("/".join(parts[first:])) for first in range(len(parts)))
     return any(words[: len(prefix)] == prefix and _describe_a_pose(words[len(prefix) :]) for words in tails)
 
 
 def _loosely(channels: Sequence[Channel], term: str) -> list[Channel]:
     """The channels that a pattern or a prefix covers, without an object's velocity or visibility among them."""
-    poses = [channel for channel in channels if _words(term) and _has_prefix(channel.path, _words(term))]
+    poses = [channel for channel in channels if name_words(term) and _has_prefix(channel.path, name_words(term))]
     if "*" not in term:
         return poses
-    pattern = re.compile(".*".join(map(re.escape, term.split("*", 8))), re.IGNORECASE)
-    matching = [it for it in channels if any(map(pattern.fullmatch, filter(None, (it.name, it.path))))]
+    matching = by_pattern(channels, term)
     narrowed = [channel for channel in matching if channel in poses]
     return narrowed if len(matching) not in (3, 7) and len(narrowed) in (3, 7) else matching
 
 
 def _axis(name: str) -> tuple[tuple[str, ...], str]:
     """A name's other words and its axis: `bread_qw` gives bread, q and w. The axis is empty if it has none."""
-    words = _words(name)
+    words = name_words(name)
     found = [index for index, word in enumerate(words) if _AXIS.fullmatch(word)]
     at = found[-1] if found else len(words) - 1
     if not words or words[at][-1] not in "xyzw":
@@ -179,16 +104,16 @@ def _vectors(channels: Sequence[Channel]) -> dict[str, list[Channel]]:
 
 def _stated(channel: Channel, among: Sequence[str]) -> str:
     """The last word of the channel's name or its array's, if it is among these."""
-    endings = (word for name in (channel.name, channel.array) for word in _split(name)[-1:])
+    endings = (word for name in (channel.name, channel.array) for word in split_name(name)[-1:])
     return next((word for word in endings if word in among), "")
 
 
 def _arranged(channels: list[Channel], order: str, unit: str) -> Tracked:
     """Sort three or seven channels into a position and a quaternion. Names count for more than the `order`."""
     vectors = _vectors(channels)
-    if "xyz" not in vectors and "xyzw" in vectors and not _is_rotation(_words(vectors["xyzw"][0].name)):
+    if "xyz" not in vectors and "xyzw" in vectors and not _is_rotation(name_words(vectors["xyzw"][0].name)):
         vectors = {}  # x, y, z, w, i, j, k
-    rotation = vectors.get("xyzw") or [it for it in channels if _ROTATION_WORDS.intersection(_words(it.path)[-3:])]
+    rotation = vectors.get("xyzw") or [it for it in channels if _ROTATION_WORDS.intersection(name_words(it.path)[-3:])]
     position = [channel for channel in channels if channel not in rotation]
     if "xyz" in vectors and len(channels) == 7 and "xyzw" not in vectors:
         position = vectors["xyz"]
@@ -207,12 +132,12 @@ def _arranged(channels: list[Channel], order: str, unit: str) -> Tracked:
 
 def _matches(channels: Sequence[Channel], term: str | int) -> tuple[list[Channel], bool]:
     """The term's channels, and whether they were matched by a prefix or a pattern."""
-    found = [] if "*" in str(term) and all(it.name != term for it in channels) else _exactly(channels, term)
+    found = [] if "*" in str(term) and all(it.name != term for it in channels) else exactly(channels, term)
     if found or isinstance(term, int):
         return found, False
     found, parts = _loosely(channels, term), term.split()
     if not found and len(parts) > 1:
-        each = [_exactly(channels, int(part) if part.isdecimal() else part) for part in parts]
+        each = [exactly(channels, int(part) if part.isdecimal() else part) for part in parts]
         return [channel for part in each for channel in part if all(each)], False
     return found, True
 
@@ -222,8 +147,8 @@ def _tracked(channels: Sequence[Channel], terms: Terms, detected: Mapping[str, T
     order = next((term for term in terms[1:] if term in QUATERNION_ORDERS), "")
     unit = next((term for term in terms[1:] if term in PER_METRE), "")
     places = [terms[0], *(term for term in terms[1:] if term not in (order, unit))]
-    known = {_words(name): tracked for name, tracked in detected.items()}
-    same = detected.get(str(places[0])) or known.get(_words(str(places[0])))
+    known = {name_words(name): tracked for name, tracked in detected.items()}
+    same = detected.get(str(places[0])) or known.get(name_words(str(places[0])))
     if same and len(places) == 1 and isinstance(places[0], str):
         if not order:
             return replace(same, unit=str(unit) or same.unit)
@@ -305,20 +230,24 @@ def choose_objects(raw: Raw, names: Sequence[str] | None, options: ReadOptions) 
     return objects
 
 
-def without_objects(fields: Sequence[Field], options: ReadOptions) -> list[Field]:
-    """The fields among which the joints may be: all but those that hold only objects which the user named."""
-    channels = {item: list(_field_channels(item)) for item in fields} if options.objects else {}
+def unclaimed(fields: Sequence[Field], options: ReadOptions) -> list[Field]:
+    """The fields among which the joints may be: all but those that hold only what the user gave another role."""
+    terms = [term for term in (*(options.gripper or ()), options.time) if isinstance(term, str)]
+    channels = {item: list(field_channels(item)) for item in fields} if options.objects or terms else {}
     every, taken = [channel for own in channels.values() for channel in own], set[Channel]()
-    for terms in (options.objects or {}).values():
+    for of_object in (options.objects or {}).values():
         with suppress(ValueError):  # `choose_objects` reports it
-            taken.update(_tracked(every, terms, {}).channels)
+            taken.update(_tracked(every, of_object, {}).channels)
+    for term in terms:
+        with suppress(DataError):  # likewise later
+            taken.update(named_by_option("", [term], every, ""))
     return [item for item in fields if not taken or not taken.issuperset(channels[item])]
 
 
 def poses_among(names: Sequence[str]) -> dict[str, list[int]]:
     """By object, the indices of the names that plainly give its position or its pose, such as `cube_pos_x`."""
     groups: dict[tuple[str, ...], list[int]] = defaultdict(list)
-    for index, words in enumerate(map(_words, names)):
+    for index, words in enumerate(map(name_words, names)):
         has_axis = any(map(_AXIS.fullmatch, words))
         is_numbered = len(words) > 1 and words[-1].isdigit() and words[-2] in _POSE_WORDS
         if (has_axis or is_numbered) and _NOT_OBJECTS.isdisjoint(words):
@@ -326,7 +255,7 @@ def poses_among(names: Sequence[str]) -> dict[str, list[int]]:
             groups[tuple(word for word in own if word not in _POSE_WORDS and not _AXIS.fullmatch(word))].append(index)
     found = {}
     for stem, members in groups.items():
-        position = [index for index in members if not _is_rotation(_words(names[index]))]
+        position = [index for index in members if not _is_rotation(name_words(names[index]))]
         if len(position) == 3:
             found["_".join(stem) or "object"] = members if len(members) == 7 else position
     return found

@@ -1,6 +1,6 @@
 """What every reader returns: a recording's raw columns, before the joints are chosen and the samples are checked."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -21,7 +21,7 @@ SKIP_ADVICE = "Check how it was recorded, or leave it out with `pattern` or `ski
 TASK_KEYS = ("task", "language_instruction", "instruction", "task_description", "task_name")  # that hold a task's text
 
 Keys = tuple[str, ...]  # the path to a value in nested groups
-Terms = Sequence[str | int]  # where an object's pose is, as in the `objects` option
+Terms = Sequence[str | int]  # where an object's pose or a gripper is, as in the options `objects` and `gripper`
 
 
 class NoJoints(DataError):
@@ -90,6 +90,7 @@ class Raw:
     time: np.ndarray | None = None  # (T,)
     time_unit: str | None = None  # if the file states it
     time_column: int | None = None
+    time_error: DataError | None = None  # in the column that is named for time, unless `time` chooses another
     fraction_column: int | None = None  # such as `nanosec` beside `sec`
     read_time: Callable[[int], tuple[Array, str | None]] | None = None  # reads a column that may hold dates
     rate: float | None = None  # Hz; the format's usual rate, for a file without timestamps
@@ -109,6 +110,9 @@ class Raw:
 
     # The recording
     grippers: dict[str, Callable[[], Array]] = field(default_factory=dict)  # outside the columns; each reads (T,)
+    declared_gripper: Mapping[str, str | int] | None = None  # where the file says that each channel is, as a term
+    signals: dict[str, Callable[[], Array]] = field(default_factory=dict)  # as in a trajectory; each reads (T, k)
+    episode: tuple[str, int] | None = None  # likewise
     task: str | None = None
     gripper_open: str | None = None  # if the file states it
     closing: Callable[[], Array] | None = None  # reads a command that is known to be higher for a closed gripper
@@ -133,6 +137,9 @@ class Raw:
         """Add an object whose (count, 7) poses are already as a trajectory holds them."""
         self.fields.append(Field((f"poses of {name}",), count, 7, read))
         self.objects[name] = self.fields[-1].path, "xyzw", "m"
+
+    def column(self, index: int) -> Array:
+        return self.take([index])[:, 0]
 
     def where(self, row: int) -> str:
         return _where(self.lines, row)

@@ -44,7 +44,7 @@ def _known_rows(values: Array) -> Array:
     return values[(np.abs(values) < MISSING_ABOVE).all(axis=1)]
 
 
-def _is_timestamp(values: Array) -> bool:
+def is_timestamp(values: Array) -> bool:
     """Whether (T,) values rise at every step, and about evenly."""
     steps = np.diff(values)
     if len(values) < 3 or not (steps > 0).all() or values[0] < 0:
@@ -92,7 +92,7 @@ def unnamed_roles(values: Array) -> list[Role]:
     if len(values) < _MIN_SAMPLES:
         return roles
     # If the other columns rise evenly too, the first one is no more likely to be the time than they are.
-    rises_alone = width > 1 and _is_timestamp(values[:, 0]) and not _is_timestamp(values[:, 1:].sum(axis=1) + _HUGE / 2)
+    rises_alone = width > 1 and is_timestamp(values[:, 0]) and not is_timestamp(values[:, 1:].sum(axis=1) + _HUGE / 2)
     first = 0
     if rises_alone and (values[0, 0] == 0 or values[-1, 0] > 2 * np.pi):
         roles[0], first = Role.TIME, 1

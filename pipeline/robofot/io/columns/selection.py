@@ -1,31 +1,32 @@
-"""Choose a recording's columns: the joints (by name, number, arm or role), and the gripper that goes with them."""
+"""Choose a recording's columns: the joints, by name, number, arm or role."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from robofot.data.grippers import gripper_columns, is_gripper, side_of, words_of
-from robofot.data.trajectory import Array, Trajectory, numbered_joints
+from robofot.data.grippers import is_gripper, side_of, words_of
+from robofot.data.trajectory import Trajectory, numbered_joints
 from robofot.errors import DataError, listing, suggestion
-from robofot.io.columns.names import ANGLES, FILLERS, MEASURED, POSITIONS, STATES, Role, meaning_of
+from robofot.io.columns.grippers import Grippers
+from robofot.io.columns.names import Role, meaning_of, short_name
 from robofot.io.columns.objects import Objects
-from robofot.io.columns.raw import TASK_KEYS, NoJoints, Raw, Use
+from robofot.io.columns.raw import SKIP_ADVICE, TASK_KEYS, NoJoints, Raw, Use
 from robofot.io.columns.roles import Roles, assign_roles, declared_roles, unnamed_roles
+from robofot.io.columns.timestamps import time_by_values
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import ARMS, Arm, joint_key
 
+POSE_NOTE = "a tool's pose, not joint angles. They were read as plain values, which no robot can check or play"
 _MAX_LISTED = 12  # names of one role in a notice
 _EXPORTED_ROLES = {Role.TIME, Role.JOINT, Role.GRIPPER}  # all that robofot's own CSV files hold
 _SEPARATE_GRIPPER = re.compile(r"(^|[\W_])(gripper|cmd|command)([\W_\d]|$)", re.IGNORECASE)  # not among `positions`
-_COMMAND_WORDS = {"cmd", "command", "target", "desired", "goal", "action"}  # in a gripper's name
-_GENERIC_WORDS = POSITIONS | ANGLES | MEASURED | STATES | FILLERS | {"joint", "joints"}  # these name no one joint
 _MIN_PRESENT_SHARE = 0.8  # of a typical joint's messages; a rarer joint may be a second publisher's
 
 _key = lru_cache(maxsize=2**15)(joint_key)
@@ -36,8 +37,8 @@ def masked(names: Sequence[str], columns: Collection[int]) -> Sequence[str]:
     return ["" if index in columns else name for index, name in enumerate(names)] if columns else names
 
 
-def _roles_of(raw: Raw, names: Sequence[str] | None, objects: Collection[int]) -> Roles:
-    """Each column's role, by the method that suits what the format knows about them. `objects` have no say in it."""
+def _roles_of(raw: Raw, names: Sequence[str] | None, known: Collection[int]) -> Roles:
+    """Each column's role, by the method that suits what the format knows about them. The `known` have no say in it."""
     if raw.default and raw.content != "state":
         named = [meaning_of(name).role for name in names or [""] * raw.width]
         found = [role or Role.OTHER for role in named]
@@ -53,14 +54,22 @@ def _roles_of(raw: Raw, names: Sequence[str] | None, objects: Collection[int]) -
         found = list(declared_roles(names).of)
     else:
         full_names = raw.full_names if raw.full_names and names is raw.columns else names
-        roles = assign_roles(masked(full_names, objects), raw.take, raw.text_columns, is_state=raw.content == "state")
+        roles = assign_roles(masked(full_names, known), raw.take, raw.text_columns, is_state=raw.content == "state")
         is_plain = not roles.ambiguous and not roles.guessed and _EXPORTED_ROLES.issuperset(roles.of)
         if not is_plain and raw.is_own_export and raw.is_own_export():
             roles = Roles(tuple(Role.GRIPPER if role == Role.GRIPPER else Role.JOINT for role in roles.of))
-        if raw.time_column is None or roles.of[raw.time_column] == Role.TIME:
+        if raw.time_column is None or raw.time_column in known or roles.of[raw.time_column] == Role.TIME:
             return roles
         found = list(roles.of)
     return Roles(tuple(Role.TIME if index == raw.time_column else role for index, role in enumerate(found)))
+
+
+def _with_stated_roles(raw: Raw, names: Sequence[str] | None, stated: Mapping[int, Role]) -> Roles:
+    roles = _roles_of(raw, names, stated)
+    if not stated:
+        return roles
+    raw.default = raw.default and [index for index in raw.default if index not in stated]
+    return replace(roles, of=tuple(stated.get(index, role) for index, role in enumerate(roles.of)))
 
 
 def _abbreviated(names: Iterable[str], most: int) -> str:
@@ -109,7 +118,7 @@ def _fallback_columns(raw: Raw, names: Sequence[str], roles: Roles) -> list[int]
         text = "are commanded, and no measured joints were found, so they were read instead"
     elif poses:
         chosen = [index for index in poses if not meaning_of(names[index]).commanded] or poses
-        text = "are a tool's pose, not joint angles. They were read as plain values, which no robot can check or play"
+        text = f"are {POSE_NOTE}"
     else:
         return _grippers(raw, roles)
     raw.notes.append(("no joints", f"{_abbreviated((names[index] for index in chosen), 8)} {text}."))
@@ -142,6 +151,8 @@ def _default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) 
     chosen = roles.columns(Role.JOINT) or _fallback_columns(raw, names, roles)
     if not chosen:
         found = described(Use(name, role) for name, role in zip(names, roles.of, strict=True) if name)
+        if not found:
+            raise NoJoints(f"{raw.place}: has no joint positions. {SKIP_ADVICE}")
         raise NoJoints(f"{raw.place}: none of {found} looks like a joint. If some are, name them with `joints`.")
     if roles.guessed:
         guessed = _abbreviated((names[index] for index in roles.guessed), 8)
@@ -153,16 +164,9 @@ def _default_columns(raw: Raw, given_names: Sequence[str] | None, roles: Roles) 
     grippers = _grippers(raw, roles)
     if raw.default:
         return sorted({*chosen, *grippers} & {*raw.default})
-    chosen = sorted({*chosen, *(index for index in grippers if not _SEPARATE_GRIPPER.search(names[index]))})
+    inline = [index for index in grippers if is_gripper(names[index]) and not _SEPARATE_GRIPPER.search(names[index])]
+    chosen = sorted({*chosen, *inline})
     return chosen if raw.present is None else _in_main_messages(raw.present, chosen, raw.senders is not None)
-
-
-@lru_cache(maxsize=2**15)
-def _short_name(name: str) -> str:
-    """The joint's name in a path such as /joint_states/elbow/position."""
-    parts = [part for part in name.split("/") if part] if not name.endswith((")", "]")) else [name]
-    own = [part for part in parts if not _GENERIC_WORDS.issuperset(meaning_of(part).words)]
-    return own[-1] if 0 < len(own) < len(parts) and not own[-1].isdecimal() else name
 
 
 def _find(columns: Sequence[str], name: str, place: str, roles: Roles | None = None) -> int | None:
@@ -173,7 +177,7 @@ def _find(columns: Sequence[str], name: str, place: str, roles: Roles | None = N
     matches = matches or [index for index, column in enumerate(columns) if column and _key(column) == _key(name)]
     if roles and len(matches) != 1:
         joints = roles.columns(Role.JOINT, Role.GRIPPER)
-        matches = [index for index in joints if _key(_short_name(columns[index])) == _key(name)] or matches
+        matches = [index for index in joints if _key(short_name(columns[index])) == _key(name)] or matches
     if len(matches) > 1:
         raise DataError(
             f"{place}: columns {listing(matches)} could each be {name}. Rename one, or give column numbers."
@@ -197,7 +201,7 @@ def is_joint_of(name: str, arm: Arm) -> bool:
 
 
 def _known_arms(columns: Sequence[str], roles: Roles) -> list[Arm]:
-    return arms_in([_short_name(columns[index]) for index in roles.columns(Role.JOINT)]) or arms_in(columns)
+    return arms_in([short_name(columns[index]) for index in roles.columns(Role.JOINT)]) or arms_in(columns)
 
 
 def _arm_joints(raw: Raw, columns: Sequence[str], roles: Roles, side: str) -> list[str]:
@@ -206,16 +210,21 @@ def _arm_joints(raw: Raw, columns: Sequence[str], roles: Roles, side: str) -> li
     names = [joint for arm in arms if side in (arm.side, "moving") for joint in arm.joints]
     if not arms and side != "moving" and Role.JOINT in roles.of:
         usual = _default_columns(replace(raw, default=None, notes=[]), columns, roles)
-        names = [columns[index] for index in usual if side in columns[index].casefold()]
+        usual_names = [columns[index] for index in usual]
+        names = [name for name in usual_names if side in name.casefold()]
+        names = names or [name for name in usual_names if side[0] in words_of(name)]
     if not names:
-        raise DataError(f"{raw.place}: has no {side} arm among {listing(filter(None, columns))}. Name the joints.")
+        raise DataError(
+            f"{raw.place}: has no {side} arm among {listing(filter(None, columns))}. Name them with `joints`."
+        )
     return names
 
 
 def _by_default(raw: Raw, columns: Sequence[str] | None, roles: Roles) -> tuple[list[int], list[str]]:
     """The format's own joints, or else a known robot's arms, or else the columns whose role is joint."""
     if raw.default and raw.content != "state":
-        return list(raw.default), [(columns or numbered_joints(raw.width))[index] for index in raw.default]
+        names = [columns[index] for index in raw.default] if columns else list(numbered_joints(len(raw.default)))
+        return list(raw.default), names
     arms = _known_arms(columns, roles) if columns and not raw.default and not roles.ambiguous else []
     if columns and arms:
         names = [joint for arm in arms for joint in arm.joints]
@@ -224,7 +233,7 @@ def _by_default(raw: Raw, columns: Sequence[str] | None, roles: Roles) -> tuple[
     if columns is None:
         return chosen, list(numbered_joints(len(chosen)))
     names = [columns[index] for index in chosen]
-    short = names if raw.content != "unknown" else list(map(_short_name, names))
+    short = names if raw.content != "unknown" else list(map(short_name, names))
     return chosen, short if len(set(short)) == len(short) else names
 
 
@@ -278,12 +287,19 @@ def column_names(raw: Raw, options: ReadOptions) -> Sequence[str] | None:
 
 
 def _record_uses(
-    raw: Raw, columns: Sequence[str] | None, roles: Roles, chosen: list[int], objects: Objects
+    raw: Raw, columns: Sequence[str] | None, roles: Roles, chosen: list[int], objects: Objects, grippers: Grippers
 ) -> list[Use]:
     """Add the columns to `raw.uses`. Returns the unread columns and arrays that a notice should name."""
     read = {*chosen, raw.time_column, raw.fraction_column, *(channel.column for channel in objects.channels)}
     arrays = {channel.array or channel.name for channel in objects.channels}
     raw.uses = [Use(use.name, Role.OBJECT, True) if use.name in arrays else use for use in raw.uses]
+    if grippers.stated:
+        read |= grippers.columns.keys()
+        arrays = {channel.array or channel.name for channel in grippers.channels.values()}
+        raw.uses = [replace(use, read=False) if use.role == Role.GRIPPER else use for use in raw.uses]
+        raw.uses = [Use(use.name, Role.GRIPPER, True) if use.name in arrays else use for use in raw.uses]
+    else:  # `read_grippers` reads these, or names them
+        read |= set(roles.columns(Role.GRIPPER))
     labels = columns or [f"{raw.array or 'column'} {index}" for index in range(raw.width)]
     uses = [
         Use(label, role, index in read or (bool(raw.task) and label.casefold() in TASK_KEYS))
@@ -293,26 +309,49 @@ def _record_uses(
     is_fixed_layout = raw.default and raw.content != "state"  # whose other columns need no notice
     notable = raw.uses if is_fixed_layout else [*uses, *raw.uses]
     raw.uses = [*uses, *raw.uses]
-    return [use for use in notable if not use.read and use.role not in (Role.GRIPPER, Role.OBJECT)]
+    return [use for use in notable if not use.read and use.role != Role.OBJECT]
 
 
-def choose(raw: Raw, options: ReadOptions, objects: Objects) -> tuple[list[int], list[str]]:
+def _without_grippers(
+    chosen: list[int], names: list[str], grippers: Grippers, options: ReadOptions
+) -> tuple[list[int], list[str]]:
+    """Where it is stated which columns are the gripper, no other is one, whatever it is called."""
+    is_listed = bool(options.joints) and not options.side
+    kept: dict[int, str] = {}
+    for column, name in zip(chosen, names, strict=True):
+        if column not in grippers.columns and (is_listed or not is_gripper(name)):
+            kept[column] = f"joint_{len(kept)}" if is_gripper(name) else name
+    return list(kept), list(kept.values())
+
+
+def choose(raw: Raw, options: ReadOptions, objects: Objects, grippers: Grippers) -> tuple[list[int], list[str]]:
     """The columns to read as joints, and their names. Each column's role is added to `raw.uses`."""
-    columns, taken = column_names(raw, options), objects.columns
-    roles = _roles_of(raw, columns, taken)
-    if taken:
-        roles = replace(roles, of=tuple(Role.OBJECT if index in taken else role for index, role in enumerate(roles.of)))
-        raw.default = raw.default and [index for index in raw.default if index not in taken]
+    columns = column_names(raw, options)
+    stated = dict.fromkeys(objects.columns, Role.OBJECT) | dict.fromkeys(grippers.columns, Role.GRIPPER)
+    if options.time is not None and raw.time_column is not None:
+        stated[raw.time_column] = Role.TIME
+    roles = _with_stated_roles(raw, columns, stated)
+    if raw.time is None and not raw.time_error and options.time is None and columns and not options.rate:
+        unknown = [*roles.columns(Role.OTHER), *(it for it in roles.guessed if words_of(columns[it])[:1] == ("t",))]
+        time_by_values(raw, columns, [index for index in unknown if columns[index] not in (options.joints or ())])
+        if raw.time_column is not None:
+            roles = _with_stated_roles(raw, columns, {**stated, raw.time_column: Role.TIME})
     chosen, names = _as_requested(raw, columns, roles, options) if options.joints else _by_default(raw, columns, roles)
+    if grippers.stated:
+        chosen, names = _without_grippers(chosen, names, grippers, options)
+        if not chosen:
+            raise DataError(f"{raw.place}: has no joints beside the gripper. Check `gripper` and `joints`.")
     both = [channel for channel in objects.channels if channel.column in chosen]
     if both and objects.named:
         raise DataError(f"{raw.place}: {listing(both, 3)} would be both a joint and an object. Check both options.")
-    if raw.time is None and columns is None and roles.of[0] == Role.TIME and 0 not in chosen:
-        raw.time, raw.time_column = raw.take([0])[:, 0], 0
-        raw.notes.append(("time", "column 0 only rises, so it was read as the time."))
-    left_out = _record_uses(raw, columns, roles, chosen, objects)
+    if raw.time is None and options.time is None and columns is None and roles.of[0] == Role.TIME and 0 not in chosen:
+        raw.time, raw.time_column = raw.column(0), 0
+        raw.notes.append(("time", "column 0 only rises, so it was read as the time; `time` chooses another, or none."))
+    left_out = _record_uses(raw, columns, roles, chosen, objects, grippers)
     if left_out and options.joints is None:
-        raw.notes.append(("columns", f"left out {described(left_out)}. {raw.option} chooses others."))
+        further = [f"`{role.value}`" for role in (Role.GRIPPER, Role.TIME) if any(it.role == role for it in left_out)]
+        choices = " or ".join([raw.option, *further])
+        raw.notes.append(("columns", f"left out {described(left_out)}. {choices} chooses others."))
     return chosen, names
 
 
@@ -346,55 +385,3 @@ def on_one_arm(trajectories: Sequence[Trajectory]) -> tuple[list[Trajectory], li
         for trajectory in trajectories
     ]
     return result, [trajectory.name for trajectory in trajectories if trajectory.joints in other_arms]
-
-
-def _forward_filled(values: Array) -> Array:
-    """Replace each missing value by the last known one, or at the start by the first."""
-    known = np.isfinite(values)
-    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
-
-
-def _gripper_readers(raw: Raw, columns: Sequence[str], chosen: Sequence[int]) -> dict[str, Callable[[], Array]]:
-    """A reader for each column that holds a gripper's position and was not chosen as a joint."""
-    taken = set(chosen)
-    named = {name: index for index, name in enumerate(columns) if index not in taken and is_gripper(name)}
-    found = {}
-    for name, index in named.items():
-        is_list = raw.full_names and not raw.full_names[index]
-        if not is_list and (meaning_of(name).role == Role.GRIPPER or "/" not in name):
-            found[name] = partial(_column, raw, index)
-    shortened = {_short_name(name): read for name, read in found.items()}
-    return dict(shortened if len(shortened) == len(found) else found)
-
-
-def _column(raw: Raw, column: int) -> Array:
-    return raw.take([column])[:, 0]
-
-
-def _is_on_arm(gripper: str, joints: Sequence[str]) -> bool:
-    sides = {word for joint in joints for word in words_of(joint)} & {"left", "right"}
-    return not sides or side_of(gripper) in (None, *sides)
-
-
-def find_grippers(raw: Raw, columns: Sequence[str], chosen: Sequence[int], joints: Sequence[str]) -> dict[str, Array]:
-    """The (T,) values of each gripper channel. Commanded channels are used only if there is no measured one."""
-    if all(map(is_gripper, joints)):
-        return {}
-    readers = raw.grippers or _gripper_readers(raw, columns, chosen)
-    readers = {name: read for name, read in readers.items() if name not in joints and _is_on_arm(name, joints)}
-    measured = {name: read for name, read in readers.items() if not _COMMAND_WORDS & set(words_of(name))}
-    if measured or gripper_columns(joints):
-        readers = measured
-    found, unread = {}, []
-    for name, read in readers.items():
-        try:
-            values = read()
-        except DataError:
-            values = np.zeros(0)
-        if np.isfinite(values).any():
-            found[name] = _forward_filled(values)
-        else:
-            unread.append(name)
-    if unread:
-        raw.notes.append(("gripper", f"{listing(unread, 3)} is not all numbers, so that gripper was left out."))
-    return found

@@ -13,8 +13,10 @@ import numpy as np
 from robofot.data.layout import PER_SECOND
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
+from robofot.io.columns.channels import channels_of, named_by_option
 from robofot.io.columns.names import FRACTIONS, SECONDS, TIME_UNIT_NAMES, TIME_UNITS, Role, meaning_of, time_key
-from robofot.io.columns.raw import Raw
+from robofot.io.columns.raw import Raw, Use
+from robofot.io.columns.roles import is_timestamp
 from robofot.io.columns.values import MISSING_ABOVE, is_number, is_value, quote_cell
 from robofot.io.options import ReadOptions
 
@@ -73,7 +75,8 @@ def parse_times(
         except ValueError:
             raise DataError(
                 f"{place}, line {line}: the time {quote_cell(cell)} is unreadable or ambiguous. Write plain numbers "
-                "with no thousands separator, or dates like 2024-05-31 14:02:07.25; start other lines with #."
+                "with no thousands separator, or dates like 2024-05-31 14:02:07.25; start other lines with #. "
+                "`time` chooses another column."
             ) from None
     return np.array(values), "s" if are_dates else None
 
@@ -143,7 +146,7 @@ def _candidates(names: tuple[str, ...]) -> list[_Candidate]:
 
 def _read(raw: Raw, names: Sequence[str], candidate: _Candidate) -> _Timestamps:
     _, column, fraction_column = candidate
-    read = raw.read_time or (lambda column: (raw.take([column])[:, 0], None))
+    read = raw.read_time or (lambda column: (raw.column(column), None))
     time, unit = read(column)
     if fraction_column is not None and not unit:
         per_second = FRACTIONS[meaning_of(names[fraction_column]).words[-1]]
@@ -176,13 +179,52 @@ def _best(raw: Raw, names: Sequence[str]) -> _Timestamps | None:
 
 def find_timestamps(raw: Raw, names: Sequence[str]) -> None:
     """Set the time fields of `raw`, if one of its columns holds the timestamps."""
-    found = _best(raw, names)
+    try:
+        found = _best(raw, names)
+    except DataError as error:
+        raw.time_error = error
+        return
     if found:
         raw.time, raw.time_unit, raw.time_column, raw.fraction_column = found
 
 
+def time_by_values(raw: Raw, names: Sequence[str], unknown: Sequence[int]) -> None:
+    """Take a column of no known role for the time if it rises evenly, and comes first or is named like `t_rel`."""
+    for column in unknown:
+        if raw.present is None and (column == 0 or meaning_of(names[column]).words[:1] == ("t",)):
+            with suppress(DataError):
+                found = _read(raw, names, _Candidate(_UNRANKED, column, None))
+                if is_timestamp(found.time) and (np.diff(found.time) != 1).any():
+                    raw.time, raw.time_unit, raw.time_column, _ = found
+                    text = f"{names[column]} only rises, so it was read as the time; `time` chooses another, or none."
+                    raw.notes.append(("time", text))
+                    return
+
+
+def apply_time_option(raw: Raw, names: Sequence[str] | None, term: str | int) -> None:
+    """Replace the timestamps that the reader found by the channel that the user named, or by none."""
+    raw.time = raw.time_unit = raw.time_column = raw.fraction_column = raw.time_error = None
+    raw.notes[:] = [note for note in raw.notes if note[0] != "time"]
+    raw.uses = [replace(use, read=False) if use.role == Role.TIME else use for use in raw.uses]
+    if str(term).casefold() == "none":
+        return
+    channel, *others = named_by_option("time", [term], channels_of(raw, names), raw.place)
+    if others:
+        raise DataError(f"{raw.place}: `time` names {len(others) + 1} columns. Name one, like --time '{channel}'.")
+    dated = [item.read_time for item in raw.fields if item.path == channel.name and item.read_time]
+    if channel.column is not None and raw.read_time:
+        raw.time, unit = raw.read_time(channel.column)
+    else:
+        raw.time, unit = dated[0]() if dated else (channel.read(), None)
+    label = raw.labels[channel.column] if raw.labels and channel.column is not None else channel.name
+    raw.time_unit, raw.time_column = unit or TIME_UNITS.get("".join(meaning_of(label).words[-1:])), channel.column
+    raw.uses = [Use(use.name, Role.TIME, True) if use.name == channel.name else use for use in raw.uses]
+
+
 def to_seconds(raw: Raw, rows: np.ndarray, options: ReadOptions) -> Array:
     """The times of the `rows` in seconds from the first, with NaN where one is missing. Assumptions are noted."""
+    if raw.time_error:
+        raise raw.time_error
     if raw.time is None:
         rate = options.rate or raw.rate or _DEFAULT_RATE
         if not options.rate:

@@ -1,4 +1,4 @@
-"""Each column's unit. Only degrees are ever converted."""
+"""Each column's unit. Only degrees and their thousandths are converted here."""
 
 from collections.abc import Collection, Sequence
 from functools import lru_cache, reduce
@@ -22,9 +22,11 @@ UNIT_WORDS = {
     **dict.fromkeys(("%", "percent", "pct"), "percent"),
     **dict.fromkeys(("count", "counts", "tick", "ticks", "steps"), "counts"),
     "mm": "mm",
+    "mdeg": "mdeg",
 }
 _MAX_RADIANS = 7.0  # a little over one revolution; larger values are probably degrees
 _MIN_PERCENT_WRAP = 180
+_MAX_COUNTS = 2**13  # of a hobby servo in two turns; larger values may be thousandths of a degree
 _MAX_DEGREES = 750.0  # a little over two revolutions; larger values are probably servo counts
 
 
@@ -64,7 +66,7 @@ def units_of(
             raise DataError(f"{raw.place}: `units` names {name!r}, which is not a joint. {suggestion(name, names)}")
         for index in matches:
             units[index] = unit
-    return ["" if index in grippers and unit in ANGLES else unit for index, unit in enumerate(units)]
+    return ["" if index in grippers and unit in (*ANGLES, "mdeg") else unit for index, unit in enumerate(units)]
 
 
 def wraps_in_percent(values: np.ndarray) -> bool:
@@ -87,39 +89,51 @@ def wrap_periods(recordings: Sequence[np.ndarray], names: Sequence[str], units: 
     return periods
 
 
+def _without_a_unit(trajectory: Trajectory) -> list[int]:
+    layout, joints = trajectory.layout, trajectory.joints
+    return [index for index in arm_columns(joints) if not (layout and layout.unit(joints[index]))]
+
+
+def _largest(trajectories: Sequence[Trajectory]) -> dict[str, float]:
+    """The largest magnitude of each arm joint that has no stated unit."""
+    sizes = reduce(np.maximum, (np.abs(trajectory.positions).max(axis=0) for trajectory in trajectories))
+    return {trajectories[0].joints[index]: float(sizes[index]) for index in _without_a_unit(trajectories[0])}
+
+
 def apparent_units(trajectories: Sequence[Trajectory]) -> dict[str, str]:
-    """For each arm joint of no stated unit whose values are too large for radians: "deg", or else "counts"."""
-    largest = reduce(np.maximum, (np.abs(trajectory.positions).max(axis=0) for trajectory in trajectories)).tolist()
-    if max(largest) <= _MAX_RADIANS:
-        return {}
-    first, grippers = trajectories[0], gripper_columns(trajectories[0].joints)
-    large = {
-        name: size
-        for index, (name, size) in enumerate(zip(first.joints, largest, strict=True))
-        if size > _MAX_RADIANS and index not in grippers and not (first.layout and first.layout.unit(name))
-    }
-    unit = "counts" if sum(size > _MAX_DEGREES for size in large.values()) > len(large) / 2 else "deg"
-    return {name: "counts" if size > _MAX_DEGREES else unit for name, size in large.items()}
+    """For each arm joint of no stated unit whose values are too large for radians: "deg", or else "counts".
+
+    Where half of the joints are, the others only move little, and have the same unit.
+    """
+    largest = _largest(trajectories)
+    large = {name: "counts" if size > _MAX_DEGREES else "deg" for name, size in largest.items() if size > _MAX_RADIANS}
+    if 2 * len(large) < len(largest):
+        return large
+    counts = [name for name, unit in large.items() if unit == "counts"]
+    if len(counts) > 1:
+        return dict.fromkeys(largest, "counts")
+    return dict.fromkeys(largest, "deg") | dict.fromkeys(counts, "counts")
 
 
-def unit_advice(trajectory: Trajectory, apparent: dict[str, str]) -> Notes:
+def unit_advice(trajectories: Sequence[Trajectory], apparent: dict[str, str]) -> Notes:
     """Notes on the columns with `apparent` units. The advised setting leaves all other columns unchanged."""
-    largest = dict(zip(trajectory.joints, np.abs(trajectory.positions).max(axis=0), strict=True))
-    counts = [name for name, unit in apparent.items() if unit == "counts"]
-    degrees = [name for name, unit in apparent.items() if unit == "deg"]
-    notes = []
-    if counts:
+    largest, notes = _largest(trajectories), []
+
+    def setting(names: Sequence[str], unit: str) -> str:
+        return unit if len(names) == len(largest) else ",".join(f"{name}={unit}" for name in names)
+
+    if counts := [name for name, unit in apparent.items() if unit == "counts"]:
         size = max(largest[name] for name in counts)
-        text = f"{listing(counts, 3)} reach up to {size:.4g}, which looks like servo counts and not like angles"
-        notes.append(("counts", f"{text}. The values were left unchanged."))
-    if degrees:
-        arm = [trajectory.joints[index] for index in arm_columns(trajectory.joints)]
-        others = [
-            name for name in arm if name not in degrees and not (trajectory.layout and trajectory.layout.unit(name))
-        ]
-        setting = ",".join(f"{name}=deg" for name in degrees) if others else "deg"
-        more = f" Add {listing(others, 3)} only if they are degrees too." if len(degrees) >= len(others) > 0 else ""
+        text = f"{listing(counts, 3)} reach up to {size:.4g}, which looks like servo counts and not like angles."
+        if size > _MAX_COUNTS:
+            advice = f"If they are thousandths of a degree, set `units` to {setting(counts, 'mdeg')}."
+        else:
+            advice = f"No robot can check them; set `units` to {setting(counts, 'counts')} to use them as they are."
+        notes.append(("counts", f"{text} The values were left unchanged. {advice}"))
+    if degrees := [name for name, unit in apparent.items() if unit == "deg"]:
         widest = max(degrees, key=largest.__getitem__)
         text = f"{widest} reaches {largest[widest]:.4g}, which looks like degrees or another unit, not radians"
-        notes.append(("degrees", f"{text}. It was left unchanged; if it is degrees, set `units` to {setting}.{more}"))
+        notes.append(
+            ("degrees", f"{text}. It was left unchanged; if it is degrees, set `units` to {setting(degrees, 'deg')}.")
+        )
     return notes

@@ -8,6 +8,13 @@ class Export(NamedTuple):
     writer: str  # module.function, imported on first use
 
 
+class Extras(NamedTuple):
+    """What LeRobot's exports add on request."""
+
+    end_effector_pose: bool = False
+    keep_cameras: bool = False
+
+
 EXPORTS = {
     "csv": Export("csv", "csv.write_csv"),
     "rethink": Export("rethink", "csv.write_rethink"),
@@ -17,4 +24,5 @@ EXPORTS = {
     "lerobot": Export("lerobot", "lerobot.write_v2"),
 }
 BESIDE_ROBOMIMIC = "demo-robosuite.hdf5"  # the place of robosuite, where robomimic has taken its own
+LEROBOT_EXPORTS = ("lerobot-v3", "lerobot")
 CONVENTIONS = ("own", "robot")

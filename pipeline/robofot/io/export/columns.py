@@ -11,26 +11,56 @@ from robofot.data.grippers import common_gripper, is_gripper
 from robofot.data.layout import COMPONENTS, PER_METRE, Column, Layout, object_channel
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
+from robofot.io.export import Extras
 from robofot.io.sidecars import Description
 from robofot.kinematics.matching import mismatch, recognise, rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot, known_name
+
+_MAX_PERCENT = 100 + 1e-6
 
 
 def object_channels(names: Collection[str]) -> list[str]:
     return [object_channel(name, component) for name in names for component in COMPONENTS]
 
 
-def describe(trajectory: Trajectory, places: Mapping[Column, str | int]) -> Description:
-    """What a reader needs to get the trajectory back. `places` says where each column is, as `objects` would."""
+def file_values(trajectory: Trajectory, columns: Sequence[Column]) -> Array:
+    """(T, columns), each in its own unit. A column that the trajectory lacks is filled with its held value."""
+    channels = dict(zip(trajectory.joints, trajectory.positions.T, strict=True))
+    if trajectory.gripper is not None:
+        channels |= dict(zip(trajectory.gripper_names, trajectory.gripper.T, strict=True))
+    for name, poses in trajectory.objects.items():
+        channels |= dict(zip(object_channels([name]), poses.T, strict=True))
+    lengths = set(object_channels(trajectory.objects))
+    stacked = []
+    for column in columns:
+        if column.name not in channels:
+            stacked.append(np.full(len(trajectory.time), column.held or 0.0))
+        elif column.name in lengths and column.unit:
+            stacked.append(channels[column.name] * PER_METRE[column.unit])
+        else:
+            stacked.append(column.to_file(channels[column.name]))
+    return np.stack(stacked, axis=1)
+
+
+def describe(trajectory: Trajectory, places: Mapping[Column, str | int], layout: Layout) -> Description:
+    """What a reader needs to get the trajectory back. `places` says where each column is, as the options would."""
     by_name = {column.name: (column, place) for column, place in places.items()}
     objects = {}
     for name in trajectory.objects:
         found = [by_name[channel] for channel in object_channels([name]) if channel in by_name]
         if found:
             objects[name] = [*(place for _, place in found), "xyzw", found[0][0].unit or "m"]
+    grippers = {name: by_name[name] for name in trajectory.gripper_names if name in by_name}
+    are_named = all(is_gripper(column.label) for column, _ in grippers.values())
     return Description.model_validate(
-        {"task": trajectory.task, "gripper_open": trajectory.gripper_open, "objects": objects}
+        {
+            "task": trajectory.task,
+            "gripper_open": trajectory.gripper_open,
+            "objects": objects,
+            "gripper": {} if are_named else {name: place for name, (_, place) in grippers.items()},
+            "calibration": layout.calibration,
+        }
     )
 
 
@@ -45,9 +75,10 @@ class ExportSet:
     rate: float
     stated_robot: str | None  # as the target's files call it, or else the known robot that checked the motions
     checked_by: Robot | None = None  # whose joint names the motions then have
+    extras: Extras = Extras()  # noqa: RUF009  it is immutable
 
     @classmethod
-    def of(cls, batch: Batch, own: bool, robot: Robot | None = None) -> "ExportSet":
+    def of(cls, batch: Batch, own: bool, robot: Robot | None = None, extras: Extras | None = None) -> "ExportSet":
         """With `own`, use the names, units and order of the recorded files, and otherwise the robot's."""
         trajectories, recorded = batch.trajectories, batch.layout or Layout()
         names = (*batch.joints, *common_gripper(trajectories))
@@ -60,14 +91,12 @@ class ExportSet:
         layout = recorded if own else Layout()
         known = {column.name: column for column in layout.columns if column.name in names}
         # Columns that the file left unnamed keep the robot's names.
-        columns = [
-            column if layout.named else Column(column.name, column.name, column.unit) for column in known.values()
-        ]
+        columns = [column if layout.named else replace(column, label=column.name) for column in known.values()]
         columns += [Column(name, name) for name in names if name not in known]
         present = {*names, *object_channels(trajectories[0].objects)}
         held = tuple(column for column in recorded.columns if column.name not in present and column.held is not None)
         stated = recorded.robot or (known_name(robot.name) if robot else None)
-        return cls(trajectories, tuple(columns), layout, held, batch.rate, stated, robot)
+        return cls(trajectories, tuple(columns), layout, held, batch.rate, stated, robot, extras or Extras())
 
     @cached_property
     def robot(self) -> str | None:
@@ -82,7 +111,7 @@ class ExportSet:
         joints = self.trajectories[0].joints
         if self.checked_by:
             return rig_for(joints, self.checked_by)
-        rig = recognise(joints, Layout(robot=self.robot))
+        rig = recognise(joints, replace(self.trajectories[0].layout or Layout(), robot=self.robot))
         return rig if rig and not rig.unused(joints) and not mismatch(self.trajectories, rig) else None
 
     @property
@@ -99,20 +128,16 @@ class ExportSet:
         return np.array([column.name not in self.trajectories[0].joints for column in self.columns])
 
     def values(self, trajectory: Trajectory, columns: Sequence[Column] | None = None) -> Array:
-        """(T, columns), each in its own unit. A column that the trajectory lacks is filled with its held value."""
-        channels = dict(zip(trajectory.joints, trajectory.positions.T, strict=True))
-        if trajectory.gripper is not None:
-            channels |= dict(zip(trajectory.gripper_names, trajectory.gripper.T, strict=True))
-        for name, poses in trajectory.objects.items():
-            channels |= dict(zip(object_channels([name]), poses.T, strict=True))
-        lengths = set(object_channels(trajectory.objects))
-        stacked = []
-        for column in self.columns if columns is None else columns:
-            values = channels.get(column.name, np.full(len(trajectory.time), column.held or 0.0))
-            if column.name in lengths and column.unit:
-                values = values * PER_METRE[column.unit]
-            stacked.append(np.degrees(values) if column.unit == "deg" and column.name in channels else values)
-        return np.stack(stacked, axis=1)
+        """As `file_values`, by default of the joints and the gripper."""
+        return self.wrapped(file_values(trajectory, chosen := self.columns if columns is None else columns), chosen)
+
+    def wrapped(self, values: Array, columns: Sequence[Column | None]) -> Array:
+        """An SO arm's wrist in percent goes on from −100 where it passes 100, as in its recordings."""
+        for own, column in zip(values.T, columns, strict=True) if self.layout.calibration == "percent" else ():
+            if column and column.unit == "deg" and (beyond := np.abs(own) > _MAX_PERCENT).any():
+                is_a_turn = np.isclose(200 * abs(column.to_degrees[0]), 360, atol=1)
+                own[beyond] = (own[beyond] + 100) % 200 - 100 if is_a_turn else own[beyond].clip(-100, 100)
+        return values
 
     def with_objects(self, trajectory: Trajectory, others: Sequence[Column]) -> list[Column]:
         """Add the trajectory's objects to a table's columns: where the target has them, and otherwise last."""

@@ -7,7 +7,7 @@ import csv
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from robofot._progress import progress
+from robofot.data.batch import Batch
+from robofot.data.grasps import GripperScale
 from robofot.data.grippers import named_channels, side_of
 from robofot.data.layout import PER_SECOND, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
@@ -22,13 +24,14 @@ from robofot.errors import DataError, listing, notify
 from robofot.io.columns.timestamps import MAX_CERTAIN_STEP
 from robofot.io.export.columns import ExportSet, describe
 from robofot.io.overwriting import content_hash
-from robofot.io.sidecars import FOLDER_DESCRIPTIONS, POSES_SUFFIX, own_descriptions, write_poses
+from robofot.io.sidecars import FOLDER_DESCRIPTIONS, POSES_SUFFIX, Description, own_descriptions, write_poses
 from robofot.io.writing import SIMULATED_MARK, atomic_file, file_name, write_json
-from robofot.kinematics.matching import recognise
+from robofot.kinematics.matching import held_joints, recognise
 from robofot.kinematics.rigs import Rig, opening
 
 _RETHINK_GRIPPERS = ("left_gripper", "right_gripper")
 _OPEN = {"baxter": 100.0, "sawyer": 0.041667}  # an open gripper, in percent and in metres
+_OPPOSED = -0.9  # the correlation of two fingers that count in opposite directions
 
 
 def _escaped(cell: Any) -> Any:
@@ -59,9 +62,9 @@ def _write_table(path: Path, export: ExportSet, trajectory: Trajectory, with_obj
     ).tolist()
     header = csv_text([[time_label, *(column.label for column in columns)]])
     path.write_text(header + "".join(",".join(map(repr, row)) + "\n" for row in rows), encoding="utf-8", newline="")
-    if not (trajectory.objects or trajectory.task or trajectory.gripper_open):
+    description = describe(trajectory, {column: number for number, column in enumerate(columns, 1)}, layout)
+    if description == Description() and not trajectory.objects:
         return {}
-    description = describe(trajectory, {column: number for number, column in enumerate(columns, 1)})
     return description.to_json() | {"sha256": content_hash(path)}
 
 
@@ -104,50 +107,89 @@ def _side(joint: str) -> str:
     return joint.partition("_")[0]
 
 
-def _gripper(trajectory: Trajectory, side: str, rig: Rig) -> Array | None:
-    """One arm's gripper in the player's unit, or None if the trajectory has none for that arm."""
-    sides, fully_open = set(map(_side, rig.joints)), _OPEN[rig.robot.name]
-    for name, values in named_channels(trajectory).items():
-        if side_of(name) == side or (side_of(name) is None and sides == {side}):
-            in_player_unit = (
-                name == "gripper" and values.min() >= 0 and fully_open / 20 < values.max() < 1.1 * fully_open
-            )
-            return values if in_player_unit or name == f"{side}_gripper" else fully_open * opening(name, values)
-    return None
+def _open_at_high(trajectories: Sequence[Trajectory], name: str, values: Array) -> tuple[bool, bool]:
+    """Whether a channel is open at its high values, and whether the motions say so."""
+    first = trajectories[0]
+    moving = next((own for own in named_channels(first) if np.ptp(_channel(trajectories, own))), name)
+    if first.gripper_open:
+        together = np.corrcoef(values, _channel(trajectories, moving))[0, 1] if moving != name and np.ptp(values) else 1
+        return (first.gripper_open == "high") == (together > _OPPOSED), True
+    scale = GripperScale.of(Batch(trajectories=trajectories), side=side_of(name))
+    travel = scale.travel[list(named_channels(first)).index(name)] if scale else 0
+    if travel:
+        return bool(travel < 0), False
+    guessed = opening(name, values)
+    return bool(guessed[values.argmax()] >= guessed[values.argmin()]), False
 
 
-def _with_player_names(trajectory: Trajectory, rig: Rig) -> Trajectory:
-    """The trajectory under the joint and gripper names that Rethink's players look up."""
-    sides = [_side(arm[0]) for arm in rig.robot.arms]
-    found = {side: _gripper(trajectory, side, rig) for side in sides}
-    channels = {f"{side}_gripper": values for side, values in found.items() if values is not None}
-    gripper = np.column_stack(list(channels.values())) if channels else None
-    return Trajectory(
-        trajectory.name,
-        trajectory.time,
-        rig.driven(trajectory.positions),
-        rig.joints,
-        trajectory.simulated,
-        gripper,
-        list(channels),
-        objects=trajectory.objects,
-        task=trajectory.task,
+def _channel(trajectories: Sequence[Trajectory], name: str) -> Array:
+    return np.concatenate([named_channels(item)[name] for item in trajectories])
+
+
+def _in_player_unit(trajectories: Sequence[Trajectory], name: str, robot: str) -> Callable[[Array], Array]:
+    """Converts one gripper channel, in one way for the whole set."""
+    values, fully_open = _channel(trajectories, name), _OPEN[robot]
+    low, high = values.min(), values.max()
+    is_own = name in ("gripper", *_RETHINK_GRIPPERS) and low >= -fully_open / 20 and high < 1.1 * fully_open
+    if (
+        is_own
+        and (high > fully_open / 20 or (name != "gripper" and high <= 0))
+        and trajectories[0].gripper_open != "low"
+    ):
+        return lambda own: own.clip(0, fully_open)
+    if high - low < max(1e-3, 0.1 * max(abs(low), abs(high))):
+        notify(f"{name} never moves, so its unit is not known. It is written as open.")
+        return lambda own: np.full(len(own), fully_open)
+    is_high, is_stated = _open_at_high(trajectories, name, values)
+    closed, wide = (low, high) if is_high else (high, low)
+    advice = "" if is_stated else " If that is the wrong way round, set `gripper_open` (--gripper-open)."
+    notify(
+        f"For the player, {name} was scaled: {closed:.4g} is written as closed (0), and {wide:.4g} as open "
+        f"({fully_open:g}).{advice}"
     )
+    return lambda own: fully_open * (own - closed) / (wide - closed)
+
+
+def _with_player_names(trajectories: Sequence[Trajectory], rig: Rig) -> list[Trajectory]:
+    """The trajectories under the joint and gripper names that Rethink's players look up."""
+    driven, sources = set(map(_side, rig.joints)), {}
+    for side in (_side(arm[0]) for arm in rig.robot.arms):
+        names = (
+            it
+            for it in named_channels(trajectories[0])
+            if side_of(it) == side or (not side_of(it) and driven == {side})
+        )
+        if name := next(names, None):
+            sources[f"{side}_gripper"] = name, _in_player_unit(trajectories, name, rig.robot.name)
+    played = []
+    for item in trajectories:
+        channels = [convert(named_channels(item)[name]) for name, convert in sources.values()]
+        gripper = np.column_stack(channels) if channels else None
+        further: dict[str, Any] = {
+            "objects": item.objects,
+            "task": item.task,
+            "gripper_open": "high" if channels else None,
+        }
+        positions = rig.driven(item.positions)
+        played.append(
+            Trajectory(item.name, item.time, positions, rig.joints, item.simulated, gripper, list(sources), **further)
+        )
+    return played
 
 
 def write_rethink(folder: Path, export: ExportSet) -> None:
     rig = recognise(export.trajectories[0].joints, export.trajectories[0].layout)
     if rig is None or rig.robot.name not in _OPEN:
         raise DataError("The rethink export is for Baxter's and Sawyer's joints. Name the robot, or export csv.")
-    trajectories = [_with_player_names(trajectory, rig) for trajectory in export.trajectories]
-    recorded = {column.name: column.held for column in export.held}
+    trajectories = _with_player_names(export.trajectories, rig)
+    recorded = {column.name: column.held for column in export.held} | held_joints(export.trajectories[0], rig)
     names = [name for arm in rig.robot.arms for name in (*arm, f"{_side(arm[0])}_gripper")]
-    held = {name: rig.robot.rest.get(name, recorded.get(name, _OPEN[rig.robot.name])) for name in names}
+    held = {name: recorded.get(name, rig.robot.rest.get(name, _OPEN[rig.robot.name])) for name in names}
     lacking = [name for name in names if name not in (*trajectories[0].joints, *trajectories[0].gripper_names)]
     if lacking:
         notify(
             f"The players also command {listing(lacking, 3)}, which the motions lack. A gripper stays as recorded, or "
-            "open. An arm is sent to the neutral pose that the collision check assumed."
+            "open. An arm is sent to the pose that the collision check assumed: as recorded, or neutral."
         )
     columns = tuple(Column(name, name, held=held[name]) for name in names)
     played = replace(export, trajectories=trajectories, columns=columns, layout=Layout(), held=())

@@ -16,25 +16,34 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.spatial.transform import Rotation
 
-from robofot.data.layout import Column
+from robofot._progress import progress
+from robofot.data.grippers import arm_side
+from robofot.data.layout import COMPONENTS, Column
 from robofot.data.objects import common_objects
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, listing, notify
-from robofot.io.actions import apply_rules, follow
-from robofot.io.export.columns import ExportSet, describe, object_channels
-from robofot.io.formats.lerobot import ENVIRONMENT, NO_TASK, is_numeric, poses_file
+from robofot.io.actions import commands, follow, followed_columns, rules_of, with_gripper_commands
+from robofot.io.export.cameras import Cameras, picture_statistics
+from robofot.io.export.columns import ExportSet, describe, file_values, object_channels
+from robofot.io.formats.lerobot import ENVIRONMENT, NO_TASK, is_numeric, is_video, poses_file
 from robofot.io.robosuite.environment import environment_of
 from robofot.io.sidecars import write_poses
 from robofot.io.writing import write_json
+from robofot.kinematics.rigs import Rig
 
 _Frames = dict[str, np.ndarray]
 _STATE, _ACTION = "observation.state", "action"
+_ACTIONS = (_ACTION, "actions")
+_POSE = "observation.end_effector_pose"
 _COUNTERS = ("frame_index", "episode_index", "index", "task_index")
 _QUANTILES = {"q01": 0.01, "q10": 0.1, "q50": 0.5, "q90": 0.9, "q99": 0.99}
 
 _V2_DATA = "data/chunk-{episode_chunk:03d}/episode_{episode_index:06d}.parquet"
 _V3_DATA = "data/chunk-{chunk_index:03d}/file-{file_index:03d}.parquet"
+_V2_VIDEO = "videos/chunk-{episode_chunk:03d}/{video_key}/episode_{episode_index:06d}.mp4"
+_V3_VIDEO = "videos/{video_key}/chunk-{chunk_index:03d}/file-{file_index:03d}.mp4"
 _CHUNK = 1000  # episodes in one folder
 _TOLERANCE = 1e-4  # seconds; LeRobot's loader refuses steps that stray farther from 1/fps
 
@@ -77,7 +86,15 @@ class _Episodes:
 
     def facts(self, folder: Path, episode: int, trajectory: Trajectory) -> dict[str, Any]:
         """What robofot's reader needs besides the features. Objects that have no place in those are written apart."""
-        description = describe(trajectory, {it: f"{it.array}[{it.index}]" for it in self.object_columns})
+        places: dict[Column, str | int] = {it: f"{it.array}[{it.index}]" for it in self.object_columns}
+        if self.recorded:
+            followed = enumerate(followed_columns(self.export.layout))
+            places |= {
+                it: f"{it.array}[{it.index}]" if it.array else index
+                for index, it in followed
+                if it.name in trajectory.gripper_names
+            }
+        description = describe(trajectory, places, self.export.layout)
         apart = {name: poses for name, poses in trajectory.objects.items() if name not in description.objects}
         if apart:
             write_poses(poses_file(folder, episode), apart)
@@ -90,6 +107,16 @@ class _Episodes:
         state = {"dtype": self.dtype, "shape": [len(labels)], "names": labels}
         given = self.recorded.get("features") or {_STATE: state, _ACTION: state}
         features = {key: feature for key, feature in given.items() if is_numeric(feature)}
+        # Further actions that follow no rule are left out, since zeros would be commands.
+        features = {
+            key: it
+            for key, it in features.items()
+            if key in _ACTIONS or self.rules.get(key, []) not in (None, "absent")
+        }
+        if self.end_effectors:
+            sides = [arm_side(link) for link in self.end_effectors.end_effectors]
+            names = [f"{side}_{it}" if len(sides) > 1 else it for side in sides for it in COMPONENTS]
+            features[_POSE] = {"dtype": self.dtype, "shape": [len(names)], "names": names}
         if self.object_columns and not self.recorded:
             names = [column.label for column in self.object_columns]
             features[ENVIRONMENT] = {"dtype": self.dtype, "shape": [len(names)], "names": names}
@@ -97,42 +124,75 @@ class _Episodes:
             features.setdefault(key, {"dtype": dtype, "shape": [1], "names": None})
         return features
 
+    @cached_property
+    def rules(self) -> dict[str, Any]:
+        """Of the target's features that have any, as in `actions`."""
+        given = self.recorded.get("features") or {}
+        rules = rules_of(self.recorded) if self.recorded else {}
+        return {
+            key: own
+            for key, own in rules.items()
+            if key in given and (isinstance(own, list) or key != self.recorded["state"])
+        }
+
+    @cached_property
+    def cameras(self) -> Cameras | None:
+        if not self.export.extras.keep_cameras:
+            return None
+        return Cameras.of(self.export.trajectories, self.recorded.get("features") or {}, self.fps)
+
+    @cached_property
+    def end_effectors(self) -> Rig | None:
+        if self.export.extras.end_effector_pose and not self.export.rig:
+            raise DataError(
+                "The end effector's pose needs a known robot, with joints in radians. Name it with --robot, and give "
+                "`units` or `calibration`."
+            )
+        return self.export.rig if self.export.extras.end_effector_pose else None
+
     def _as_recorded(self, trajectory: Trajectory) -> _Frames:
         """The target's features, as far as they can be derived from a trajectory."""
-        recorded, columns = self.recorded, self.export.layout.columns
-        extra_grippers = {name: Column(name, name) for name in recorded["grippers"]}
-        in_state = [column for column in columns if column.name not in extra_grippers and not column.array]
-        state = self.export.values(trajectory, [*in_state, *extra_grippers.values()])
-        frames = {recorded["state"]: state[:, : len(in_state)]}
-        if _ACTION in self.features and recorded["state"] != _ACTION:
-            frames[_ACTION] = self._action(state, len(in_state))
-        for values, (key, at) in zip(state[:, len(in_state) :].T, recorded["grippers"].values(), strict=True):
-            if key != _ACTION:
-                frames.setdefault(key, np.zeros((len(state), *self.features[key]["shape"])))[:, at] = values
+        key_of_state, columns = self.recorded["state"], followed_columns(self.export.layout)
+        state, width = file_values(trajectory, columns), sum(not column.array for column in columns)
+        frames = {key_of_state: self.export.wrapped(state[:, :width].copy(), columns[:width])}
+        for column, values in zip(columns[width:], state[:, width:].T, strict=True):
+            if column.array in self.features:
+                shape = len(state), *self.features[column.array]["shape"]
+                frames.setdefault(column.array, np.zeros(shape))[:, column.index] = values
+        for key in self.rules.keys() & self.features.keys():
+            frames[key] = self._by_rules(trajectory, state, columns, key, frames.get(key))
         for key, feature in self.features.items():
-            if key not in frames and "vel" in key and feature["shape"] == [len(in_state)]:
-                frames[key] = np.gradient(state[:, : len(in_state)], trajectory.time, axis=0)
+            if key not in frames and "vel" in key and feature["shape"] == [width]:
+                frames[key] = np.gradient(state[:, :width], trajectory.time, axis=0)
             elif key.endswith("done"):
                 frames[key] = np.arange(len(state)) == len(state) - 1
         return frames
 
-    def _action(self, state: np.ndarray, width: int) -> np.ndarray:
-        rules = self.recorded["action"]
-        if isinstance(rules, list):
-            return apply_rules(state, rules)
-        if rules == "absent" and self.features[_ACTION]["shape"] == [width]:
-            return follow(state[:, :width], "position", 1)
-        raise DataError(
-            "The target's action is neither joint positions nor joint steps (it may be an end-effector command), so "
-            "new motions cannot be given the same kind. `--convention robot` writes the next joint positions."
-        )
+    def _by_rules(
+        self, trajectory: Trajectory, state: np.ndarray, columns: list[Column], key: str, known: np.ndarray | None
+    ) -> np.ndarray:
+        rules, width = self.rules[key], sum(not column.array for column in columns)
+        if rules == "absent" and self.features[key]["shape"] == [width]:
+            return self.export.wrapped(follow(state[:, :width], "position", 1), columns[:width])
+        if not isinstance(rules, list):
+            raise DataError(
+                f"The target's {key} is neither joint positions nor joint steps (it may be an end-effector command), "
+                "so new motions cannot be given the same kind. `--convention robot` writes the next joint positions."
+            )
+        values = np.zeros((len(state), len(rules))) if known is None else known
+        for index, column in commands(trajectory, state, self.recorded, key).items():
+            values[:, index] = column
+        followed = [columns[rule["state"]] if rule and rule["kind"] == "position" else None for rule in rules]
+        return self.export.wrapped(values, followed)
 
     def _derived(self, trajectory: Trajectory) -> _Frames:
         if self.recorded:
             frames = self._as_recorded(trajectory)
         else:
-            state = self.export.values(trajectory)
-            frames = {_STATE: state, _ACTION: follow(state, "position", 1)}
+            commanded = self.export.values(with_gripper_commands(trajectory))
+            frames = {_STATE: self.export.values(trajectory), _ACTION: follow(commanded, "position", 1)}
+        if self.end_effectors:
+            frames[_POSE] = _poses(self.end_effectors, trajectory)
         if self.object_columns:
             poses = self.export.values(trajectory, self.object_columns)
             for column, values in zip(self.object_columns, poses.T, strict=True):
@@ -165,12 +225,19 @@ class _Episodes:
             yield trajectory, frames
 
     def _report_missing(self, derived: _Frames) -> None:
-        omitted = [key for key in self.recorded.get("features") or () if key not in self.features]
+        given, videos = self.recorded.get("features") or {}, self.cameras.features if self.cameras else {}
+        omitted = [key for key in given if key not in self.features and key not in videos]
         if omitted:
+            cameras = not self.cameras and any(is_video(given[key]) for key in omitted)
             notify(
                 f"New motions have no {listing(omitted, 4)}. LeRobot merges only sets with the same features, so merge "
                 "with a copy of the target from which you have removed them with LeRobot's remove_feature."
+                + " Motions that are mapped from a set with videos keep those with --keep-cameras."
+                * cameras
             )
+        if self.end_effectors and given and _POSE not in given:
+            notify(f"For a merge, the target needs {_POSE} too: `robofot export TARGET --end-effector-pose` adds it.")
+        self._report_carried()
         zeros = [key for key in self.features if key not in derived]
         if zeros:
             notify(
@@ -188,11 +255,42 @@ class _Episodes:
                 f"The poses of {listing(apart, 4)} are in meta/robofot_objects, which LeRobot does not read: a feature "
                 "must be in every episode, and in the target for a merge. `--convention robot` gives up the merge."
             )
-        held = [column.label for column in self.export.held]
+        of_state = zip(self.export.layout.columns, self.rules.get(self.recorded.get("state", "")) or (), strict=False)
+        derived_columns = {column.label for column, rule in of_state if rule}
+        held = [column.label for column in self.export.held if column.label not in derived_columns]
         if self.recorded and held:
             notify(f"{listing(held, 3)} were not read, and are held at the target's first values.")
 
-    def info(self) -> dict[str, Any]:
+    def _report_carried(self) -> None:
+        carried = []
+        for key, rules in self.rules.items():
+            names = self.recorded.get("names", {}).get(key)
+            for index, rule in enumerate(rules if isinstance(rules, list) else ()):
+                if rule and rule["kind"] == "carried" and key not in self.export.trajectories[0]._signals:
+                    carried.append(names[index] if names else f"{key}[{index}]")
+        if carried:
+            notify(
+                f"No joint explains {listing(dict.fromkeys(carried), 4)}, so each motion has the nearest "
+                "demonstration's values there, retimed to fit it. They are not checked."
+            )
+
+    def write_videos(self, folder: Path, template: str) -> list[dict[str, np.ndarray]]:
+        """A file for each episode and camera. Returns the counts of their pixels' values."""
+        trajectories = self.export.trajectories
+        counts: list[dict[str, np.ndarray]] = [{} for _ in trajectories]
+        if not self.cameras:
+            return counts
+        for episode, trajectory in enumerate(progress(trajectories, "Writing videos", len(trajectories))):
+            for key in self.cameras.features:
+                place = {"episode_index": episode, "episode_chunk": episode // _CHUNK, **_video_place(episode)}
+                if Path(key).name != key or key.startswith("."):
+                    raise DataError(f"The camera {key!r} cannot name a folder. Rename it in meta/info.json.")
+                counts[episode][key] = self.cameras.write(
+                    trajectory, key, folder / template.format(video_key=key, **place)
+                )
+        return counts
+
+    def info(self, video_path: str) -> dict[str, Any]:
         """The part of meta/info.json that both versions share."""
         trajectories = self.export.trajectories
         grippers = list(compress(self.export.labels, self.export.gripper_mask))
@@ -204,12 +302,29 @@ class _Episodes:
             "chunks_size": _CHUNK,
             "fps": self.fps,
             "splits": {"train": f"0:{len(trajectories)}"},
-            "video_path": None,
-            "features": self.features,
+            "video_path": video_path if self.cameras else None,
+            "features": self.features | (self.cameras.features if self.cameras else {}),
             "robofot": 1,
             "robofot_gripper": [] if self.recorded else grippers,
             "simulated": self.export.simulated,
         }
+
+
+def _poses(rig: Rig, trajectory: Trajectory) -> np.ndarray:
+    """(T, 7 for each end effector). A quaternion keeps its sign from one frame to the next."""
+    parts = []
+    for chain in rig.chains:
+        positions, rotations = chain.forward(rig.driven(trajectory.positions))
+        quaternions = Rotation.from_matrix(rotations).as_quat()
+        flips = (
+            np.r_[quaternions[0, np.abs(quaternions[0]).argmax()], (quaternions[1:] * quaternions[:-1]).sum(axis=1)] < 0
+        )
+        parts += [positions, quaternions * (-1.0) ** flips.cumsum()[:, None]]
+    return np.hstack(parts)
+
+
+def _video_place(episode: int) -> dict[str, int]:
+    return {"chunk_index": episode // _CHUNK, "file_index": episode % _CHUNK}
 
 
 def _table(frames: _Frames) -> Any:
@@ -257,14 +372,19 @@ def write_v2(folder: Path, export: ExportSet) -> None:
         "episodes": [],
         "episodes_stats": [],
     }
+    pictures = episodes.write_videos(folder, _V2_VIDEO)
     for index, (trajectory, frames) in enumerate(episodes):
         _write_table(folder / _V2_DATA.format(episode_chunk=index // _CHUNK, episode_index=index), _table(frames))
         facts = {"tasks": [episodes.task(trajectory)], "length": len(trajectory.time)}
         meta["episodes"].append({"episode_index": index, **facts, **episodes.facts(folder, index, trajectory)})
-        meta["episodes_stats"].append({"episode_index": index, "stats": _statistics(frames)})
-    sizes = {"total_videos": 0, "total_chunks": math.ceil(len(export.trajectories) / _CHUNK)}
+        of_videos = {
+            key: picture_statistics(counts, len(trajectory.time), {}) for key, counts in pictures[index].items()
+        }
+        meta["episodes_stats"].append({"episode_index": index, "stats": _statistics(frames) | of_videos})
+    sizes = {"total_videos": sum(map(len, pictures)), "total_chunks": math.ceil(len(export.trajectories) / _CHUNK)}
     write_json(
-        folder / "meta/info.json", {"codebase_version": "v2.1", **episodes.info(), **sizes, "data_path": _V2_DATA}
+        folder / "meta/info.json",
+        {"codebase_version": "v2.1", **episodes.info(_V2_VIDEO), **sizes, "data_path": _V2_DATA},
     )
     for name, rows in meta.items():
         _write_lines(folder / f"meta/{name}.jsonl", rows)
@@ -280,13 +400,18 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     resampled = [trajectory._resampled_evenly(episodes.fps) for trajectory in export.trajectories]
     episodes = replace(episodes, export=replace(export, trajectories=resampled))
     location = {f"{kind}/{key}_index": 0 for kind in ("data", "meta/episodes") for key in ("chunk", "file")}
-    rows, parts, facts = [], [], []
+    rows, parts, facts, pictures = [], [], [], episodes.write_videos(folder, _V3_VIDEO)
     for index, (trajectory, frames) in enumerate(episodes):
         parts.append(frames)
         facts.append({"episode_index": index, **episodes.facts(folder, index, trajectory)})
         row = {"episode_index": index, "tasks": [episodes.task(trajectory)], "length": len(trajectory.time), **location}
         row |= {"dataset_from_index": int(frames["index"][0]), "dataset_to_index": int(frames["index"][-1]) + 1}
-        for key, summary in _statistics(frames, quantiles=True).items():
+        statistics = _statistics(frames, quantiles=True)
+        for key, counts in pictures[index].items():
+            span = {"from_timestamp": 0.0, "to_timestamp": len(trajectory.time) / episodes.fps}
+            row |= {f"videos/{key}/{name}": value for name, value in (_video_place(index) | span).items()}
+            statistics[key] = picture_statistics(counts, len(trajectory.time), _QUANTILES)
+        for key, summary in statistics.items():
             row |= {f"stats/{key}/{name}": value for name, value in summary.items()}
         rows.append(row)
     whole = {key: np.concatenate([frames[key] for frames in parts]) for key in parts[0]}
@@ -294,9 +419,15 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     _write_table(folder / "meta/episodes/chunk-000/file-000.parquet", pa.Table.from_pylist(rows))
     tasks = pd.DataFrame({"task_index": list(episodes.tasks.values())}, index=list(episodes.tasks))
     tasks.to_parquet(folder / "meta/tasks.parquet")
-    write_json(folder / "meta/stats.json", _statistics(whole, quantiles=True))
+    statistics = _statistics(whole, quantiles=True)
+    for key in pictures[0]:
+        statistics[key] = picture_statistics(
+            np.sum([it[key] for it in pictures], axis=0), len(whole["index"]), _QUANTILES
+        )
+    write_json(folder / "meta/stats.json", statistics)
     sizes = {"data_files_size_in_mb": 100, "video_files_size_in_mb": 200}
     write_json(
-        folder / "meta/info.json", {"codebase_version": "v3.0", **episodes.info(), **sizes, "data_path": _V3_DATA}
+        folder / "meta/info.json",
+        {"codebase_version": "v3.0", **episodes.info(_V3_VIDEO), **sizes, "data_path": _V3_DATA},
     )
     _write_lines(folder / "meta/robofot_episodes.jsonl", facts)

@@ -20,7 +20,7 @@ from robofot.data.grippers import arm_side, gripper_columns
 from robofot.data.layout import Column
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
-from robofot.io.actions import follow
+from robofot.io.actions import follow, with_gripper_commands
 from robofot.io.export import BESIDE_ROBOMIMIC
 from robofot.io.export.columns import ExportSet, describe, object_channels
 from robofot.io.export.robosuite import Episodes, environment_names, episodes_of, with_sign
@@ -98,7 +98,7 @@ class _File:
         """From `actions` to `actions_abs`, unless those are of two kinds."""
         if self.for_rollouts:
             return {}
-        states = np.vstack([self._state(trajectory) for trajectory in self.export.trajectories])
+        states = np.vstack([self._state(with_gripper_commands(item)) for item in self.export.trajectories])
         low, high = states.min(axis=0), states.max(axis=0)
         return {"action_offset": (high + low) / 2, "action_scale": np.where(high > low, (high - low) / 2, 1)}
 
@@ -166,7 +166,7 @@ class _File:
         return observed
 
     def _write_actions(self, demo: h5py.Group, trajectory: Trajectory) -> None:
-        demo["actions_abs"] = targets = follow(self._state(trajectory), "position", 1)
+        demo["actions_abs"] = targets = follow(self._state(with_gripper_commands(trajectory)), "position", 1)
         if self.episodes:
             demo["actions" if self.for_rollouts else "actions_delta"] = self.episodes.actions(trajectory)
         if not self.for_rollouts:
@@ -183,7 +183,7 @@ class _File:
             demo.attrs["ep_meta"] = json.dumps({"lang": trajectory.task})
         channels = enumerate(object_channels(trajectory.objects))
         places = {Column(name, name): f"{POSES_KEY}[{column}]" for column, name in channels}
-        demo.attrs["robofot_description"] = json.dumps(describe(trajectory, places).to_json())
+        demo.attrs["robofot_description"] = json.dumps(describe(trajectory, places, self.export.layout).to_json())
         for key, values in (self._joint_observations(trajectory) | self._write_scene(demo, trajectory)).items():
             demo[f"obs/{key}"], demo[f"next_obs/{key}"] = values, follow(values, "position", 1)
         self._write_actions(demo, trajectory)

@@ -8,7 +8,7 @@ from robofot.data.batch import Batch, as_batch
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, PathLike, SettingError, check_choice
 from robofot.io.archive import write_trajectories
-from robofot.io.export import BESIDE_ROBOMIMIC, CONVENTIONS, EXPORTS
+from robofot.io.export import BESIDE_ROBOMIMIC, CONVENTIONS, EXPORTS, LEROBOT_EXPORTS, Extras
 from robofot.io.export.columns import ExportSet
 from robofot.io.export.csv import write_file
 from robofot.io.export.robosuite import episodes_of
@@ -26,11 +26,23 @@ def export_places(formats: Sequence[str], batch: Batch) -> dict[str, str]:
     return places
 
 
+def check_extras(extras: Extras, formats: Sequence[str]) -> None:
+    if any(extras) and set(LEROBOT_EXPORTS).isdisjoint(formats):
+        asked = "keep_cameras (--keep-cameras)" if extras.keep_cameras else "end_effector_pose (--end-effector-pose)"
+        raise SettingError(f"{asked} is for LeRobot's formats. Export lerobot-v3 (--export lerobot-v3).")
+
+
 def write_export(
-    batch: Batch, path: Path, format: str, convention: str, unchecked: bool = False, robot: Robot | None = None
+    batch: Batch,
+    path: Path,
+    format: str,
+    convention: str,
+    extras: Extras,
+    unchecked: bool = False,
+    robot: Robot | None = None,
 ) -> None:
     """Write one export atomically. `unchecked` marks a folder whose motions no robot model has checked."""
-    export = ExportSet.of(batch, convention == "own", robot)
+    export = ExportSet.of(batch, convention == "own", robot, extras)
     module, function = EXPORTS[format].writer.split(".")
     write = getattr(importlib.import_module(f"{__package__}.{module}"), function)
     if format == "csv" and path.suffix.casefold() == ".csv":
@@ -52,7 +64,13 @@ def mark_unchecked(folder: Path) -> None:
 
 
 def save(
-    trajectories: Sequence[Trajectory], path: PathLike, format: str | None = None, *, convention: str | None = None
+    trajectories: Sequence[Trajectory],
+    path: PathLike,
+    format: str | None = None,
+    *,
+    convention: str | None = None,
+    end_effector_pose: bool = False,
+    keep_cameras: bool = False,
 ) -> None:
     """Write trajectories, with their grippers, objects and tasks, to a file or a folder.
 
@@ -69,6 +87,10 @@ def save(
         convention: "robot" writes radians under the trajectories' joint names, which `load` reads back unchanged.
             "own" writes the column names, units and order of the files that the trajectories, or their target, were
             read from. The default is "own" for "lerobot-v3", and otherwise "robot".
+        end_effector_pose: Whether a LeRobot export gets the feature `observation.end_effector_pose`: x, y, z in metres
+            and a quaternion x, y, z, w, in the robot's base frame. The robot must be known.
+        keep_cameras: Whether a LeRobot export gets the videos of the episodes that the trajectories were read or
+            mapped from, in step with them.
 
     Raises:
         DataError: If the trajectories are bare arrays or do not fit the format, or if `path` cannot be written or is
@@ -85,7 +107,9 @@ def save(
     convention = convention or ("own" if format == "lerobot-v3" else "robot")
     check_choice("export format", format, formats)
     check_choice("convention", convention, CONVENTIONS)
+    extras = Extras(end_effector_pose, keep_cameras)
+    check_extras(extras, [format])
     if format == "robofot":
         write_trajectories(path, batch.trajectories)
     else:
-        write_export(batch, path, format, convention)
+        write_export(batch, path, format, convention, extras)

@@ -15,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from robofot.data.layout import Layout
 from robofot.errors import DataError
 from robofot.io.columns.names import Evidence, Meaning, Role, meaning_of
-from robofot.io.columns.objects import without_objects
+from robofot.io.columns.objects import unclaimed
 from robofot.io.columns.raw import TASK_KEYS, Entry, Field, Keys, NoJoints, Raw
 from robofot.io.files import MAX_COLUMNS, Notes, check_shape
 from robofot.io.formats.fields import choose_fields, from_choice, is_at, named_by
@@ -78,6 +79,7 @@ class Store:
     names: dict[Keys, list[str]] = field(default_factory=dict)
     settings: dict[Keys, float] = field(default_factory=dict)
     tasks: dict[Keys, str] = field(default_factory=dict)
+    robot: str | None = None
     notes: Notes = field(default_factory=list)
 
     def add(self, keys: Keys, shape: Sequence[int], read: Callable[[], np.ndarray]) -> None:
@@ -166,7 +168,11 @@ def _ends(store: Store, arrays: Sequence[_Stored]) -> np.ndarray | None:
         if key in ("episode_ends", "episode_lengths", "traj_lengths"):
             ends = np.nan_to_num(array.read()).clip(-1, 2**40).astype(int)
             ends = ends if key == "episode_ends" else ends.cumsum()
-            if (np.diff(np.r_[0, ends]) <= 0).any() or ends[-1] not in {other.shape[0] for other in arrays}:
+            lengths = {other.shape[0] for other in arrays}
+            if key == "episode_ends" and ends[-1] not in lengths and ends[-1] + 1 in lengths:
+                store.notes.append(("ends", "episode_ends was taken for each episode's last sample, not the next."))
+                ends = ends + 1
+            if (np.diff(np.r_[0, ends]) <= 0).any() or ends[-1] not in lengths:
                 raise DataError(f"{store.place}: {key} does not rise to the length of any array. Copy it again.")
             return ends
         if key in ("episode_index", "episode_id", "episode", "demo_id"):
@@ -206,6 +212,9 @@ def _stacked(store: Store, arrays: Sequence[_Stored], topic: str | None) -> list
     if length <= _MAX_ARMS < count:
         store.notes.append(("stack", f"{best.shape} was read as (samples, arms, joints)."))
         return [[array.flattened() if array.shape[:-1] == (count, length) else array for array in arrays]]
+    timed = {array.shape[0] for array in arrays if len(array.shape) == 1 and array.meaning.role == Role.TIME}
+    if count in timed and length not in timed:  # a matrix for each sample
+        return []
     _check_count(store, count)
     if count > length:
         store.notes.append(("stack", f"{best.shape} was read as (recordings, samples, joints)."))
@@ -271,8 +280,9 @@ def _are_poses(fields: Sequence[Field]) -> bool:
 def _raw(store: Store, arrays: Sequence[_Stored], prefix: Keys, label: str, options: ReadOptions) -> Raw:
     place = f"{store.place}: {label}" if label else store.place
     fields, transposed = _fields(store, arrays, prefix)
-    choice = choose_fields(place, without_objects(fields, options), options.topic)
+    choice = choose_fields(place, unclaimed(fields, options), options.topic)
     raw = from_choice(place, choice, notes=list(store.notes), task=store.task((*prefix, *choice.fields[0].keys)))
+    raw.layout = Layout(robot=store.robot)
     stacks = [array.flattened() for array in arrays if len(array.shape) == 3 and prod(array.shape[1:]) <= _MAX_JOINTS]
     raw.fields = [*fields, *(Field(array.keys, array.shape[0], array.shape[1], array.read) for array in stacks)]
     if raw.time is None and not choice.fields[0].width and not options.topic:

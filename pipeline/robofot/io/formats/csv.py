@@ -19,7 +19,7 @@ from robofot.data.layout import ANGLES, COMPONENTS, object_channel
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing
 from robofot.io.columns.names import TIME_UNITS, Role, meaning_of
-from robofot.io.columns.raw import SKIP_ADVICE, TASK_KEYS, Entry, NoJoints, Raw, from_messages
+from robofot.io.columns.raw import SKIP_ADVICE, TASK_KEYS, Entry, Field, NoJoints, Raw, from_messages
 from robofot.io.columns.roles import unnamed_roles
 from robofot.io.columns.timestamps import find_timestamps, join_fraction, parse_times
 from robofot.io.columns.units import UNIT_WORDS
@@ -138,9 +138,11 @@ class _WideTable:
         table, width, names = self.table, self.width, self.header
         is_ragged = set(map(len, table.rows)) != {width}
         for row, line in zip(table.rows, table.lines, strict=True) if is_ragged else ():
-            if len(row) < width:
+            # Beyond an empty column, a spreadsheet may have a summary in its first rows.
+            ends_the_table = len(row) < width and names and not names[len(row)] and max(columns) < len(row)
+            if len(row) < width and not ends_the_table:
                 lacking = [column for column in columns if len(row) <= column < width] or range(len(row), width)
-                missing = listing(names[column] if names else f"column {column}" for column in lacking)
+                missing = listing((names and names[column]) or f"column {column}" for column in lacking)
                 raise DataError(
                     f"{table.place}, line {line}: has {len(row)} of {width} cells, so it lacks {missing}. "
                     "Fix the line, or correct the header."
@@ -251,6 +253,15 @@ def _position_run(
     return best[0] if len(best) == 1 else None
 
 
+def _as_fields(raw: Raw) -> list[Field]:
+    """A table's columns, for the options `time` and `gripper` to choose among once its rows are read as messages."""
+    assert raw.read_time and raw.lines
+    return [
+        Field((name,), len(raw.lines), None, partial(raw.column, column), read_time=partial(raw.read_time, column))
+        for column, name in enumerate(raw.columns or ())
+    ]
+
+
 def _read_named_rows(wide: _WideTable, raw: Raw) -> Raw | None:
     """Read a table whose rows name their own joints. None if it is not such a table."""
     runs = _column_runs(raw.columns or ())
@@ -272,7 +283,8 @@ def _read_named_rows(wide: _WideTable, raw: Raw) -> Raw | None:
             raise DataError(f"{raw.place}, line {line}: has fewer positions than names. Load the bag itself.")
         pairs.append(list(zip(joints, cells, strict=False)) if any(cells) else [])
     found = _as_messages(wide.table, pairs)
-    found.time, found.time_unit = raw.time, raw.time_unit
+    found.time, found.time_unit, found.time_error = raw.time, raw.time_unit, raw.time_error
+    found.fields = _as_fields(raw)
     found.units = dict.fromkeys(range(found.width), raw.units[run[0]]) if run[0] in raw.units else {}
     return found
 
@@ -391,18 +403,20 @@ def _find_unnamed_timestamps(table: Table, raw: Raw, used: set[int]) -> None:
     except DataError:
         return
     if 0 not in used and len(time) > 1 and np.diff(time).min() >= 0 and np.median(np.diff(time)) > 0:
-        raw.notes.append(("time", "column 0 only rises, so it was read as the time."))
+        raw.notes.append(("time", "column 0 only rises, so it was read as the time; `time` chooses another, or none."))
         raw.time, raw.time_unit, raw.time_column = time, unit, 0
 
 
 def _suggested_joints(raw: Raw) -> str:
     """A sentence that suggests a value for `joints`, judging by the values. Empty if they suggest none."""
     try:
-        roles = unnamed_roles(raw.take(list(range(raw.width))))
+        values = raw.take(list(range(raw.width)))
     except DataError:
         return ""
-    joints = [column for column, role in enumerate(roles) if role == Role.JOINT]
-    if len(joints) < 2 or joints[-1] - joints[0] >= len(joints):
+    joints = [column for column, role in enumerate(unnamed_roles(values)) if role == Role.JOINT]
+    # An arm at rest has velocities of zero, by which nothing shows what the other columns are.
+    has_zeros = np.count_nonzero(~values[:, joints].any(axis=0)) > 2
+    if len(joints) < 2 or joints[-1] - joints[0] >= len(joints) or has_zeros:
         return ""
     option = f"--joints {joints[0]}-{joints[-1]}"
     if len(joints) == raw.width:

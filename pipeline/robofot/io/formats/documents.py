@@ -13,7 +13,7 @@ import numpy as np
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing
 from robofot.io.columns.names import Evidence, Role, meaning_of
-from robofot.io.columns.objects import without_objects
+from robofot.io.columns.objects import unclaimed
 from robofot.io.columns.raw import TASK_KEYS, Entry, Field, Keys, NoJoints, Raw, from_messages, numbers
 from robofot.io.columns.timestamps import parse_times
 from robofot.io.columns.values import is_number
@@ -179,7 +179,7 @@ class _Samples:
         return raw
 
     def _joints(self, every_field: Sequence[Field], options: ReadOptions) -> Raw:
-        fields = without_objects(every_field, options)
+        fields = unclaimed(every_field, options)
         flat = [field for field in fields if len(field.keys) == 1 and not field.width]
         try:
             choice = choose_fields(self.place, fields, options.topic)

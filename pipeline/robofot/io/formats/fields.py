@@ -13,10 +13,20 @@ import numpy as np
 from robofot.data.grippers import is_gripper
 from robofot.data.trajectory import Array
 from robofot.errors import DataError, listing, suggestion
-from robofot.io.columns.names import DEGREES, LIMBS, POSITIONS, SIDES, TRUNK_PARTS, Evidence, Role, meaning_of
+from robofot.io.columns.names import (
+    DEGREES,
+    LIMBS,
+    POSITIONS,
+    SIDES,
+    TRUNK_PARTS,
+    Evidence,
+    Role,
+    is_end_effector,
+    meaning_of,
+)
 from robofot.io.columns.raw import Field, NoJoints, Raw, Use
 from robofot.io.columns.roles import assign_roles, declared_roles
-from robofot.io.columns.selection import described
+from robofot.io.columns.selection import POSE_NOTE, described
 from robofot.io.columns.timestamps import find_timestamps
 from robofot.io.files import Notes, check_width
 
@@ -25,7 +35,7 @@ _MAX_GRIPPER_WIDTH = 2
 
 
 def _judged_names(field: Field) -> list[str]:
-    if field.width is None:
+    if field.width is None or (field.width <= _MAX_GRIPPER_WIDTH and is_end_effector(field.path)):
         return [field.path]
     return [f"{field.full_name}/{index}" for index in range(min(field.width, _MAX_JUDGED_COLUMNS))]
 
@@ -75,8 +85,8 @@ def _commanded_instead(place: str, offered: Sequence[Field], roles: dict[Field, 
     """The commanded joints, for a recording without measured ones."""
     commanded = [field for field in offered if roles[field] == Role.COMMANDED]
     chosen = [field for field in commanded if meaning_of(field.full_name).evidence >= Evidence.JOINT]
-    if chosen:
-        return chosen
+    if chosen or (len(commanded) == 1 and (commanded[0].width or 0) > _MAX_GRIPPER_WIDTH and len(roles) <= 2):
+        return chosen or commanded
     found = described(Use(field.path, role) for field, role in roles.items())
     if not found:
         raise NoJoints(f"{place}: holds no numbers over time. Give an array with a row for each sample.")
@@ -114,15 +124,17 @@ def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Cho
     return Choice(chosen, roles, notes, max(meaning_of(field.full_name).evidence for field in chosen))
 
 
+def _is_gripper(field: Field) -> bool:
+    return meaning_of(field.path).role == Role.GRIPPER and (field.width or 1) <= _MAX_GRIPPER_WIDTH
+
+
 def _grippers(fields: Sequence[Field]) -> dict[str, Callable[[], Array]]:
     """A reader for each gripper channel, under the shortest name that is clear and unique."""
     found: dict[str, Callable[[], Array]] = {}
-    for field in fields:
-        meaning = meaning_of(field.path)
-        if meaning.role != Role.GRIPPER or (field.width or 1) > _MAX_GRIPPER_WIDTH:
-            continue
-        name = field.keys[-1] if is_gripper(field.keys[-1]) else ".".join(field.keys[-2:])
-        if meaning.commanded or not is_gripper(name) or name in found or f"{name}_0" in found:
+    for field in filter(_is_gripper, fields):
+        name = field.keys[-1] if meaning_of(field.keys[-1]).role == Role.GRIPPER else ".".join(field.keys[-2:])
+        is_clear = meaning_of(name).role == Role.GRIPPER or is_gripper(name)
+        if meaning_of(field.path).commanded or not is_clear or name in found or f"{name}_0" in found:
             name = ".".join(field.keys)
         for index in range(field.width or 1):
             found[f"{name}_{index}" if field.width else name] = partial(field.channel, index)
@@ -144,9 +156,10 @@ def add_other_fields(raw: Raw, choice: Choice, inside: Sequence[Field]) -> Raw:
     times.read_time = lambda index: _read_time(singles[index])
     find_timestamps(times, [field.path for field in singles])
     time_fields = [singles[index] for index in (times.time_column, times.fraction_column) if index is not None]
-    raw.time, raw.time_unit = times.time, times.time_unit
+    raw.time, raw.time_unit, raw.time_error = times.time, times.time_unit, times.time_error
     raw.grippers = _grippers(others)
-    raw.uses = [Use(field.path, role, field in time_fields) for field, role in choice.roles.items() if field not in own]
+    read = {*time_fields, *filter(_is_gripper, others)}
+    raw.uses = [Use(field.path, role, field in read) for field, role in choice.roles.items() if field not in own]
     raw.notes += choice.notes
     if raw.uses:
         raw.option = "`topic`"
@@ -194,6 +207,9 @@ def from_choice(place: str, choice: Choice, **facts: Any) -> Raw:
             raw.content = "joints"
         elif raw.columns:
             raw.content = "state"
+        elif raw.width == 3 and Role.POSE in choice.roles.values():
+            raw.notes.append(("no joints", f"{raw.array} lies beside an orientation, so its values are {POSE_NOTE}."))
+            raw.uncertain = True
         else:
             what = f"the array {raw.array}".rstrip()
             raw.notes.append(("guess", f"{what} was assumed to hold the joints; `joints` chooses its columns."))

@@ -18,6 +18,7 @@ from robofot.io.columns.raw import TASK_KEYS, Entry, Keys, Raw
 from robofot.io.files import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
 from robofot.io.formats.arrays import NAME_KEYS, Store, entries_of, is_setting, text_of
 from robofot.io.options import ReadOptions
+from robofot.kinematics.robots import known_name
 
 _NAME = re.compile(r"""[^\s,'"\[\]]+""")  # in a list that was written as text
 _MAX_NAME_LENGTH = 200  # a longer text in a MATLAB cell is not a joint's name
@@ -93,6 +94,8 @@ class _Walk:
                 self.store.add_task((*keys, key), node.attrs[key])
             elif key == "env_args":
                 self.store.add_task((*keys, "task"), self.store.task(keys) or stated(node, key, "env_name"))
+                words = re.split(r"[\W_]+", stated(node, key, "env_name") or "")  # Isaac-Lift-Cube-Franka-v0
+                self.store.robot = next(filter(None, map(known_name, words)), None)
                 step = _isaac_step(text_of(node.attrs[key]))
                 if step:
                     self.store.settings[(*keys, "dt")] = step

@@ -1,11 +1,13 @@
 """LeRobot v2 and v3, read straight from their parquet files."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
-from pathlib import Path
+from math import prod
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -15,13 +17,13 @@ import pyarrow.parquet as pq
 
 from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
-from robofot.data.trajectory import Array, numbered_joints
+from robofot.data.trajectory import VIDEO_TIME, Array
 from robofot.errors import DataError, listing, notify, suggestion
-from robofot.io.actions import action_rules
 from robofot.io.columns.names import Evidence, Role, meaning_of
 from robofot.io.columns.objects import poses_among
-from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw
+from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw, Use
 from robofot.io.columns.roles import declared_roles
+from robofot.io.columns.selection import POSE_NOTE
 from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, OPEN_X_ADVICE, Notes, read_text, refuse_placeholder
 from robofot.io.formats.json import parse_json, parse_lines
 from robofot.io.options import ReadOptions
@@ -31,12 +33,23 @@ _STATE, _ACTION = "observation.state", "action"
 ENVIRONMENT = "observation.environment_state"
 NO_TASK = "Motions exported by robofot"  # LeRobot needs a text for every episode
 _IMAGE_TYPES = ("video", "image")
-_ACTION_EPISODES = 5  # from which the action's meaning is inferred
+_STATE_KEYS = (_STATE, "state")  # the second is openpi's
+_INDEX_FEATURES = ("timestamp", "frame_index", "episode_index", "index", "task_index")
+_COMPARED_FRAMES = 200
+_PLACEHOLDER = re.compile(r"\{(\w+)(?::0(\d)d)?\}")  # in the templates of paths
 
 
 def is_numeric(feature: Any) -> bool:
     kind = str(feature.get("dtype")) if isinstance(feature, dict) else ""
     return kind.startswith(("float", "int", "uint", "bool")) and len(feature.get("shape") or ()) == 1
+
+
+def is_video(feature: Any) -> bool:
+    return isinstance(feature, dict) and feature.get("dtype") == "video"
+
+
+def is_action(key: str) -> bool:
+    return not {"action", "actions"}.isdisjoint(meaning_of(key).words)
 
 
 def poses_file(root: Path, episode: int) -> Path:
@@ -83,6 +96,46 @@ def _tasks(root: Path) -> dict[str, int]:
     return {str(row.get("task", row.get("__index_level_0__"))): row.get("task_index") or 0 for row in rows}
 
 
+def read_info(root: Path) -> dict[str, Any]:
+    meta = root / "meta/info.json"
+    info = parse_json(read_text(meta), str(meta))
+    if not isinstance(info, dict) or not isinstance(info.get("features"), dict):
+        raise DataError(f"{meta}: lists no features. Convert the data set to LeRobot v2 or v3.")
+    return info
+
+
+def episode_rows(root: Path) -> list[dict[str, Any]]:
+    """What meta/ says of each episode."""
+    tables = [_columns(path, None) for path in sorted((root / "meta/episodes").rglob("*.parquet"))]
+    tables = [table.select([name for name in table.column_names if not name.startswith("stats/")]) for table in tables]
+    return [row for table in tables for row in table.to_pylist()] or _jsonl(root / "meta/episodes.jsonl")
+
+
+def filled_in(info: Mapping[str, Any], template: str, episode: int, values: Mapping[str, Any]) -> str | None:
+    """An episode's file by one of the templates in meta/info.json. None unless that gives a path inside the set."""
+    size = info.get("chunks_size")
+    chunk = episode // size if isinstance(size, int) and size > 0 else 0
+    known = {"episode_index": episode, "episode_chunk": chunk, **values}
+    text = str(info.get(template) or "")
+    if not text or any(known.get(name) is None for name, _ in _PLACEHOLDER.findall(text)):
+        return None
+    path = _PLACEHOLDER.sub(lambda found: str(known[found[1]]).zfill(int(found[2] or 0)), text)
+    return None if path.startswith("/") or ".." in PurePosixPath(path.replace("\\", "/")).parts else path
+
+
+def files_of_task(root: Path, task: int | str, files: Sequence[str]) -> list[str]:
+    """Those of the data files that hold a task, as far as meta/ tells."""
+    info, index = read_info(root), _task_index(root, task)
+    texts, wanted = {text for text, own in _tasks(root).items() if own == index}, set()
+    for row in episode_rows(root):
+        if not isinstance(row.get("tasks"), list) or not isinstance(row.get("episode_index"), int):
+            return list(files)
+        if texts.intersection(map(str, row["tasks"])):
+            places = {name: row.get(f"data/{name}") for name in ("chunk_index", "file_index")}
+            wanted.add(filled_in(info, "data_path", row["episode_index"], places))
+    return [name for name in files if name in wanted] if wanted and wanted <= set(files) else list(files)
+
+
 def _task_index(root: Path, task: int | str) -> int:
     tasks = _tasks(root)
     if task in tasks:
@@ -97,12 +150,16 @@ def _matrix(table: Any, key: str, place: str) -> Array:
     if key not in table.column_names:
         raise DataError(f"{place}: has no column {key}. Download the file again.")
     values = table[key].combine_chunks()
+    values = getattr(values, "storage", values)  # of the `datasets` library's own types
     try:
         if not pa.types.is_nested(values.type):
             return values.to_numpy(zero_copy_only=False).astype(float)[:, None]
         if values.null_count or len(pc.unique(pc.list_value_length(values))) != 1:
             raise DataError(f"{place}: {key} is missing in some frames, or changes length. {SKIP_ADVICE}")
-        return values.flatten().to_numpy(zero_copy_only=False).astype(float).reshape(len(table), -1)
+        values = values.flatten()
+        while pa.types.is_nested(values.type):  # a row for each arm
+            values = values.flatten()
+        return values.to_numpy(zero_copy_only=False).astype(float).reshape(len(table), -1)
     except (pa.ArrowException, ValueError, TypeError) as error:
         if isinstance(error, DataError):
             raise
@@ -116,7 +173,8 @@ class _DataSet:
     root: Path
     info: dict[str, Any]
     key: str  # the feature with the joints
-    other_keys: list[str]  # of the features in which objects and commands are looked for
+    other_keys: list[str]  # of the features in which objects, commands and what the options name are looked for
+    finds_gripper: bool  # false where the user has said which it is
     files: dict[int, list[Path]] = field(default_factory=dict)
     task_indices: set[int] = field(default_factory=set)  # of the episodes to read
     exported: dict[Any, dict[str, Any]] = field(default_factory=dict)  # what robofot wrote about each episode
@@ -124,7 +182,7 @@ class _DataSet:
 
     def __post_init__(self) -> None:
         others = (key for key, _ in self.grippers.values())
-        wanted = (self.key, "timestamp", "episode_index", "task_index", _ACTION, *others, *self.other_keys)
+        wanted = (self.key, "timestamp", "episode_index", "task_index", *self.actions, *others, *self.other_keys)
         self._read = lru_cache(maxsize=2)(partial(_columns, wanted=wanted))
 
     def names(self, key: str) -> list[str]:
@@ -133,7 +191,9 @@ class _DataSet:
     @cached_property
     def grippers(self) -> dict[str, tuple[str, int]]:
         """If the state has no gripper: the feature and column of each gripper channel. Measured ones are preferred."""
-        if any(map(is_gripper, self.names(self.key))):
+        if not self.finds_gripper or any(map(is_gripper, self.names(self.key))):
+            return {}
+        if any(meaning_of(name).role == Role.GRIPPER for name in self.modality):
             return {}
         features = {key: value for key, value in self.info["features"].items() if isinstance(value, dict)}
         for key in sorted(features, key=lambda key: key.startswith(_ACTION)):
@@ -141,7 +201,7 @@ class _DataSet:
                 continue
             if is_gripper(key) and features[key].get("shape") in ([1], [2]):
                 return {f"{key}_{index}" if index else key: (key, index) for index in range(features[key]["shape"][0])}
-            if key == _ACTION and any(map(is_gripper, self.names(key))):
+            if key in (_ACTION, "actions") and any(map(is_gripper, self.names(key))):
                 return {name: (key, index) for index, name in enumerate(self.names(key)) if is_gripper(name)}
         return {}
 
@@ -187,48 +247,96 @@ class _DataSet:
         values = _matrix(table, key, str(self.root))
         return values[:, column] if column < values.shape[1] else np.zeros(0)
 
-    def _rules(self, tables: list[Any]) -> list[dict[str, Any]] | None:
-        """The action as a function of the state's columns, followed by the grippers outside the state."""
-        states = []
-        for table in tables:
-            grippers = [self._channel(table, key, column) for key, column in self.grippers.values()]
-            states.append(np.column_stack([_matrix(table, self.key, ""), *grippers]))
-        actions = [_matrix(table, _ACTION, "") for table in tables]
-        state_names = self._names_or_numbers(self.key, states[0].shape[1] - len(self.grippers))
-        action_names = self._names_or_numbers(_ACTION, actions[0].shape[1])
-        return action_rules(actions, action_names, states, [*state_names, *self.grippers])
+    @cached_property
+    def actions(self) -> list[str]:
+        features = self.info["features"].items()
+        return [key for key, feature in features if key != self.key and is_action(key) and _has_columns(feature)]
 
-    def _names_or_numbers(self, key: str, width: int) -> Sequence[str]:
-        return self.names(key) if len(self.names(key)) == width else numbered_joints(width)
+    @cached_property
+    def has_velocities(self) -> bool:
+        return any(meaning_of(name).role == Role.VELOCITY for name in self.names(self.key))
+
+    @cached_property
+    def has_videos(self) -> bool:
+        return any(map(is_video, self.info["features"].values()))
 
     @cached_property
     def layout(self) -> Layout:
         """What an export needs to imitate this data set."""
         facts = {key: self.info.get(key) for key in ("fps", "robot_type", "features")}
-        facts |= {"state": self.key, "grippers": self.grippers, "task": None, "action": None}
+        widths = {key: _width(self.info["features"][key]) for key in (self.key, *self.actions)}
+        facts |= {"state": self.key, "grippers": self.grippers, "actions": self.actions, "task": None}
+        facts["names"] = {key: self.names(key) for key, width in widths.items() if len(self.names(key)) == width}
+        facts["version"] = self.info.get("codebase_version")
         if len(self.task_indices) <= 1:  # of several, none can stand in for a motion that has no task
             facts["task"] = self.tasks.get(next(iter(self.task_indices), 0))
-        with suppress(DataError, ValueError):  # a damaged episode is reported when it is read
-            tables = [self.table(episode) for episode in list(self.files)[:_ACTION_EPISODES]]
-            facts["action"] = self._rules(tables) if _ACTION in tables[0].column_names else "absent"
         robot = self.info.get("robot_type")
         return Layout(robot=robot if isinstance(robot, str) else None, lerobot=facts)
 
-    def raw(self, episode: int) -> Raw:
-        place, table, info = f"{self.files[episode][0]}: episode {episode}", self.table(episode), self.info
-        values, names = _matrix(table, self.key, place), self.names(self.key)
-        raw = Raw.of(
-            place, values, default=range(values.shape[1]), time_unit="s", simulated=bool(info.get("simulated"))
-        )
+    @cached_property
+    def modality(self) -> dict[str, range]:
+        """The state's columns by the part of the robot that they describe, as GR00T's meta/modality.json says."""
+        path = self.root / "meta/modality.json"
+        content = parse_json(read_text(path), str(path)) if path.is_file() else None
+        parts = content.get("state") if isinstance(content, dict) else None
+        found = {}
+        for name, part in parts.items() if isinstance(parts, dict) else ():
+            if isinstance(part, dict) and part.get("original_key", _STATE) == self.key:
+                start, end = part.get("start"), part.get("end")
+                if not (isinstance(start, int) and isinstance(end, int) and 0 <= start <= end <= MAX_COLUMNS):
+                    raise DataError(f"{path}: {name!r} has no valid start and end. Correct it.")
+                found[name] = range(start, end)
+        return found
+
+    def _declare_parts(self, raw: Raw) -> None:
+        """Where the state's names do not say which columns are the gripper or a pose, the modality may."""
+        roles = dict(zip(self.modality, declared_roles(list(self.modality)).of, strict=True))
+        if any(map(is_gripper, raw.columns or ())) or any(part.stop > raw.width for part in self.modality.values()):
+            return
+        grippers = {name: part for name, part in self.modality.items() if roles[name] == Role.GRIPPER}
+        if len(grippers) < len(self.modality):
+            raw.declared_gripper = {
+                f"{name}_{index}" if len(part) > 1 else name: column
+                for name, part in grippers.items()
+                for index, column in enumerate(part)
+            }
+        poses = [name for name in self.modality if name not in grippers and meaning_of(name).role == Role.POSE]
+        if Role.POSE in roles.values() or (poses and len(poses) + len(grippers) == len(roles)):
+            raw.notes.append(("no joints", f"meta/modality.json says that its columns are {POSE_NOTE}."))
+        elif poses:
+            raw.default = [it for it in raw.default or () if not any(it in self.modality[name] for name in poses)]
+            raw.notes.append(("modality", f"left out {listing(poses)} (tool pose). `joints` chooses others."))
+
+    def _name_columns(self, raw: Raw, values: Array) -> None:
+        names, info = self.names(self.key), self.info
         if len(names) == raw.width:
-            raw.columns = names
+            raw.columns, raw.labels = _distinct(names), names
             # robofot's exports say which columns were a trajectory's `gripper`.
             grippers = {name: index for index, name in enumerate(names) if name in info.get("robofot_gripper", ())}
             raw.default = [index for index in range(raw.width) if index not in grippers.values()]
             raw.content = "joints" if "robofot" in info else "state"
             raw.grippers = {name: values[:, index].copy for name, index in grippers.items()}
         elif len(names) > 1:
-            raw.notes.append(("names", f"meta/info.json names {len(names)} of {raw.width} columns, so none is used."))
+            text = f"meta/info.json names {len(names)} of {raw.width} columns, so none is used; `columns` names them."
+            raw.notes.append(("names", text))
+
+    def _unread_features(self) -> list[Use]:
+        used = {self.key, *self.actions, *_INDEX_FEATURES, *(key for key, _ in self.grippers.values())}
+        numeric = (key for key, feature in self.info["features"].items() if _has_columns(feature) and key not in used)
+        roles = {key: Role.OBJECT if key == ENVIRONMENT else meaning_of(key).role for key in numeric}
+        return [Use(key, role or (Role.JOINT if _names_joints(key) else Role.OTHER)) for key, role in roles.items()]
+
+    def raw(self, episode: int) -> Raw:
+        place, table, info = f"{self.files[episode][0]}: episode {episode}", self.table(episode), self.info
+        values = _matrix(table, self.key, place)
+        raw = Raw.of(
+            place, values, default=range(values.shape[1]), time_unit="s", simulated=bool(info.get("simulated"))
+        )
+        self._name_columns(raw, values)
+        if "robofot" not in info:
+            self._declare_parts(raw)
+            raw.uses = self._unread_features()
+            raw.option = "`joints` or `topic`" if raw.uses else raw.option
         if not raw.grippers:
             raw.grippers = {name: partial(self._channel, table, *channel) for name, channel in self.grippers.items()}
         raw.layout = self.layout
@@ -242,22 +350,56 @@ class _DataSet:
             raw.time = np.array(table["timestamp"].to_pylist(), dtype=float).reshape(-1)
         elif isinstance(info.get("fps"), int | float) and info["fps"] > 0:
             raw.time = np.arange(len(table)) / info["fps"]
+        carried = [*self.actions, *([self.key] if self.has_velocities else [])]
+        raw.signals = {key: partial(_matrix, table, key, place) for key in carried}
+        if self.has_videos and raw.time is not None:
+            raw.signals[VIDEO_TIME], raw.episode = raw.time[:, None].copy, (str(self.root), episode)
         return raw
 
 
-def _joints_among(features: dict[str, Any]) -> str | None:
-    """The one feature that is named for measured joints."""
-    found = []
-    for key in features:
-        meaning = meaning_of(key)
-        if meaning.evidence >= Evidence.JOINT and not meaning.role and not meaning.commanded:
-            found.append(key)
-    return found[0] if len(found) == 1 else None
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Number the names that repeat, as those of two fingers or two arms may."""
+    counts, seen, distinct = Counter(names), Counter[str](), []
+    for name in names:
+        distinct.append(f"{name}_{seen[name]}" if counts[name] > 1 else name)
+        seen[name] += 1
+    return distinct
+
+
+def _names_joints(key: str) -> bool:
+    meaning = meaning_of(key)
+    return meaning.evidence >= Evidence.JOINT and not meaning.role and not meaning.commanded
 
 
 def _is_pose(feature: Any) -> bool:
     roles = set(declared_roles(_names(feature) or ()).of)
     return Role.POSE in roles and Role.JOINT not in roles
+
+
+def _holds_the_same(root: Path, state: str, joints: str) -> bool:
+    """Whether the state has the joints among its columns, judging by the first frames."""
+    with suppress(DataError, StopIteration):
+        table = _columns(next((root / "data").rglob("*.parquet")), (state, joints)).slice(0, _COMPARED_FRAMES)
+        ours, theirs = _matrix(table, joints, "").T, _matrix(table, state, "").T
+        return all(any(np.allclose(joint, column, atol=1e-4) for column in theirs) for joint in ours)
+    return True
+
+
+def _joints_key(root: Path, features: dict[str, Any], options: ReadOptions) -> str:
+    """The state, unless it is missing or holds other things, and one other feature is named for measured joints."""
+    state = next((key for key in _STATE_KEYS if key in features), _STATE)
+    others = [key for key in features if key != state and _names_joints(key)]
+    if len(others) != 1 or options.joints:
+        return state
+    if state not in features or _is_pose(features[state]):
+        return others[0]
+    is_named = any(meaning_of(name).names_a_joint for name in _names(features[state]) or ())
+    return state if is_named or _holds_the_same(root, state, others[0]) else others[0]
+
+
+def _width(feature: Any) -> int:
+    shape = feature.get("shape") if isinstance(feature, dict) else None
+    return prod(shape) if isinstance(shape, list) and all(isinstance(size, int) for size in shape) else 0
 
 
 def _has_columns(feature: Any) -> bool:
@@ -280,20 +422,20 @@ def _fail(error: DataError) -> Raw:
 
 def _open(root: Path, options: ReadOptions) -> _DataSet:
     """Read meta/info.json, and choose the feature with the joints."""
-    meta = root / "meta/info.json"
-    info, key = parse_json(read_text(meta), str(meta)), options.topic or _STATE
-    if not isinstance(info, dict) or not isinstance(info.get("features"), dict):
-        raise DataError(f"{meta}: lists no features. Convert the data set to LeRobot v2 or v3.")
+    meta, info = root / "meta/info.json", read_info(root)
+    key = options.topic or _joints_key(root, info["features"], options)
     placeholders = all(re.fullmatch(r"motor_\d+|pad", name) for name in _names(info["features"].get(key)) or ())
     if "roboturk" in root.resolve().name.casefold() and placeholders and not options.topic:
         raise DataError(f"{root}: {OPEN_X_ADVICE}")
-    if not options.topic and not options.joints and (key not in info["features"] or _is_pose(info["features"][key])):
-        key = _joints_among(info["features"]) or key
     if key not in info["features"]:
         raise DataError(f"{meta}: has no feature {key}. Set `topic` to one of: {listing(info['features'])}.")
     numeric = [other for other, feature in info["features"].items() if other != key and _has_columns(feature)]
-    may_be_anywhere = options.objects or "robofot" in info
-    return _DataSet(root, info, key, [other for other in numeric if may_be_anywhere or other in (ENVIRONMENT, _ACTION)])
+    may_be_anywhere = options.objects or options.gripper or options.time is not None or "robofot" in info
+    others = [other for other in numeric if may_be_anywhere or other == ENVIRONMENT or is_action(other)]
+    state = info["features"][key]
+    if isinstance(state, dict) and len(state.get("shape") or ()) > 1:  # exports have it as one row
+        info["features"][key] = {**state, "shape": [_width(state)]}
+    return _DataSet(root, info, key, others, options.gripper is None)
 
 
 def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
@@ -320,7 +462,7 @@ def entries(root: Path, name: str, options: ReadOptions) -> list[Entry]:
     if not files and not found:
         raise DataError(f"{root}: has no episodes under data/{'' if task is None else ' for that task'}. Check it.")
     counted = info.get("total_episodes")
-    if isinstance(counted, int) and len(seen) + len(found) < counted:
+    if isinstance(counted, int) and len(seen) + len(found) < counted and task is None:
         notify(f"{root / 'meta/info.json'} counts {counted} episodes, but data/ holds {len(seen)}.")
     if isinstance(counted, int) and len(seen) > counted > 0:
         data_set.notes.append(("unlisted", _unlisted(root, seen, counted)))

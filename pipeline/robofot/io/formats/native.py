@@ -42,7 +42,8 @@ def _raw(path: Path, trajectory: Trajectory) -> Raw:
     for name, poses in trajectory.objects.items():
         raw.add_object(name, len(poses), poses.copy)
     raw.task, raw.gripper_open, raw.by_robofot = trajectory.task, trajectory.gripper_open, True
-    raw.layout = trajectory.layout or raw.layout
+    raw.signals = {name: values.copy for name, values in trajectory._signals.items()}
+    raw.layout, raw.episode = trajectory.layout or raw.layout, trajectory._episode
     if trajectory.objects and not raw.layout.columns:  # made in Python, so its objects were given and not detected
         raw.layout = replace(raw.layout, columns=tuple(Column(name, name) for name in (*joints, *raw.grippers)))
     return raw

@@ -10,16 +10,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields, is_dataclass
 from functools import partial
-from itertools import chain, compress
+from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from robofot.data.grippers import is_gripper
 from robofot.data.layout import COMPONENTS
 from robofot.data.trajectory import numbered_joints
 from robofot.errors import DataError, RobofotError, import_extra, listing
-from robofot.io.columns.names import Evidence, meaning_of
+from robofot.io.columns.names import Evidence, Role, meaning_of
 from robofot.io.columns.raw import Entry, Field, Raw, from_messages
 from robofot.io.files import MAX_FILE_BYTES, MAX_NESTING, Notes, read_head, refuse_placeholder
 from robofot.io.formats.documents import entries_in
@@ -34,6 +35,11 @@ _MAX_PAUSE = 10**8  # ns between the parts of a split bag; three message interva
 _JOINT_STATE = "sensor_msgs/msg/JointState"
 _POSE_KIND = re.compile(r"/((Pose|PoseWithCovariance|Transform|Point)(Stamped)?|Odometry)$")
 _USUAL_TOPICS = ("/joint_states", "/robot/joint_states")
+_LOG_TOPICS = ("/rosout", "/rosout_agg", "/parameter_events", "/diagnostics", "/clock")
+_GRIPPER_FIELDS = ("position", "data", "width", "pos", "gPO", "g_po", "opening", "value")  # Robotiq's is gPO
+_MAX_FINGERS = 32
+_ARRIVAL_SLACK = 10**6  # ns by which a gripper's message may follow the joints' of the same moment
+_SNIFFED_MESSAGES = 50
 _MAX_MESSAGES = MAX_FILE_BYTES // 200  # allows 200 bytes for each
 
 
@@ -210,11 +216,20 @@ def _names_joints(topic: str, kind: str, definitions: Any) -> bool:
     return any(meaning.evidence >= Evidence.JOINT and meaning.role is None for meaning in meanings)
 
 
+def _has_positions(bags: Sequence[_Bag], topic: str) -> bool:
+    """A planning scene, for example, has a JointState that is often empty."""
+    first = [message for _, _, message in islice(_messages(bags, topic), _SNIFFED_MESSAGES)]
+    return any(len(state.position) for message in first for _, state in _states(message))
+
+
 def _topic(path: Path, bags: Sequence[_Bag], wanted: str, notes: Notes) -> tuple[str, bool]:
     """The topic to read, and whether it has JointState messages."""
     kinds = {topic: (kind, bag.definitions) for bag in bags for topic, kind in bag.kinds.items()}
     states = sorted(topic for topic, kind in kinds.items() if _holds_joint_state(*kind))
-    topics = states or sorted(topic for topic, kind in kinds.items() if _names_joints(topic, *kind))
+    others = sorted(topic for topic, kind in kinds.items() if topic not in states and _names_joints(topic, *kind))
+    topics = [topic for topic in states if _has_positions(bags, topic)] or others or states
+    if not topics and len(kinds) == 1 and meaning_of(next(iter(kinds))).commanded:
+        topics = list(kinds)
     if wanted:
         chosen = [topic for topic in kinds if topic.strip("/") == wanted.strip("/")]
     elif not topics:
@@ -223,7 +238,8 @@ def _topic(path: Path, bags: Sequence[_Bag], wanted: str, notes: Notes) -> tuple
             "Set `topic` to one with a list of joint positions, or record /joint_states."
         )
     else:
-        measured = [topic for topic in topics if not meaning_of(topic).commanded] or topics
+        of_arms = [topic for topic in topics if not _is_gripper_topic(topic)] or topics
+        measured = [topic for topic in of_arms if not meaning_of(topic).commanded] or of_arms
         chosen = [topic for topic in topics if topic in _USUAL_TOPICS] or measured
     if len(chosen) != 1:
         raise DataError(f"{path}: its topics with joints are {listing(topics or kinds)}. Set `topic` to one of them.")
@@ -232,6 +248,10 @@ def _topic(path: Path, bags: Sequence[_Bag], wanted: str, notes: Notes) -> tuple
     if sum(bag.counts.get(chosen[0], 0) for bag in bags) > _MAX_MESSAGES:
         raise DataError(f"{path}: {chosen[0]} has more than {_MAX_MESSAGES:,} messages, the limit. Split the bag.")
     return chosen[0], chosen[0] in states
+
+
+def _is_gripper_topic(topic: str) -> bool:
+    return meaning_of(topic).role == Role.GRIPPER
 
 
 def _positions(state: Any) -> Iterator[tuple[str, float]]:
@@ -268,6 +288,7 @@ def _joint_states(place: str, topic: str, field: str, found: Iterator[_Message])
     stamped = len(set(stamps)) > 1 and all(compress(stamps[1:], messages[1:]))
     raw.arrivals = _from_first(received)
     raw.time = _from_first(stamps) if stamped else raw.arrivals
+    raw.fields = [Field(("arrival_ns",), len(received), None, raw.arrivals.view)]
     if not stamped:
         raw.notes.append(("time", "the messages have no stamps, so their arrival times were used."))
     if nameless:
@@ -281,10 +302,15 @@ def _other_messages(place: str, topic: str, field: str, found: Iterator[_Message
     for _, arrival, message in found:
         record = _plain(message)
         records.append({"time_ns": arrival, **({topic.strip("/"): record["data"]} if "data" in record else record)})
-    first, *more = entries_in(place, "", records, options.model_copy(update={"topic": field or None}))
-    if more:
-        raise DataError(f"{place}: holds {len(more) + 1} planned motions. Echo the topic to a file, and load that.")
-    return first.read()
+    try:
+        first, *more = entries_in(place, "", records, options.model_copy(update={"topic": field or None}))
+        if more:
+            raise DataError(f"{place}: holds {len(more) + 1} planned motions. Echo the topic to a file, and load that.")
+        return first.read()
+    except DataError as error:
+        if "`topic`" not in str(error):
+            raise
+        raise type(error)(f"{error} In a bag, write it after the topic, as {topic}:FIELD.") from error
 
 
 def _pose(message: Any) -> list[float]:
@@ -312,6 +338,53 @@ def _pose_topics(bags: Sequence[_Bag], joints_topic: str, options: ReadOptions) 
         yield Field((topic,), len(poses), 7, poses.view, COMPONENTS)
 
 
+def _opening(message: Any, field: str) -> list[float]:
+    """A gripper's position in a message of any type: in the named field, or else in the first of the usual ones."""
+    states = [state for _, state in _states(message)]
+    holder = states[0] if states and not field else message
+    for name in field.split(".") if field else [next((it for it in _GRIPPER_FIELDS if hasattr(holder, it)), "")]:
+        holder = getattr(holder, name, None)
+    is_numbers = isinstance(holder, int | float) or (isinstance(holder, np.ndarray) and holder.dtype.kind in "fiub")
+    return np.ravel(holder).astype(float).tolist() if is_numbers else []
+
+
+def _gripper_field(bags: Sequence[_Bag], term: str, arrivals: Sequence[int]) -> Field | None:
+    """One topic's values, each kept until the next, at the times at which the joints' messages arrived."""
+    topic, _, field = term.partition(":")
+    found = [
+        (arrival, _opening(message, field)) for _, arrival, message in islice(_messages(bags, topic), _MAX_MESSAGES)
+    ]
+    width = max((len(values) for _, values in found), default=0)
+    found = [(arrival, values) for arrival, values in found if len(values) == width]
+    if not 0 < width <= _MAX_FINGERS:
+        return None
+    latest = np.searchsorted([arrival - arrivals[0] for arrival, _ in found], _from_first(arrivals) + _ARRIVAL_SLACK)
+    values = np.array([values for _, values in found])[(latest - 1).clip(0)]
+    return Field((term,), len(values), width if width > 1 else None, values.view)
+
+
+def _add_other_topics(raw: Raw, bags: Sequence[_Bag], joints_topic: str, options: ReadOptions) -> None:
+    """Offer the topics that are named for a gripper, or that the option `gripper` names, and list the rest."""
+    others = [topic for topic in dict.fromkeys(it for bag in bags for it in bag.kinds) if topic != joints_topic]
+    terms = [str(term) for term in options.gripper or () if str(term).partition(":")[0] in others]
+    if options.gripper is None and not raw.grippers and not any(map(is_gripper, raw.columns or ())):
+        named = [topic for topic in others if _is_gripper_topic(topic)]
+        terms = [topic for topic in named if not meaning_of(topic).commanded] or named
+    arrivals = [arrival for _, arrival, _ in _messages(bags, joints_topic)] if terms else []
+    found = [item for term in terms if arrivals and (item := _gripper_field(bags, term, arrivals))]
+    found = [item for item in found if raw.time is None or item.length == len(raw.time)]  # not so for a planned motion
+    raw.fields += found
+    for item in found:
+        name = item.path.strip("/").replace("/", ".")
+        raw.grippers |= {
+            f"{name}_{it}" if item.width else name: partial(item.channel, it) for it in range(item.width or 1)
+        }
+    read = {item.path.partition(":")[0] for item in raw.fields}
+    unread = [topic for topic in others if topic not in read and topic not in _LOG_TOPICS]
+    if unread and not options.topic:
+        raw.notes.append(("topics", f"left out the topics {listing(unread, 6)}. `topic` or `gripper` chooses others."))
+
+
 def _messages(bags: Sequence[_Bag], topic: str) -> Iterator[_Message]:
     return chain.from_iterable(bag.messages(topic) for bag in bags if topic in bag.kinds)
 
@@ -324,6 +397,7 @@ def _raw(paths: Sequence[Path], options: ReadOptions) -> Raw:
         arguments = f"{paths[0]}: {topic}", topic, field, _messages(bags, topic)
         raw = _joint_states(*arguments) if of_states else _other_messages(*arguments, options)
         raw.fields += _pose_topics(bags, topic, options)
+        _add_other_topics(raw, bags, topic, options)
     if any(bag.cut for bag in bags):
         notes.append(("cut", "the bag is cut short or damaged, and was read as far as it goes."))
     if len(paths) > 1:

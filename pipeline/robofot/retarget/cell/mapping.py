@@ -94,10 +94,19 @@ class CellMap:
         ]
         counts = [round(plan.duration * self.rate) + 1 if motions.timed else motions.length for plan in plans]
         fractions = [np.linspace(0, 1, count) if times is None else times for count in counts]
-        return [
-            MappedMotion(made.joints, at, plan.duration, made.channels, made.objects, made.tracking_errors)
-            for made, at, plan in zip(synthesise(self.target, plans, fractions), fractions, plans, strict=True)
-        ]
+        mapped = []
+        for made, at, plan, one in zip(
+            synthesise(self.target, plans, fractions), fractions, plans, observed, strict=True
+        ):
+            assert plan.paths[0]
+            before, after = one.paths[0].time, plan.paths[0].time  # of the same samples
+            source_times = np.interp(at, after / after[-1], before / before[-1])
+            mapped.append(
+                MappedMotion(
+                    made.joints, at, plan.duration, made.channels, made.objects, made.tracking_errors, source_times
+                )
+            )
+        return mapped
 
     def features(self, motions: Batch) -> Array:
         """Vectors whose squared distance is the transport cost. They are NaN for a recording with other keyframes."""

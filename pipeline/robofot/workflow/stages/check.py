@@ -11,6 +11,8 @@ from typing import Any
 
 from robofot._hashing import code_digest, digest
 from robofot.errors import DataError, SettingError
+from robofot.io.hub import fetched, is_address
+from robofot.io.options import calibration_files
 from robofot.io.writing import write_json
 from robofot.kinematics.robots import get_robot
 from robofot.retarget.registry import make_map
@@ -43,11 +45,15 @@ def _files_digest(path: Path) -> str:
 
 def _recordings(plan: Plan, name: str) -> dict[str, Any]:
     card = plan.datasets[name]
-    if card.path and not Path(card.path).exists():
+    path = fetched(Path(card.path), card.options) if card.path else None
+    if path and not path.exists():
         fetch = f", or run `robofot download datasets/{name}.yaml`" if card.url else ""
         raise DataError(f"datasets/{name}.yaml: its path {card.path} does not exist. Correct it{fetch}.")
     check_inputs(plan, reached_from(card))
-    return {"options": card.options.model_dump(), "files": _files_digest(Path(card.path)) if card.path else None}
+    # The path of a copy from the Hub names its commit, and more of its files may be fetched later.
+    files = path and (digest(path.parts) if is_address(card.path or "") else _files_digest(path))
+    calibrations = list(map(_files_digest, calibration_files(card.calibration)))
+    return {"options": card.options.model_dump(), "files": files, "calibrations": calibrations}
 
 
 def _inputs(plan: Plan) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from robofot.io.export.saving import export_places, mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike, refuse_other_robot, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
+from robofot.retarget.pictures import report_on_pictures
 from robofot.sim.tasks import Grasp, Setup, mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.project import MapRun, Pair, Plan
@@ -30,6 +31,15 @@ _RETARGETED_FILE = ".retargeted.h5"  # plain retargeting of the same source moti
 # Released programs read these robots' exports in these formats under the robot model's names, in radians.
 _ROBOT_CONVENTION_ROBOTS = ("baxter", "sawyer", "panda", "g1")
 _ROBOT_CONVENTION_FORMATS = ("csv", "robomimic", "robosuite", "lerobot")
+
+_TIMING = "Check the timestamps with `robofot inspect`, and correct them with --time, --time-unit or --rate."
+_REMEDIES = {  # by the check that rejected the motions
+    "range": "Check --robot, --joints and --units.",
+    "wrap": "Check --robot, and whether the joint should wrap around at all; --unwrap undoes that.",
+    "collision": "Watch it with `robofot replay`. If the real robot can do that, give its own URDF as --robot.",
+    "invariant": "The source may show another task. Check it with --task or --pattern, or try `robofot augment`.",
+    **dict.fromkeys(("speed", "acceleration", "tracking"), _TIMING),
+}
 
 _PLAYER_COLUMNS = {"baxter": {"left_gripper", "right_gripper"}, "sawyer": {"right_gripper"}}
 
@@ -66,10 +76,12 @@ def export_motions(
     robot: RobotLike | None,
     params: ExportParams,
     folder: Path,
+    source: Side | None = None,
 ) -> dict[str, Any]:
     """Check and repair motions, write those that pass in each format, and return the record of it.
 
-    `target` has the demonstrations that the motions should be like. With no robot to check against, all are written.
+    `target` has the demonstrations that the motions should be like, and `source` the recordings that they were mapped
+    from, if they were. With no robot to check against, all are written.
     """
     batch = as_batch(motions, "set to export")
     refuse_other_robot(batch.joints, batch.layout, robot)
@@ -100,7 +112,12 @@ def export_motions(
         record["exports"] = places = export_places(params.formats, written)
         for name, place in places.items():
             convention = _convention(params, name, rig, batch.joints)
-            write_export(written, folder / place, name, convention, rig is None, rig.robot if rig else None)
+            write_export(
+                written, folder / place, name, convention, params.extras, rig is None, rig.robot if rig else None
+            )
+        if params.keep_cameras and source:
+            checked = rig and rig_for(written.joints, rig.robot)
+            record["metres_from_pictures"] = report_on_pictures(source.recordings, source.rig, kept, checked)
         if rig and params.convention != "own":  # files like the target's own are not meant for a player
             _advise_on_players(batch, rig.robot.name, params.formats)
     record["simulated"] = batch.simulated
@@ -108,6 +125,15 @@ def export_motions(
         record["text"] = f"Simulated data. {record['text']}"
     write_json(folder / "feasibility.json", record)
     return record
+
+
+def why_none_kept(record: Mapping[str, Any]) -> str | None:
+    """The commonest reason with its remedy, if the record of `export_motions` says that no motion was kept."""
+    if record["kept"]:
+        return None
+    check = max(record["rejections"], key=record["rejections"].get)
+    first = next(verdict for verdict in record["verdicts"] if verdict["rejected"] == check)
+    return f"Nothing was exported. {record['text']} In {first['name']}, {first['detail']}. {_REMEDIES[check]}"
 
 
 def _originals(source: Side | None, setup: Setup, motions: Sequence[Trajectory]) -> list[Trajectory]:
@@ -234,24 +260,29 @@ def run_export(plan: Plan) -> None:
     store, params = Store(plan), plan.params.export
     _augment_if_stale(plan)
 
-    def export(pair: Pair) -> tuple[str, Trial]:
+    def export(pair: Pair) -> tuple[str, str | None, Trial]:
         source, path, target = _to_export(store, pair)
         motions, robot = exportable(path).thinned(params.count), plan.datasets[pair.target].robot
-        record = export_motions(motions, target.recordings, robot, params, folder / pair.folder)
-        return " ".join([record["text"], *left_out_lines(left_out(path))]), try_task(
-            folder / pair.folder, source, target
-        )
+        record = export_motions(motions, target.recordings, robot, params, folder / pair.folder, source)
+        text = " ".join([record["text"], *left_out_lines(left_out(path))])
+        return text, why_none_kept(record), try_task(folder / pair.folder, source, target)
 
-    pairs, lines = plan.pairs if params.count else [], []
+    pairs, lines, failures = plan.pairs if params.count else [], [], []
     trials = dict.fromkeys(plan.pairs, Trial(not_judged="no motion was exported"))
     with stage_folder(plan.results / "exports") as folder:
-        for pair, (text, trial) in zip(pairs, in_parallel(export, pairs, "Checking and exporting"), strict=True):
+        for pair, (text, failure, trial) in zip(
+            pairs, in_parallel(export, pairs, "Checking and exporting"), strict=True
+        ):
             trials[pair] = trial
+            failures += [f"{pair}: {failure}"] if failure else []
             lines.append(f"{pair}: {text} {trial}\n")
         write_text(folder / "summary.txt", "".join(lines))
         write_json(folder / TRIAL_FILE, {pair.folder: trial.to_json() for pair, trial in trials.items()})
     write_json(plan.results / SUCCESS_FILE, success_metrics(trials))
     print(printable("".join(lines)), end="")
+    # `compare` is not asked to export, and does so only for its replays.
+    if failures and len(failures) == len(pairs) and (plan.root / "dvc.yaml").is_file():
+        raise DataError(f"{failures[0]} To go on without exports, set export.count to 0 in params.yaml.")
 
 
 def run_replay(plan: Plan) -> None:

@@ -65,7 +65,7 @@ def run_load(plan: Plan) -> None:
                 found = read_card(card, plan.data_path(name))
                 check_inputs(plan, reached_from(card, found))
                 if card.robot:
-                    refuse_mismatch(found, rig_for(found[0].joints, card.robot))
+                    refuse_mismatch(found, rig_for(found[0].joints, card.robot, layout=found[0].layout))
             except RobofotError as error:
                 raise DataError(f"Data set {name}: {error}") from error
             for notice in found.notices:
