@@ -1,12 +1,12 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: repro paper full test lint pytest ui studies interop lowest install
+.PHONY: repro so101 paper full test lint pytest ui studies interop lowest install
 
 repro: install
 	.venv/bin/dvc repro
 
-paper full: install
+so101 paper full: install
 	ROBOFOT_GRID=$@ .venv/bin/dvc repro
 
 test: install
@@ -29,6 +29,7 @@ studies: install
 
 interop: install .venv/interop/installed .venv/interop-1.4/installed
 	PYTHONPATH=.venv/interop .venv/bin/python interop/check.py
+	PYTHONPATH=.venv/interop .venv/bin/python interop/cameras.py
 	PYTHONPATH=.venv/interop .venv/bin/python interop/environments.py
 	PYTHONPATH=.venv/interop-1.4:.venv/interop .venv/bin/python interop/environments.py
 	PYTHONPATH=.venv/interop .venv/bin/python interop/rollouts.py

@@ -7,7 +7,7 @@ pairs:
   - source: bins-bread  # one task on two robots
     target: bins-bread-baxter
 
-grid: null  # paper or full takes the pairs and the predictors from `grids`, at the end of this file
+grid: null  # so101, paper or full takes the pairs and the predictors from `grids`, at the end of this file
 
 profile: quick
 # Each seed is one split of the target. The rows that the verdicts compare get verdict_seeds if that is more; a verdict
@@ -53,6 +53,8 @@ export:
   count: 25        # mapped motions to check and export for each pair
   formats: [csv]   # and lerobot-v3, robomimic, rethink, lerobot
   convention: auto # own for the target's names, units and order; robot for the model's names and radians
+  end_effector_pose: false  # LeRobot: add it as a feature
+  keep_cameras: false       # LeRobot: each mapped motion keeps its source's videos
   max_speed: 1     # the share of the speed limits to keep within; 0.3 suits Rethink's position player
 
 replay:
@@ -73,6 +75,11 @@ track:
   experiment: robofot
 
 grids:
+  so101:  # from the Sawyer to an SO-101, in a cell a third of the size
+    pairs:
+      - source: bins-bread
+        target: bins-bread-so101
+    predictors: [hold-last, auto/target, auto/noise, auto/augment]
   paper:  # the paper's table
     pairs:
       - source: [bins-bread, pegs-round-nut]

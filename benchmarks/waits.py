@@ -15,8 +15,8 @@ from timing import RELEASE, ROOT, timed, versions
 from transport import coefficients, curves
 
 import robofot
+from robofot.sim.setups import get_setup, mark_scene
 from robofot.sim.synthetic import simulate, write_mime, write_pilot
-from robofot.sim.tasks import get_setup, mark_scene
 from robofot.workflow.report.tables import Table
 
 SOURCE, TARGET = DATA / "sawyer-pour", DATA / "sawyer-place"

@@ -13,7 +13,7 @@ from robofot.errors import DataError
 from robofot.sim import synthetic
 from robofot.sim.rollout import STALL_SECONDS, Interface, Placement, draw_placements, roll_out
 from robofot.sim.scene import play
-from robofot.sim.tasks import get_setup
+from robofot.sim.setups import get_setup
 
 SAWYER, BAXTER = (get_setup("bins-Bread", robot) for robot in ("sawyer", "baxter"))
 

@@ -15,8 +15,8 @@ from robofot.sim import replay as rendering
 from robofot.sim import scene
 from robofot.sim.render import Panel
 from robofot.sim.scene import grasp_position, judge
+from robofot.sim.setups import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
 from robofot.sim.synthetic import simulate, write_mime, write_pilot
-from robofot.sim.tasks import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
 from robofot.workflow.config import ExportParams
 from robofot.workflow.stages.export import Side, export_motions, replay_motion, try_task
 

@@ -21,7 +21,7 @@ from robofot.io.pairs import equal_names, read_pairs
 from robofot.io.writing import MAP_FILE, UNCHECKED_MARK, check_owned, owned_folder
 from robofot.kinematics.matching import refuse_other_robot, rig_for, rig_within_limits
 from robofot.retarget.registry import make_map, with_robots
-from robofot.sim.tasks import scene_of
+from robofot.sim.setups import scene_of
 from robofot.workflow.config import ExportParams, read_yaml
 from robofot.workflow.report.page import Picture, Section, explanation_items, feasibility_items, write_page
 from robofot.workflow.report.verdicts import Answer

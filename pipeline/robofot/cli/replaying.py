@@ -12,7 +12,7 @@ from robofot.errors import SettingError, printable, suggestion
 from robofot.kinematics.matching import in_radians, rig_for_replay
 from robofot.sim.render import Panel
 from robofot.sim.replay import check_display, check_outputs, replay, watch
-from robofot.sim.tasks import scene_of
+from robofot.sim.setups import scene_of
 
 _MAX_FRAMES = 2000
 

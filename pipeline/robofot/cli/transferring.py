@@ -26,7 +26,7 @@ from robofot.io.writing import MAP_FILE, owned_folder, write_json
 from robofot.kinematics.matching import rig_for
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.registry import make_map, with_robots
-from robofot.sim.tasks import mark_scene
+from robofot.sim.setups import mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.report.page import Item, Picture, Section, feasibility_items, write_page
 from robofot.workflow.report.tables import Table

@@ -41,7 +41,20 @@ def describe(model: Forecaster | Policy) -> str:
 
 def usage(model: Forecaster | Policy, path: Path, example: Trajectory) -> list[str]:
     """The program's input is the robot at rest where the `example` starts."""
-    return _policy_usage(model, path, example) if isinstance(model, Policy) else _predictor_usage(model, path, example)
+    lines = _policy_usage(model, path, example) if isinstance(model, Policy) else _predictor_usage(model, path, example)
+    return [*lines, *_conversion(example)]
+
+
+def _conversion(example: Trajectory) -> list[str]:
+    """For an SO arm, from LeRobot's values to the model's."""
+    if not example.layout or not example.layout.calibration:
+        return []
+    columns = {column.name: column for column in example.layout.columns}
+    zeros, ones = (np.array([columns[name].from_file(np.array(it)) for name in example.joints]) for it in (0.0, 1.0))
+    return [
+        "# From LeRobot's values: positions = scale * values + offset. Back: values = (command - offset) / scale",
+        f"scale, offset = {(ones - zeros).round(7).tolist()}, {(zeros.round(6) + 0.0).tolist()}",
+    ]
 
 
 def _predictor_usage(model: Forecaster, path: Path, example: Trajectory) -> list[str]:

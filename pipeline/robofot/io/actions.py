@@ -19,11 +19,13 @@ A recording keeps what the rules leave of its own commands as a signal, so that 
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from robofot.data.grasps import Stroke, strokes
+from robofot.data.grasps import strokes
 from robofot.data.grippers import GripperExamples, is_gripper, is_stepped, resample_channels, words_of
 from robofot.data.layout import Column, Layout
 from robofot.data.trajectory import VIDEO_TIME, Array, Trajectory, numbered_joints, resample_grid
@@ -62,11 +64,27 @@ def followed_columns(layout: Layout) -> list[Column]:
     return [*(column for column in columns if not column.array), *outside]
 
 
-def _rests(values: Array, least: float) -> Iterator[tuple[Stroke, slice]]:
-    """Each stroke of a gripper, with the samples from its end to the next one."""
-    found = strokes(values, least)
-    for stroke, end in zip(found, [*(later.begin for later in found[1:]), len(values) - 1], strict=False):
-        yield stroke, slice(stroke.end, max(end, stroke.end) + 1)
+class _Rest(NamedTuple):
+    """A gripper between two strokes."""
+
+    level: float
+    rose: bool  # in the stroke before; at the start, as if that had been the opposite of the next
+    samples: np.ndarray  # in which it is at that level
+
+
+def _rests(values: Array, span: float) -> list[_Rest]:
+    found = strokes(values, _MIN_STROKE * span)
+    if not found:
+        return []
+    bounds, rests = [0, *(int(np.ceil(stroke.middle)) for stroke in found), len(values)], []
+    for (begin, end), rose in zip(pairwise(bounds), [not found[0].rises, *(it.rises for it in found)], strict=True):
+        own = values[begin : max(end, begin + 1)]
+        # The level is the one that it stays nearest to, since a short rest is mostly the strokes on either side.
+        levels = np.quantile(own, np.linspace(0, 1, 21), method="nearest")
+        near = np.abs(own - levels[:, None]) < _SAME_LEVEL * span / 2
+        samples = begin + np.flatnonzero(near[near.sum(axis=1).argmax()])
+        rests.append(_Rest(float(np.median(values[samples])), rose, samples))
+    return rests
 
 
 def _gap_at(gaps: Array, level: float, rises: bool, span: float) -> float:
@@ -79,14 +97,14 @@ def _gap_at(gaps: Array, level: float, rises: bool, span: float) -> float:
 def _gaps(values: Array, rule: Rule) -> Array:
     """(T,): the gap that each stroke of a gripper builds up, and the next one takes away."""
     table, span = np.array(rule["gaps"]).reshape(-1, 3), rule["span"]
-    rests = list(_rests(values, _MIN_STROKE * span))
-    # It may start with something in it, as after a stroke the other way than the first.
-    first = _gap_at(table, values[0], not rests[0][0].rises, span) if rests else 0.0
-    samples, gaps = [0.0], [first]
-    for stroke, rows in rests:
-        samples += [stroke.begin, stroke.end]
-        gaps += [gaps[-1], _gap_at(table, float(np.median(values[rows])), stroke.rises, span)]
-    return np.interp(np.arange(len(values)), samples, gaps)
+    gaps, rests = np.zeros(len(values)), _rests(values, span)
+    for before, after in pairwise(rests):
+        rows = slice(0 if before is rests[0] else before.samples[-1], None)
+        done = (values[rows] - before.level) / ((after.level - before.level) or span)
+        done = np.maximum.accumulate(np.interp(done, [_SAME_LEVEL, 1 - _SAME_LEVEL], [0, 1]))
+        old, new = (_gap_at(table, rest.level, rest.rose, span) for rest in (before, after))
+        gaps[rows] = old + done * (new - old)
+    return gaps
 
 
 def _by_rule(state: Array, rule: Rule) -> Array:
@@ -175,6 +193,14 @@ def _arm_rule(actions: Array, states: Sequence[Array], kinds: Sequence[str]) -> 
     return min(fits, key=lambda fit: fit[0])
 
 
+def _lag_error(actions: Sequence[Array], states: Sequence[Array], lead: int) -> float:
+    """How far a gripper's command is from its later state, in the frames in which that moves most."""
+    followed = np.concatenate([follow(state, "position", lead) for state in states])
+    steps = np.abs(np.concatenate([follow(state, "step", lead) for state in states]))
+    errors = np.abs(np.concatenate(actions) - followed)[steps >= steps.max() / 4]
+    return round(float(np.median(errors)), _TIE_DIGITS)
+
+
 def _gripper_rule(actions: Sequence[Array], states: Sequence[Array]) -> Rule:
     """A gripper's command may be in other units than its state, reversed, or only open and closed."""
     recorded, span = np.concatenate(actions), float(np.ptp(np.concatenate(states)))
@@ -188,14 +214,14 @@ def _gripper_rule(actions: Sequence[Array], states: Sequence[Array]) -> Rule:
         fits.append((round(unexplained, _TIE_DIGITS), lead, scale, offset))
     _, lead, scale, offset = min(fits, key=lambda item: item[0])
     # In one unit, the two agree whenever nothing is in the way. The grip would bias a fitted line.
-    if scale > 0 and np.quantile(np.abs(recorded - np.concatenate(states)), 0.2) < _SAME_LEVEL * span:
-        scale, offset = 1.0, 0.0
+    if scale > 0 and np.quantile(np.abs(recorded - np.concatenate(states)), 0.2) < 2 * _SAME_LEVEL * span:
+        scale, offset, lead = 1.0, 0.0, min(_LEADS, key=partial(_lag_error, actions, states))
     gaps = []
     for action, state in zip(actions, states, strict=True) if span else ():
         followed = follow(state, "position", lead)
-        for stroke, rows in _rests(followed, _MIN_STROKE * span):
-            gap = np.median(action[rows] - scale * followed[rows]) - offset
-            gaps.append([float(np.median(followed[rows])), float(stroke.rises), float(gap)])
+        for rest in _rests(followed, span):
+            gap = np.median(action[rest.samples] - scale * followed[rest.samples]) - offset
+            gaps.append([rest.level, float(rest.rose), float(gap)])
     levels = np.unique(recorded).tolist() if is_stepped(recorded) else None
     bounds = [float(recorded.min()), float(recorded.max())]
     shape = {"levels": levels, "bounds": bounds, "gaps": sorted(gaps), "span": span}

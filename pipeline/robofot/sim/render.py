@@ -15,7 +15,8 @@ from robofot.kinematics.rigs import Rig, finger_motion
 from robofot.retarget.cell.learning import learn_cell
 from robofot.retarget.end_effector import EndEffectors
 from robofot.sim.scene import Playback, fault_in, play, shape_arguments
-from robofot.sim.tasks import ORIGIN, Point, Prop, Setup
+from robofot.sim.setups import Setup
+from robofot.sim.tasks import ORIGIN, Point, Prop
 from robofot.sim.world import World, links_moved_by, partly_visible_urdf, pybullet
 
 _FIELD_OF_VIEW = 35.0  # degrees
@@ -180,7 +181,8 @@ class Display(World):
 def view_of(panels: Sequence[Panel]) -> View:
     """A view of the table, or without one, of the robot's body and the end effectors' paths in all these panels."""
     if panels[0].playback:
-        return _TABLE_VIEW
+        scale = panels[0].setup.scale if panels[0].setup else 1.0
+        return _TABLE_VIEW._replace(centre=scale * _TABLE_VIEW.centre, distance=scale * _TABLE_VIEW.distance)
     rig, robot = panels[0].rig, panels[0].rig.robot
     paths = np.vstack(
         [panel.rig.end_effector_positions(panel.trajectory.stretched(30)).reshape(-1, 3) for panel in panels]

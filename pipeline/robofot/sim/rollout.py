@@ -12,10 +12,10 @@ import numpy as np
 
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
-from robofot.kinematics.robots import joint_key
+from robofot.kinematics.robots import SO_ARMS, joint_key
 from robofot.sim.scene import RATE, SETTLING_SECONDS, Playback, Scene, fault_in, new_scene, task_fault
+from robofot.sim.setups import Setup
 from robofot.sim.synthetic import draw_pick, draw_start
-from robofot.sim.tasks import Setup
 from robofot.sim.world import pybullet
 
 # Recordings are drawn from streams without a spawn key, so no seed of theirs gives one of these placements.
@@ -74,7 +74,7 @@ def roll_out(
     if problem := setup.controller_mismatch(interface.joints, interface.channels):
         raise DataError(f"The controller cannot be rolled out: {problem}. Train it on recordings of that robot.")
     controller.reset()
-    with new_scene(setup, placement.configuration, 1.0, placement.object_pose) as scene:
+    with new_scene(setup, placement.configuration, setup.start_opening, placement.object_pose) as scene:
         loop = _Loop(scene, controller, interface)
         done_since = None
         while loop.time < seconds or done_since is not None:
@@ -82,7 +82,7 @@ def roll_out(
             playback = scene.playback(None)
             if task_fault(playback, setup):
                 done_since = None
-                if playback.objects.positions[-1, 0, 2] < _FALLEN_HEIGHT or _has_stopped(playback, setup):
+                if playback.objects.positions[-1, 0, 2] < setup.scale * _FALLEN_HEIGHT or _has_stopped(playback, setup):
                     break
             elif done_since is None:
                 done_since = loop.time
@@ -108,15 +108,19 @@ class _Loop:
         setup = scene.setup
         self.scene, self.controller, self.interface = scene, controller, interface
         keys = list(map(joint_key, setup.rig.joints))
-        self.to_controller = np.array([keys.index(joint_key(name)) for name in interface.joints])
+        columns = [*interface.joints, *interface.channels]  # a gripper's channel may be among the joints
+        self.is_gripper = np.array([name in setup.gripper.channels for name in columns])
+        self.channels = [name for name in columns if name in setup.gripper.channels]
+        self.to_controller = np.array([keys.index(joint_key(name)) for name in columns if name not in self.channels])
         self.to_robot = np.argsort(self.to_controller)
         self.lower, self.upper = setup.rig.limits("lower"), setup.rig.limits("upper")
-        self.wide = np.array([setup.gripper.channels[name] for name in interface.channels])
+        self.wide = np.array([setup.gripper.channels[name] for name in self.channels])
         table = setup.object_frame.from_table(np.eye(7)[6:])[0].tolist()
         self.table_pose = table[:3], table[3:]
         self.object_name = setup.task.objects[0].name
         # The commands so far, with the start as the first.
-        self.targets, self.grippers, self.openings = [np.array(scene.configuration())], [self.wide], [1.0]
+        self.targets, self.openings = [np.array(scene.configuration())], [setup.start_opening]
+        self.grippers = [setup.start_opening * self.wide]
 
     @property
     def time(self) -> float:
@@ -132,7 +136,7 @@ class _Loop:
     def commands(self) -> Trajectory:
         time, joints = np.arange(len(self.targets)) / self.interface.rate, self.scene.setup.rig.joints
         positions, gripper = np.array(self.targets), np.array(self.grippers)
-        return Trajectory("rollout", time, positions, joints, True, gripper, self.interface.channels)
+        return Trajectory("rollout", time, positions, joints, True, gripper, self.channels)
 
     def _command_at(self, step: int) -> tuple[Array, float]:
         """The arm's target and the opening at a step of the simulation."""
@@ -151,14 +155,22 @@ class _Loop:
         measured, pose = np.array(self.scene.configuration()), self.scene.object_pose()
         position, quaternion = pybullet.multiplyTransforms(*self.table_pose, pose[:3], pose[3:])
         objects = {self.object_name: np.array(position + quaternion)}
-        action = self.controller.select_action(measured[self.to_controller], self.grippers[-1].copy(), objects)
+        sample, count = np.empty(len(self.is_gripper)), len(self.interface.joints)
+        sample[~self.is_gripper] = measured[self.to_controller]
+        # An SO arm's recordings have its gripper's state, and the others' have its command.
+        sample[self.is_gripper] = (
+            self.wide * self.scene.opening() if self.scene.setup.robot in SO_ARMS else self.grippers[-1]
+        )
+        action = self.controller.select_action(sample[:count], sample[count:], objects)
         positions, gripper = (np.array(part, dtype=float, ndmin=1) for part in action)
-        fits = positions.shape == measured.shape and gripper.shape == self.wide.shape
+        fits = positions.shape == (count,) and gripper.shape == (len(sample) - count,)
         if not fits or not math.isfinite(positions.sum() + gripper.sum()):
             raise DataError(
-                f"At {self.time:.2f} s the controller returned {positions} and {gripper}, where {len(measured)} finite "
-                f"positions and {len(self.wide)} gripper channel(s) are needed. Correct it, or train it again."
+                f"At {self.time:.2f} s the controller returned {positions} and {gripper}, where {count} finite "
+                f"positions and {len(sample) - count} gripper channel(s) are needed. Correct it, or train it again."
             )
+        command = np.concatenate([positions, gripper])
+        positions, gripper = command[~self.is_gripper], command[self.is_gripper]
         self.targets.append(np.minimum(np.maximum(positions[self.to_robot], self.lower), self.upper))
         self.grippers.append(gripper)
         self.openings.append(min(max(float((gripper / self.wide).sum()) / len(gripper), 0.0), 1.0))

@@ -9,28 +9,29 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
+from xml.etree.ElementTree import SubElement, tostring
 
 import numpy as np
+from defusedxml.ElementTree import fromstring
 from scipy.spatial.transform import Rotation
 
 from robofot._parallel import in_parallel
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.sim.physics import GRAVITY, MOTOR_GAIN, torque_limits
-from robofot.sim.tasks import FLOOR, ORIGIN, Grasp, ObjectMotion, Point, Prop, Setup, Shape, get_setup
+from robofot.sim.setups import Grasp, Setup, get_setup
+from robofot.sim.tasks import ORIGIN, ObjectMotion, Point, Prop, Shape
 from robofot.sim.world import Client, World, arm_urdf, pybullet
 
 RATE = 100.0  # Hz, of the simulation
 SETTLING_SECONDS = 0.5  # simulated after the motion ends
 _STEPS_PER_RECORD = 5
 _SOLVER_ITERATIONS = 30
-_FINGER_FORCE, _FINGER_SPEED = 8.0, 0.1  # N and m/s
 _FINGER_MASS = 0.3  # kg; the solver lets the models' lighter fingers sink into what they squeeze
 _PAD_FRICTION, _FRICTION = 1.5, 0.6  # PyBullet multiplies two bodies' values
 _GEOMETRY = {"box": pybullet.GEOM_BOX, "cylinder": pybullet.GEOM_CYLINDER, "sphere": pybullet.GEOM_SPHERE}
 
-_KNOCKED_DISTANCE = 0.02  # m that the object must move before the grasp to count as knocked away
+_KNOCKED_DISTANCE = 0.02  # m, at full size, that the object must move before the grasp to count as knocked away
 _LIFTED_HEIGHT = 0.015  # m that it must rise to count as lifted
-_SQUEEZING_OPENING = 0.25  # below this, the fingers press on any of the objects
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +82,26 @@ def grasp_position(motion: Trajectory, task: str, robot: str | None = None) -> A
     return grasp.position if grasp else None
 
 
+def _with_pads(setup: Setup) -> bytes:
+    """The arm's URDF, with boxes in place of the gripper's meshes where it has such pads."""
+    urdf = arm_urdf(setup.rig.robot, setup.rig.joints, solid=True)
+    if not setup.gripper.pads:
+        return urdf
+    root = fromstring(urdf)
+    for link in root.findall("link"):
+        if pad := setup.gripper.pads.get(link.get("name")):
+            link[:] = link.findall("inertial")
+            collision = SubElement(link, "collision")
+            SubElement(collision, "origin", xyz=" ".join(map(str, pad.centre)))
+            SubElement(SubElement(collision, "geometry"), "box", size=" ".join(map(str, pad.size)))
+    return tostring(root, "utf-8")
+
+
 @contextmanager
 def new_scene(setup: Setup, configuration: Array, opening: float, object_pose: Array) -> Iterator["Scene"]:
     """A new world for each use. A restored world keeps its contacts, so one motion would change the next."""
     robot = setup.rig.robot
-    urdf = arm_urdf(robot, setup.rig.joints, solid=True)
+    urdf = _with_pads(setup)
     with World(robot, urdf=urdf, visible=False, base=setup.base, yaw=setup.base_yaw, client=_client()) as world:
         yield Scene(setup, world, configuration, opening, object_pose)
 
@@ -123,28 +139,27 @@ def fault_in(playback: Playback, setup: Setup) -> str | None:
         return "closed outside the pick region"
     fault = task_fault(playback, setup)
     before_grasp = playback.objects.positions[playback.time <= grasp.time, 0]
-    if fault and np.linalg.norm(before_grasp[-1] - before_grasp[0]) > _KNOCKED_DISTANCE:
+    if fault and np.linalg.norm(before_grasp[-1] - before_grasp[0]) > setup.scale * _KNOCKED_DISTANCE:
         return f"knocked the {name} away"
     return fault
 
 
 def task_fault(playback: Playback, setup: Setup) -> str | None:
     """What is wrong with how the object was handled and where it is now, or None."""
-    task = setup.task
-    return _handling_fault(playback, task.objects[0].name) or task.fault(playback.objects, setup.fixture_position)
+    return _handling_fault(playback, setup) or setup.task.fault_of(playback.objects, setup.fixture_position)
 
 
-def _handling_fault(playback: Playback, name: str) -> str | None:
+def _handling_fault(playback: Playback, setup: Setup) -> str | None:
     """What went wrong in gripping, lifting and releasing the object, which every task needs."""
-    held = playback.objects.held
+    held, name = playback.objects.held, setup.task.objects[0].name
     if not held.any():
         return f"closed without gripping the {name}"
-    if playback.objects.lifts.max() < _LIFTED_HEIGHT:
+    if playback.objects.lifts.max() < setup.scale * _LIFTED_HEIGHT:
         return f"did not lift the {name}"
     if held[-1]:
         return f"never let go of the {name}"
     release = np.flatnonzero(held)[-1] + 1
-    return f"dropped the {name}" if playback.opening[release] < _SQUEEZING_OPENING else None
+    return f"dropped the {name}" if playback.opening[release] < setup.gripper.squeezing else None
 
 
 def shape_arguments(shapes: Sequence[Shape], origin: Sequence[float], frame: str) -> dict[str, Any]:
@@ -180,15 +195,14 @@ class Scene:
         self.motors = world.indices(setup.rig.joints)
         self.forces, self.gains = torque_limits(setup.rig.robot, setup.rig.joints), [MOTOR_GAIN] * len(self.motors)
         self.fingers = world.indices(list(setup.gripper.fingers))
-        self.open_positions = list(setup.gripper.fingers.values())
         self.finger_of_link = self._finger_links()
         self._build_gripper()
-        self._add(FLOOR)
+        self._add(setup.floor)
         self.fixtures = {prop: self._add(prop, position) for prop, position in setup.fixtures}
         self.objects = [self._add(prop) for prop in setup.task.objects]
 
         self.joints = (*setup.rig.joints, *setup.gripper.fingers)
-        world.move_to(self.joints, [*configuration, *(opening * wide for wide in self.open_positions)])
+        world.move_to(self.joints, [*configuration, *setup.gripper.finger_positions(opening)])
         self._place_objects(object_pose)
         self.start_fault = self._start_fault(object_pose)
         self.steps = 0
@@ -220,6 +234,10 @@ class Scene:
         """The arm's measured positions."""
         return self._positions_of(self.motors)
 
+    def opening(self) -> float:
+        """As measured, from 0 (closed) to 1 (open)."""
+        return float(self.setup.gripper.opening_at(self._positions_of(self.fingers)[0]))
+
     def object_pose(self) -> tuple[float, ...]:
         """Of the centre of mass of the object to grasp."""
         return self._pose_of(self.objects[0])
@@ -238,20 +256,24 @@ class Scene:
             parent = self.bullet.getJointInfo(self.world.body, link)[16]
             if parent in finger_of:
                 finger_of[link] = finger_of[parent]
+        if fixed := self.setup.gripper.fixed_link:
+            finger_of[self.world.link_index[fixed]] = self.world.link_index[fixed]
         return finger_of
 
     def _build_gripper(self) -> None:
         bullet, body = self.bullet, self.world.body
         for link in self.finger_of_link:
             bullet.changeDynamics(body, link, lateralFriction=_PAD_FRICTION, frictionAnchor=True)
+        if len(self.fingers) == 1:
+            return
         for finger in self.fingers:
             bullet.changeDynamics(body, finger, mass=_FINGER_MASS)
         # The gripper's own rack, which keeps the two fingers centred.
         rack = bullet.createConstraint(
             body, self.fingers[0], body, self.fingers[1], pybullet.JOINT_GEAR, (0, 1, 0), (0, 0, 0), (0, 0, 0)
         )
-        ratio = -self.open_positions[0] / self.open_positions[1]
-        bullet.changeConstraint(rack, gearRatio=ratio, erp=0.2, maxForce=10 * _FINGER_FORCE)
+        first, second = self.setup.gripper.finger_positions(1.0)
+        bullet.changeConstraint(rack, gearRatio=-first / second, erp=0.2, maxForce=10 * self.setup.gripper.force)
 
     def _add(self, prop: Prop, position: Point = ORIGIN) -> int:
         shape = self.bullet.createCollisionShapeArray(**shape_arguments(prop.shapes, prop.centre_of_mass, "collision"))
@@ -280,15 +302,16 @@ class Scene:
         return None if self.setup.rests_on_table(start) else f"started with the {name} not resting on the table"
 
     def _drive_fingers(self, opening: float) -> None:
-        for finger, wide in zip(self.fingers, self.open_positions, strict=True):
+        gripper = self.setup.gripper
+        for finger, position in zip(self.fingers, gripper.finger_positions(opening), strict=True):
             self.bullet.setJointMotorControl2(
                 self.world.body,
                 finger,
                 pybullet.POSITION_CONTROL,
-                opening * wide,
-                force=_FINGER_FORCE,
+                position,
+                force=gripper.force,
                 positionGain=MOTOR_GAIN,
-                maxVelocity=_FINGER_SPEED,
+                maxVelocity=gripper.speed,
             )
 
     def _positions_of(self, joints: list[int]) -> list[float]:
@@ -302,4 +325,4 @@ class Scene:
         """Whether both fingers press on the object."""
         contacts = self.bullet.getContactPoints(self.world.body, self.objects[0])
         pressing = {self.finger_of_link.get(contact[3]) for contact in contacts if contact[9] > 0}
-        return pressing.issuperset(self.fingers)
+        return pressing.issuperset(self.finger_of_link.values())

@@ -3,12 +3,12 @@
 The object is placed first. The gripper then follows scripted waypoints with human-like timing and tremor, and the
 demonstration is kept, with the object's simulated poses, only if it does the task.
 
-The files have the layouts of MIME and the RoboTurk pilot, so that the real readers load them.
+The files have the layouts of MIME, the RoboTurk pilot and LeRobot, so that the real readers load them.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import h5py
@@ -20,14 +20,20 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from robofot._parallel import in_parallel
-from robofot.data.grippers import named_channels
+from robofot.data.batch import Batch
+from robofot.data.grippers import is_gripper, named_channels
+from robofot.data.layout import COMPONENTS, Column, Layout
 from robofot.data.objects import common_objects, resample_poses
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError
-from robofot.kinematics.robots import ARMS
+from robofot.io.export.columns import ExportSet
+from robofot.io.export.lerobot import write_v3
+from robofot.io.formats.lerobot import ENVIRONMENT
+from robofot.kinematics.robots import ARMS, SO_ARMS
 from robofot.sim.repair import into_range, slowed
 from robofot.sim.scene import Playback, fault_in, play
-from robofot.sim.tasks import CUP_HEIGHT, NUT_HOLE, TASKS, Point, Setup, Task, get_setup
+from robofot.sim.setups import Setup, get_setup
+from robofot.sim.tasks import CUP_HEIGHT, NUT_HOLE, TASKS, Point, Task
 
 _DOWN = Rotation.from_euler("y", np.pi)
 _FORWARD = Rotation.from_euler("y", 0.61 * np.pi)  # tilted, so that the wrist clears the table
@@ -39,19 +45,21 @@ _START_DELAY = (0.1, 0.7)  # s, the least and the most
 _HESITATION_CHANCE, _HESITATION_SECONDS = 0.15, 0.4  # after each move; the seconds are a mean
 _OVERLAP = 0.2  # the fraction of a move without a pause that the next one overlaps
 _GRIP_SECONDS, _GRIP_PAUSE_SECONDS = 0.3, 0.1  # that the gripper takes to close or open, and the wait after that
+_FOLDING_SECONDS = 1.8  # that an arm takes to fold up at the end
 _END_SECONDS = 0.3  # recorded after the last move
 _JOINT_LAG, _GRIP_JOINT_LAG = 0.03, 0.01  # each joint's deviation in time, as a fraction of the move
 _SPEED_FRACTION = 0.9  # of the robot's speed limits
 
 # The demonstrator's imprecision, as standard deviations in radians, with widths in steps.
 _STEP_SECONDS = 0.01
-_START_SPREAD = 0.04
+_START_SPREAD, _FOLDED_SPREAD = 0.04, 0.015
 _DRIFT, _DRIFT_WIDTH = 0.008, 45
 _TREMOR, _TREMOR_WIDTH = 0.0008, 2.5
 _CARE, _CARE_SECONDS = 0.85, 1.2  # the drift is this much smaller around a grasp or a release
 
 # The real data sets' files.
-_MIME_RATE = 100  # Hz
+_MIME_RATE, _LEROBOT_RATE = 100, 30  # Hz
+_SERVO_STEP = 2 * np.pi / 4095
 _BAXTER_ENCODER_STEP = 2 * np.pi / 2**14
 _IDLE_RIGHT_ARM = dict(zip(ARMS[1].joints, (0.08, -1.0, 1.19, 1.94, -0.67, 1.03, 0.5), strict=True))
 _PILOT_TICK_SECONDS, _PILOT_TICKS = 0.002, (5, 13)  # samples are 5 to 12 ticks apart
@@ -177,7 +185,8 @@ def draw_pick(task: Task, rng: Generator) -> tuple[Array, float]:
 
 def draw_start(setup: Setup, rng: Generator) -> Array:
     """The arm's first configuration."""
-    return np.array(setup.start) + rng.normal(0, _START_SPREAD, len(setup.start))
+    spread = _FOLDED_SPREAD if setup.rests_folded else _START_SPREAD
+    return np.array(setup.start) + rng.normal(0, spread, len(setup.start))
 
 
 def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
@@ -187,12 +196,15 @@ def _demonstrate(setup: Setup, seed: int, index: int) -> Trajectory:
     pick, yaw = draw_pick(task, np.random.default_rng(key))
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         rng = np.random.default_rng([*key, attempt])
-        waypoints = script.waypoints(rng, pick, yaw, setup.fixture_position)
+        x, y, z = np.divide(setup.fixture_position, setup.scale)
+        at_full_size = script.waypoints(rng, pick / setup.scale, yaw, (x, y, z))
+        waypoints = [replace(waypoint, position=setup.scale * waypoint.position) for waypoint in at_full_size]
         time, positions, opening = _perform(setup, waypoints, rng)
         motion = _record(f"demo{index:04d}", setup, time, positions, opening, rng)
         playback = play(setup, setup.with_object_at(motion, setup.resting_pose(pick, yaw)))
         fault = fault_in(playback, setup)
         if not fault:
+            motion = _as_measured(setup, motion, playback) if setup.robot in SO_ARMS else motion
             return replace(motion, objects=_tracked(setup, playback, motion.time), task=task.goal)
     raise DataError(f"{setup}: demonstration {index} of seed {seed} {fault} in its last attempt. Choose another seed.")
 
@@ -202,7 +214,11 @@ def _perform(setup: Setup, waypoints: list[_Waypoint], rng: Generator) -> tuple[
     rig, start = setup.rig, draw_start(setup, rng)
     pads = np.array([waypoint.position for waypoint in waypoints])
     rotations = np.array([waypoint.rotation.as_matrix() for waypoint in waypoints])
-    moves = np.diff(np.vstack([start, setup.configurations_for(pads, rotations, start)]), axis=0)
+    goals = setup.configurations_for(pads, rotations, np.array(setup.posture) if setup.posture else start)
+    if setup.rests_folded:
+        goals = np.vstack([goals, draw_start(setup, rng)])
+        waypoints = [*waypoints, replace(waypoints[-1], seconds=_FOLDING_SECONDS)]
+    moves = np.diff(np.vstack([start, goals]), axis=0)
     spans, grip_times = _schedule(waypoints, rng)
 
     time = np.arange(0, sum(spans[-1]) + _END_SECONDS, _STEP_SECONDS)
@@ -217,10 +233,15 @@ def _perform(setup: Setup, waypoints: list[_Waypoint], rng: Generator) -> tuple[
     tremor = _TREMOR * _smooth_noise(rng, positions.shape, _TREMOR_WIDTH)
     positions += (1 - _CARE * near_grip) * drift + tremor
     closed, opened = (((time - grip_time) / _GRIP_SECONDS).clip(0, 1) for grip_time in grip_times)
+    opening = 1 - closed + opened
+    if setup.rests_folded:  # it opens on its way to the object, and closes as it folds up
+        (first, first_seconds), (last, last_seconds) = spans[0], spans[-1]
+        opening *= _minimum_jerk(2 * (time - first) / first_seconds - 0.5)
+        opening *= 1 - _minimum_jerk(2 * (time - last) / last_seconds - 0.5)
     return (
         slowed(time, positions, _SPEED_FRACTION * rig.limits("speed")),
         into_range(positions, rig.limits("lower"), rig.limits("upper")),
-        1 - closed + opened,
+        opening,
     )
 
 
@@ -252,11 +273,14 @@ def _smooth_noise(rng: Generator, shape: tuple[int, ...], width: float) -> Array
 
 
 def _record(name: str, setup: Setup, time: Array, positions: Array, opening: Array, rng: Generator) -> Trajectory:
-    """Sample and round a motion as the real set's files do: Baxter's at 100 Hz, and Sawyer's in uneven steps."""
+    """Sample and round a motion as the real set's files do. Sawyer's are in uneven steps."""
     spline = CubicSpline(time, positions)
     if setup.robot == "baxter":
         samples = np.arange(int(_MIME_RATE * time[-1])) / _MIME_RATE
         values = (np.round(spline(samples) / _BAXTER_ENCODER_STEP) * _BAXTER_ENCODER_STEP).round(6)
+    elif setup.robot in SO_ARMS:
+        samples = np.arange(int(_LEROBOT_RATE * time[-1])) / _LEROBOT_RATE
+        values = np.round(spline(samples) / _SERVO_STEP) * _SERVO_STEP
     else:
         samples = np.r_[0, rng.integers(*_PILOT_TICKS, len(time) * 2).cumsum() * _PILOT_TICK_SECONDS]
         samples = samples[samples < time[-1]]
@@ -266,6 +290,44 @@ def _record(name: str, setup: Setup, time: Array, positions: Array, opening: Arr
     return Trajectory(
         name, samples, values, setup.rig.joints, simulated=True, gripper=gripper, gripper_names=list(channels)
     )
+
+
+def _as_measured(setup: Setup, motion: Trajectory, playback: Playback) -> Trajectory:
+    """As LeRobot records it: in degrees, with the gripper's state among the joints and its command as the action."""
+    assert motion.gripper is not None
+    ((channel, wide),) = setup.gripper.channels.items()
+    state = wide * np.interp(motion.time, playback.time, setup.gripper.opening_at(playback.positions[:, -1]))
+    state = state.clip(0, wide)
+    names = [*(f"{joint}.pos" for joint in motion.joints), channel]
+    action = np.column_stack([np.zeros_like(motion.positions), motion.gripper[:, 0] - state])
+    positions = np.column_stack([motion.positions, state])
+    layout = _lerobot_layout(tuple(names), setup.task.objects[0].name)
+    return Trajectory(motion.name, motion.time, positions, names, True, layout=layout, _signals={"action": action})
+
+
+@cache
+def _lerobot_layout(names: tuple[str, ...], tracked: str) -> Layout:
+    """With an action that is the state, plus each recording's signal."""
+    columns = [Column(name, name, "" if is_gripper(name) else "deg") for name in names]
+    labels = [f"{tracked}.{component}" for component in COMPONENTS]
+    columns += [Column(f"object.{it}", it, array=ENVIRONMENT, index=index) for index, it in enumerate(labels)]
+    features = {
+        key: {"dtype": "float32", "shape": [len(own)], "names": list(own)}
+        for key, own in (("action", names), ("observation.state", names), (ENVIRONMENT, labels))
+    }
+    rules = [{"kind": "position", "state": index, "lead": 0, "scale": 1, "offset": 0} for index in range(len(names))]
+    facts = {"fps": _LEROBOT_RATE, "robot_type": "so101_follower", "features": features, "state": "observation.state"}
+    return Layout(tuple(columns), calibration="degrees", lerobot={**facts, "grippers": {}, "rules": {"action": rules}})
+
+
+def write_recordings(folder: Path, setup: Setup, demonstrations: Sequence[Trajectory]) -> None:
+    """In the layout of the real data sets for the setup's robot."""
+    if setup.robot in SO_ARMS:
+        write_v3(folder, ExportSet.of(Batch(trajectories=demonstrations), own=True))
+    elif setup.robot == "baxter":
+        write_mime(folder, demonstrations)
+    else:
+        write_pilot(folder, demonstrations, bins=setup.task.name.startswith("bins"))
 
 
 def _tracked(setup: Setup, playback: Playback, time: Array) -> dict[str, Array]:

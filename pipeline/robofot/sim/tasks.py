@@ -1,32 +1,21 @@
-"""The simulated tasks: what is on the table, what counts as success, and where each robot stands.
+"""The simulated tasks: what is on the table, and what counts as success.
 
 Lengths are in metres. Table coordinates have their origin in the centre of the table's top: x points away from the
-robot, y to its left, and z up. Recordings give their objects in another frame, which differs between the robots.
-This module does not import PyBullet.
+robot, y to its left, and z up. This module does not import PyBullet.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from robofot.data.grippers import named_channels
-from robofot.data.trajectory import Array, Trajectory
-from robofot.errors import DataError, SettingError, check_choice, listing
-from robofot.io.writing import read_json, write_json
-from robofot.kinematics.matching import rig_for
-from robofot.kinematics.rigs import Rig
-from robofot.kinematics.robots import ARMS, joint_key
+from robofot.data.trajectory import Array
 
 Point = tuple[float, float, float]
 
 ORIGIN = (0.0, 0.0, 0.0)
-SCENE_FILE = ".scene.json"  # hidden, so that no reader takes it for a recording
-_FINGER_STROKE = 0.020833  # the travel of one finger
 _PICK_MARGIN = 0.04  # around the demonstrations' picks, within which an object may be put under a grasp
 _MIN_BLOCK_LIFT = 0.1
 _MAX_BLOCK_DROP = 0.03  # the height from which the block may be released
@@ -42,6 +31,9 @@ class Shape:
     size: Point  # a cylinder's axis is its own z
     centre: Point
     rpy: Point = (0, 0, 0)  # roll, pitch and yaw
+
+    def scaled(self, scale: float) -> "Shape":
+        return replace(self, size=_times(scale, self.size), centre=_times(scale, self.centre))
 
 
 @dataclass(frozen=True)
@@ -60,6 +52,21 @@ class Prop:
     decoration: tuple[Shape, ...] = ()  # drawn, but not solid
     radius: float = 0.0  # of a fixture: an object whose centre is this near its axis is in it or on it
 
+    def scaled(self, scale: float) -> "Prop":
+        """Its mass falls only with the area, since the solver lets a gripper crush what weighs a gram."""
+        return replace(
+            self,
+            shapes=tuple(shape.scaled(scale) for shape in self.shapes),
+            mass=scale**2 * self.mass,
+            centre_of_mass=_times(scale, self.centre_of_mass),
+            decoration=tuple(shape.scaled(scale) for shape in self.decoration),
+            radius=scale * self.radius,
+        )
+
+
+def _times(scale: float, point: Point) -> Point:
+    return scale * point[0], scale * point[1], scale * point[2]
+
 
 def _walls(centre: Point, sides: int, inner: float, thickness: float, height: float) -> tuple[Shape, ...]:
     """A regular polygon of walls that stand on `centre`, each `inner` from it."""
@@ -73,10 +80,10 @@ def _walls(centre: Point, sides: int, inner: float, thickness: float, height: fl
     return tuple(walls)
 
 
-_TABLE_HEIGHT = 0.76
-FLOOR = Prop("floor", (0.87, 0.89, 0.92), (Shape("box", (40, 40, 0.2), (0, 0, -_TABLE_HEIGHT - 0.1)),))
+TABLE_HEIGHT = 0.76
+FLOOR = Prop("floor", (0.87, 0.89, 0.92), (Shape("box", (40, 40, 0.2), (0, 0, -TABLE_HEIGHT - 0.1)),))
 _LEGS = tuple(
-    Shape("box", (0.045, 0.045, _TABLE_HEIGHT - 0.04), (x, y, -_TABLE_HEIGHT / 2 - 0.02))
+    Shape("box", (0.045, 0.045, TABLE_HEIGHT - 0.04), (x, y, -TABLE_HEIGHT / 2 - 0.02))
     for x in (-0.23, 0.23)
     for y in (-0.37, 0.37)
 )
@@ -167,10 +174,10 @@ class ObjectMotion:
     @property
     def stands(self) -> bool:
         """Whether the first object ends upright on the table."""
-        return _stands(self.positions[-1, 0, 2] - self.positions[0, 0, 2], self.quaternions[-1, 0])
+        return stands(self.positions[-1, 0, 2] - self.positions[0, 0, 2], self.quaternions[-1, 0])
 
 
-def _stands(height: float, quaternion: Array) -> bool:
+def stands(height: float, quaternion: Array) -> bool:
     """Whether an object is upright on the table, at this height above its resting one."""
     upright = Rotation.from_quat(quaternion).as_matrix()[2, 2] > _UPRIGHT_COSINE
     return bool(upright and abs(height) < _STANDING_TOLERANCE)
@@ -181,7 +188,7 @@ class Task:
     """A task, on any robot.
 
     Once the object has been gripped and released, `fault` says what is wrong, if anything, given the objects' motion
-    and the fixture's position.
+    and the fixture's position at full size.
     """
 
     name: str
@@ -191,9 +198,24 @@ class Task:
     pick_centre: tuple[float, float]  # of the region in which the demonstrations pick
     pick_spread: tuple[float, float]  # half of that region's size
     fault: Callable[[ObjectMotion, Point], str | None]
+    scale: float = 1.0  # of all its lengths
+
+    def scaled(self, scale: float) -> "Task":
+        return replace(
+            self,
+            objects=tuple(prop.scaled(scale) for prop in self.objects),
+            fixture=self.fixture and self.fixture.scaled(scale),
+            pick_centre=_times(scale, (*self.pick_centre, 0))[:2],
+            pick_spread=_times(scale, (*self.pick_spread, 0))[:2],
+            scale=scale,
+        )
+
+    def fault_of(self, motion: ObjectMotion, fixture: Point) -> str | None:
+        return self.fault(replace(motion, positions=motion.positions / self.scale), _times(1 / self.scale, fixture))
 
     def in_pick_region(self, position: Array) -> bool:
-        return bool((np.abs(position[:2] - self.pick_centre) <= np.add(self.pick_spread, _PICK_MARGIN)).all())
+        margin = self.scale * _PICK_MARGIN
+        return bool((np.abs(position[:2] - self.pick_centre) <= np.add(self.pick_spread, margin)).all())
 
 
 def _bread_in_bin(motion: ObjectMotion, bin_position: Point) -> str | None:
@@ -238,220 +260,3 @@ TASKS = {
         Task("Picking-left", "block up and down again", (_BLOCK,), None, (0, -0.05), (0.09, 0.14), _block_lifted),
     )
 }
-
-
-@dataclass(frozen=True)
-class ParallelGripper:
-    """A robot's gripper. Every channel and finger is 0 when closed, so the polarity is never guessed."""
-
-    channels: Mapping[str, float]  # as the synthetic demonstrations record it: each one's value when open
-    fingers: Mapping[str, float]  # the model's two joints, likewise
-    pad_offset: float  # along the end effector's z, from its link to the centre of the pads
-
-
-_GRIPPERS = {
-    "sawyer": ParallelGripper(
-        {"r_gripper_l_finger_joint": _FINGER_STROKE, "r_gripper_r_finger_joint": -_FINGER_STROKE},
-        {"right_gripper_l_finger_joint": _FINGER_STROKE, "right_gripper_r_finger_joint": _FINGER_STROKE},
-        0.098,
-    ),
-    "baxter": ParallelGripper(
-        {"left_gripper": 100.0},
-        {"l_gripper_l_finger_joint": _FINGER_STROKE, "l_gripper_r_finger_joint": -_FINGER_STROKE},
-        -0.009,
-    ),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Grasp:
-    """The gripper as it first closes, in table coordinates."""
-
-    time: float
-    position: Array  # (3,) between the pads
-    yaw: float  # of an object that fits between the fingers
-
-
-@dataclass(frozen=True)
-class Frame:
-    """An upright frame, in table coordinates."""
-
-    origin: Point
-    yaw: float
-
-    def to_table(self, poses: Array) -> Array:
-        """(n, 7) poses in this frame, in table coordinates."""
-        turn = Rotation.from_euler("z", self.yaw)
-        rotations = turn * Rotation.from_quat(poses[:, 3:])
-        return np.column_stack([turn.apply(poses[:, :3]) + self.origin, rotations.as_quat()])
-
-    def from_table(self, poses: Array) -> Array:
-        """The inverse of `to_table`."""
-        origin = Rotation.from_euler("z", -self.yaw).apply(np.negative(self.origin))
-        return Frame(tuple(origin), -self.yaw).to_table(poses)
-
-
-# Two labs never track objects in the same frame. Sawyer's has its origin on the floor, and Baxter's at a table corner.
-_OBJECT_FRAMES = {"sawyer": Frame((-0.4, 0.5, -_TABLE_HEIGHT), -0.5), "baxter": Frame((0.28, -0.42, 0.0), np.pi / 2)}
-
-
-@dataclass(frozen=True)
-class Setup:
-    """A task on one robot, at that robot's table."""
-
-    task: Task
-    robot: str
-    base: Point  # in table coordinates
-    base_yaw: float
-    start: tuple[float, ...]  # the arm's usual first configuration
-    fixture_position: Point = ORIGIN  # in table coordinates
-
-    def __str__(self) -> str:
-        return f"{self.task.name} on {self.robot}"
-
-    @property
-    def gripper(self) -> ParallelGripper:
-        return _GRIPPERS[self.robot]
-
-    @property
-    def object_frame(self) -> Frame:
-        """The frame in which this robot's recordings give their objects."""
-        return _OBJECT_FRAMES[self.robot]
-
-    @property
-    def fixtures(self) -> list[tuple[Prop, Point]]:
-        """The table and what is fixed to it, each with its position."""
-        return [(TABLE, ORIGIN), *([(self.task.fixture, self.fixture_position)] if self.task.fixture else [])]
-
-    @cached_property
-    def rig(self) -> Rig:
-        return rig_for(next(arm.joints for arm in ARMS if arm.robot == self.robot), self.robot)
-
-    @cached_property
-    def _base_rotation(self) -> Array:
-        return Rotation.from_euler("z", self.base_yaw).as_matrix()
-
-    def gripper_poses(self, configurations: Array) -> tuple[Array, Array]:
-        """The positions (..., 3) between the pads and the rotations (..., 3, 3), in table coordinates."""
-        positions, rotations = self.rig.chains[0].forward(configurations)
-        pads = positions + self.gripper.pad_offset * rotations[..., 2]
-        return pads @ self._base_rotation.T + self.base, self._base_rotation @ rotations
-
-    def configurations_for(self, pads: Array, rotations: Array, posture: Array) -> Array:
-        """The inverse of `gripper_poses`, near `posture`."""
-        rotations = self._base_rotation.T @ rotations
-        positions = (pads - self.base) @ self._base_rotation - self.gripper.pad_offset * rotations[..., 2]
-        return self.rig.chains[0].inverse(positions, rotations, posture, posture=posture, iterations=20, tolerance=1e-3)
-
-    def mismatch(self, motion: Trajectory) -> str | None:
-        """Why the motion cannot be played here, or None if it can."""
-        keys = set(map(joint_key, motion.joints))
-        missing = [name for name in self.rig.joints if joint_key(name) not in keys]
-        if missing:
-            return f"{self} needs the joints {listing(missing, 7)}"
-        channels = named_channels(motion)
-        if channels and channels.keys().isdisjoint(self.gripper.channels):
-            name, wide = next(iter(self.gripper.channels.items()))
-            return f"{self} needs the gripper {name}, from 0 (closed) to {wide:g} (open), not {listing(channels, 3)}"
-        return None
-
-    def controller_mismatch(self, joints: Sequence[str], channels: Sequence[str]) -> str | None:
-        """Why a controller with these joints and gripper channels cannot drive the robot, or None if it can."""
-        if sorted(map(joint_key, joints)) != sorted(map(joint_key, self.rig.joints)):
-            return f"{self} needs just the joints {listing(self.rig.joints, 7)}"
-        if not channels or not set(channels) <= set(self.gripper.channels):
-            return f"{self} needs just the gripper {listing(self.gripper.channels)}"
-        return None
-
-    def commands(self, motion: Trajectory) -> tuple[Array, Array]:
-        """The arm's positions (T, 7), and the opening (T,) from 0 to 1. A motion without a gripper leaves it open."""
-        if problem := self.mismatch(motion):
-            raise DataError(f"Trajectory {motion.name!r} cannot be played: {problem}. Choose another task or robot.")
-        keys = list(map(joint_key, motion.joints))
-        columns = [keys.index(joint_key(name)) for name in self.rig.joints]
-        channels = named_channels(motion)
-        openings = [channels[name] / wide for name, wide in self.gripper.channels.items() if name in channels]
-        opening = np.mean(openings, axis=0).clip(0, 1) if openings else np.ones(len(motion.time))
-        return motion.positions[:, columns], opening
-
-    def grasp(self, motion: Trajectory) -> Grasp | None:
-        """The gripper at the first sample where it has closed past halfway, or None if it never does."""
-        arm, opening = self.commands(motion)
-        closings = np.flatnonzero((opening[:-1] >= 0.5) & (opening[1:] < 0.5)) + 1
-        if not len(closings):
-            return None
-        position, rotation = self.gripper_poses(arm[closings[0]])
-        yaw = np.arctan2(-rotation[0, 1], rotation[1, 1])
-        return Grasp(float(motion.time[closings[0]]), position, float(yaw))
-
-    def object_start(self, motion: Trajectory) -> Array | None:
-        """The first pose (7,) of the object's centre of mass in table coordinates, or None if the motion lacks it."""
-        poses = motion.objects.get(self.task.objects[0].name)
-        return None if poses is None else self.object_frame.to_table(poses[:1])[0]
-
-    def with_object_at(self, motion: Trajectory, start: Array) -> Trajectory:
-        """The motion, with its object standing still at a pose (7,) in table coordinates."""
-        poses = self.object_frame.from_table(start[None]).repeat(len(motion.time), axis=0)
-        return replace(motion, objects={self.task.objects[0].name: poses})
-
-    def resting_pose(self, position: Array, yaw: float) -> Array:
-        """The pose (7,) of the object's centre of mass, when it stands on the table with its origin at this x and y."""
-        rotation = Rotation.from_euler("z", yaw)
-        centre = rotation.apply(self.task.objects[0].centre_of_mass) + np.r_[position[:2], 0]
-        return np.r_[centre, rotation.as_quat()]
-
-    def rests_on_table(self, pose: Array) -> bool:
-        """Whether the object would stand on the table with its centre of mass at this pose (7,)."""
-        above = (np.abs(pose[:2]) < np.divide(TABLE.shapes[0].size[:2], 2)).all()
-        return bool(above and _stands(pose[2] - self.task.objects[0].centre_of_mass[2], pose[3:]))
-
-    def offsets_from(self, source: "Setup") -> tuple[list[float], list[float]]:
-        """MotionFOT's `base_offset` and `tool_offset`, with which these pads follow the source's over the table."""
-        base = np.subtract(source.base, self.base) @ self._base_rotation
-        tool_length = source.gripper.pad_offset - self.gripper.pad_offset
-        return [*base.tolist(), 0, 0, source.base_yaw - self.base_yaw], [0, 0, tool_length, 0, 0, 0]
-
-
-_SAWYER_BASE = (-0.62, 0.0, 0.09)
-_SAWYER_DOWN = (0.0, -1.18, 0.0, 2.18, 0.0, 0.57, 1.75)
-_BAXTER_DOWN = (-0.08, -1.0, -0.9, 1.8, 0.55, 1.0, -0.3)
-_BAXTER_LEVEL = (0.25, -0.55, -0.6, 1.9, 0.0, -0.9, 0.4)
-SETUPS = (  # each task's first robot is the paper's
-    Setup(TASKS["bins-Bread"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN, (0.02, 0.2, 0.0)),
-    Setup(TASKS["pegs-RoundNut"], "sawyer", _SAWYER_BASE, 0.0, _SAWYER_DOWN, (0.16, -0.04, 0.0)),
-    Setup(TASKS["Pour-left"], "baxter", (-0.78, -0.34, 0.08), 0.0, _BAXTER_LEVEL, (0.1, -0.15, 0.0)),
-    Setup(TASKS["Picking-left"], "baxter", (-0.66, -0.35, 0.16), 0.0, _BAXTER_DOWN),
-    # Its bin is 15 cm from Sawyer's, so no rigid map takes both the pick and the drop to the right place.
-    Setup(TASKS["bins-Bread"], "baxter", (-0.73, -0.18, 0.17), -0.26, _BAXTER_DOWN, (0.11, 0.32, 0.0)),
-)
-
-
-def get_setup(task: str, robot: str | None = None) -> Setup:
-    """The setup of a task, by default on the paper's robot."""
-    check_choice("task", task, TASKS)
-    setups = {setup.robot: setup for setup in SETUPS if setup.task.name == task}
-    if robot and robot not in setups:
-        raise SettingError(f"{task} is not simulated on {robot!r}. Choose from: {listing(setups)}.")
-    return setups[robot or next(iter(setups))]
-
-
-def mark_scene(folder: Path, setup: Setup) -> None:
-    """Record that the motions in and below a folder belong to this setup."""
-    write_json(folder / SCENE_FILE, {"task": setup.task.name, "robot": setup.robot, "fixture": setup.fixture_position})
-
-
-def scene_of(path: Path) -> Setup | None:
-    """The setup that `mark_scene` recorded for this path or a folder above it, or None."""
-    files = (folder / SCENE_FILE for folder in (path.resolve(), *path.resolve().parents))
-    file = next(filter(Path.is_file, files), None)
-    if file is None:
-        return None
-    try:
-        marker = dict(read_json(file))
-        # Earlier releases wrote no position, and had every robot's fixture where the paper's robot has it.
-        x, y, z = map(float, marker.pop("fixture", get_setup(marker["task"]).fixture_position))
-        return replace(get_setup(**marker), fixture_position=(x, y, z))
-    except (KeyError, TypeError, ValueError, SettingError) as error:
-        raise DataError(
-            f"{file}: names no simulated task, robot and fixture position. Correct it, or run `dvc repro`."
-        ) from error

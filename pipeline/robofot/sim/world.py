@@ -120,7 +120,7 @@ class World:
         orientation = pybullet.getQuaternionFromEuler((0, 0, yaw))
         with tempfile.TemporaryDirectory() as folder, _quiet():
             path = Path(folder, "robot.urdf")
-            path.write_bytes(urdf)
+            path.write_bytes(urdf.replace(b"><", b">\n<"))  # PyBullet breaks a line of over 8 KiB anywhere
             # Drawing a frame for each new shape would make loading take minutes; the window turns it on again.
             self.bullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, False)
             try:

@@ -22,7 +22,7 @@ from robofot.io.options import ReadOptions, calibration_files
 from robofot.io.recordings import Recordings
 from robofot.io.writing import restore_interrupted
 from robofot.kinematics.matching import rig_for
-from robofot.sim.tasks import get_setup
+from robofot.sim.setups import get_setup
 
 _MAX_BYTES = 2**20
 _MAX_NODES = 100_000

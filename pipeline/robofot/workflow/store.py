@@ -20,7 +20,7 @@ from robofot.io.writing import read_json
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import Robot
-from robofot.sim.tasks import Setup, scene_of
+from robofot.sim.setups import Setup, scene_of
 from robofot.workflow.project import MapRun, Pair, Plan
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from robofot.forecast.networks import MLPNetwork, Network, NumpyLayers
 from robofot.forecast.optimisation import pick_device, seeded
 from robofot.forecast.policy.controller import FUTURE, Controller, Predict, State
 from robofot.forecast.policy.inputs import Inputs
-from robofot.forecast.policy.task import Task, command_limits, joint_mask, samples_of
+from robofot.forecast.policy.task import Task, command_limits, joint_mask, samples_of, waiting_for_grasps
 from robofot.forecast.policy.training import build, train
 from robofot.forecast.settings import BACKBONES, PolicySettings
 from robofot.forecast.weights import read_weights, write_weights
@@ -139,7 +139,7 @@ class Policy:
                 "No robot is known, so the policy keeps only to the demonstrations' ranges and speeds. Give `robot`."
             )
         usable = [it for it in generated if set(names) <= set(it.objects) and it.gripper_names == first.gripper_names]
-        motions = as_batch([*demonstrations.trajectories, *usable], "training set")
+        motions = waiting_for_grasps(as_batch([*demonstrations.trajectories, *usable], "training set"))
 
         task, joints = Task.of(motions, names, end_effectors, grasps is not None), joint_mask(first)
         duration, device = float(np.median(demonstrations.durations)), pick_device(self.settings.device)
@@ -228,7 +228,8 @@ class Policy:
                 the robot's base frame, and stays the same for the whole episode.
 
         Returns:
-            The joint positions (d,) and the gripper's channels (k,) to command.
+            The joint positions (d,) and the gripper's channels (k,) to command. Where the demonstrations command the
+            gripper further than an object lets it close, so does the policy.
 
         Raises:
             RobofotError: If an input is missing, not finite, of the wrong shape or evidently in another unit. The

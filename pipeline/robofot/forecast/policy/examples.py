@@ -39,6 +39,7 @@ class Motions:
     """Many motions end to end, with ROWS_PER_STEP rows for each of the policy's steps."""
 
     samples: Array  # (rows, columns + 1): the joints, the gripper's channels and the progress
+    commands: Array  # the same, with each gripper's command in place of its state
     poses: Array  # (rows, objects, 7)
     holders: np.ndarray  # (rows, objects)
     starts: np.ndarray  # (motions + 1,): each motion's first row
@@ -46,13 +47,14 @@ class Motions:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    def at(self, motions: np.ndarray, rows: Array) -> Array:
+    def at(self, motions: np.ndarray, rows: Array, commanded: bool = False) -> Array:
         """Samples (n, k, columns + 1) at fractional `rows` (n, k) of these (n,) motions, held past either end."""
         first, last = self.starts[motions, None], self.starts[motions + 1, None] - 1
         rows = (first + rows).clip(first, last)
         before = np.minimum(rows.astype(int), last - 1)
         weights = (rows - before)[..., None].astype(self.samples.dtype)
-        return (1 - weights) * self.samples[before] + weights * self.samples[before + 1]
+        values = self.commands if commanded else self.samples
+        return (1 - weights) * values[before] + weights * values[before + 1]
 
     @cached_property
     def _held_since(self) -> np.ndarray:
@@ -106,7 +108,7 @@ def draw_examples(
     rows[missed], now[missed], sizes[missed] = retries, retries - firsts[missed], 1
 
     ahead = np.arange(1, FUTURE + 1)
-    chunks = motions.at(chosen, now[:, None] + ROWS_PER_STEP * ahead * (1 - _waiting(sizes, ahead)))
+    chunks = motions.at(chosen, now[:, None] + ROWS_PER_STEP * ahead * (1 - _waiting(sizes, ahead)), commanded=True)
     chunks[..., :-1] += errors[:, None] * (1 - ahead / _RECOVERY_STEPS).clip(0)[:, None] ** 2
     positions, rotations = _objects(motions, rows, scene, history[:, -1])
     if noisy:

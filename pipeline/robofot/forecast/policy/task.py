@@ -1,19 +1,20 @@
 """What a policy reads from its motions before training: the tools, the objects, the progress and the limits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale
-from robofot.data.grippers import arm_columns, is_stepped
+from robofot.data.grippers import all_channels, arm_columns, gripper_columns, is_stepped
 from robofot.data.objects import resample_poses
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.errors import notify
 from robofot.forecast.policy.controller import Limits
 from robofot.forecast.policy.examples import RELEASED, ROWS_PER_STEP, UNTOUCHED, Motions
 from robofot.forecast.policy.features import Scene, Tool, homogeneous, rotation_terms
+from robofot.io.actions import with_gripper_commands
 from robofot.kinematics.rigs import Rig
 from robofot.retarget.cell.events import NO_OBJECT
 from robofot.retarget.cell.learning import learn_cell
@@ -22,6 +23,8 @@ from robofot.retarget.end_effector import EndEffectors, about_z, nearest_rotatio
 
 _USUAL_SIZE, _MIN_SIZE = 0.2, 0.03  # m: the spread of a tool's positions, where no robot is known, and at least
 _RANGE_MARGIN = 0.25  # of the widest range that a joint covers, by which commands may pass what was seen
+_GRASP_WAIT = 0.5  # s
+_MIN_GRIP = 0.1  # of a gripper's travel, by which its command passes its state
 _SPEED_MARGIN = 1.5  # times the fastest joint's top speed in the motions, which no command passes
 
 
@@ -33,6 +36,35 @@ def samples_of(motion: Trajectory) -> Array:
 def joint_mask(motion: Trajectory) -> Array:
     """(columns,): 1 for an arm's joint, and 0 for a gripper's channel."""
     return np.isin(np.arange(samples_of(motion).shape[1]), arm_columns(motion.joints)) * 1.0
+
+
+def waiting_for_grasps(motions: Batch) -> Batch:
+    """Where the gripper's command is known to go beyond its state, the arm waits at each grasp until it has closed.
+
+    Such a gripper holds only near the end of its stroke, and a policy's strokes are slower than those it learnt from.
+    """
+    first, gripper = motions.trajectories[0], GripperScale.of(motions)
+    if (
+        gripper is None
+        or np.abs(all_channels(with_gripper_commands(first)) - all_channels(first)).max()
+        < _MIN_GRIP * np.abs(gripper.travel).max()
+    ):
+        return motions
+    return Batch(trajectories=tuple(_waiting(motion, gripper) for motion in motions.trajectories))
+
+
+def _waiting(motion: Trajectory, gripper: GripperScale) -> Trajectory:
+    grasps = np.array([hold.grasp for hold in gripper.holds(motion) if hold.grasp is not None])
+    step = motion.duration / (len(motion.time) - 1)
+    time = motion.time[0] + np.arange(0, motion.duration + len(grasps) * _GRASP_WAIT + step / 2, step)
+
+    def stopping_at(moments: Array) -> Trajectory:
+        starts = moments + _GRASP_WAIT * np.arange(len(moments))
+        return motion._resampled(time - (time[:, None] - starts).clip(0, _GRASP_WAIT).sum(axis=1), time)
+
+    arm, fingers, inline = stopping_at(grasps), stopping_at(grasps + _GRASP_WAIT), gripper_columns(motion.joints)
+    arm.positions[:, inline] = fingers.positions[:, inline]
+    return replace(arm, gripper=fingers.gripper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +107,14 @@ class Task:
 
     def resampled(self, step: float) -> Motions:
         """For a policy whose steps are so many seconds long."""
-        samples, poses, holders = [], [], []
+        samples, commands, poses, holders = [], [], [], []
         for motion, (times, progress) in zip(self.motions.trajectories, self._milestones(), strict=True):
             at = motion.time[0] + np.arange(np.ceil(motion.duration * ROWS_PER_STEP / step) + 1) * step / ROWS_PER_STEP
             values = interpolate(at, motion.time, samples_of(motion))
             samples.append(np.column_stack([values, np.interp(at, times, progress)]))
+            commanded = with_gripper_commands(motion)
+            values = values if commanded is motion else interpolate(at, motion.time, samples_of(commanded))
+            commands.append(np.column_stack([values, samples[-1][:, -1]]))
             tracks = np.zeros((len(at), len(self.objects), 7))
             for index, tracked in enumerate(self.objects):
                 track = motion.objects[tracked.name]
@@ -87,7 +122,7 @@ class Task:
             poses.append(tracks)
             holders.append(self._holders(motion, at))
         starts = np.cumsum([0, *map(len, samples)])
-        return Motions(np.concatenate(samples), np.concatenate(poses), np.concatenate(holders), starts)
+        return Motions(np.vstack(samples), np.vstack(commands), np.vstack(poses), np.vstack(holders), starts)
 
     def _milestones(self) -> list[tuple[Array, Array]]:
         """For each motion, some times and the progress at them. Every grasp and release has the same in all motions."""
@@ -118,7 +153,8 @@ class Task:
 
 def command_limits(motions: Batch, demonstrations: int, rig: Rig | None, rate: float) -> Limits:
     """Near the range and the speeds of the motions, of which the first are demonstrations, and within the robot's."""
-    each, joints = [samples_of(motion) for motion in motions.trajectories], joint_mask(motions.trajectories[0])
+    each = [samples_of(with_gripper_commands(motion)) for motion in motions.trajectories]
+    joints = joint_mask(motions.trajectories[0])
     values, shown = np.concatenate(each), np.concatenate(each[:demonstrations])
     margin = _RANGE_MARGIN * (np.ptp(values, axis=0) * joints).max() * joints
     lower, upper = values.min(axis=0) - margin, values.max(axis=0) + margin

@@ -90,7 +90,10 @@ def _commanded_instead(place: str, offered: Sequence[Field], roles: dict[Field, 
     found = described(Use(field.path, role) for field, role in roles.items())
     if not found:
         raise NoJoints(f"{place}: holds no numbers over time. Give an array with a row for each sample.")
-    raise NoJoints(f"{place}: holds no joint positions, only {found}. If one of these has them, set `topic` to it.")
+    widest = max(roles, key=lambda field: field.width or 0).path
+    raise NoJoints(
+        f"{place}: holds no joint positions, only {found}. To read one all the same, set `topic` to {widest}."
+    )
 
 
 def choose_fields(place: str, fields: Sequence[Field], topic: str | None) -> Choice:

@@ -19,7 +19,7 @@ from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike, refuse_other_robot, rig_for, rig_within_limits
 from robofot.kinematics.rigs import Rig
 from robofot.retarget.pictures import report_on_pictures
-from robofot.sim.tasks import Grasp, Setup, mark_scene
+from robofot.sim.setups import Grasp, Setup, mark_scene
 from robofot.workflow.config import ExportParams
 from robofot.workflow.project import MapRun, Pair, Plan
 from robofot.workflow.report.success import SUCCESS_FILE, TRIAL_FILE, Attempt, Trial, success_metrics
@@ -138,7 +138,7 @@ def why_none_kept(record: Mapping[str, Any]) -> str | None:
 
 def _originals(source: Side | None, setup: Setup, motions: Sequence[Trajectory]) -> list[Trajectory]:
     """The source's recordings that these motions were mapped from, if those do the task of `setup` in simulation."""
-    if source is None or source.setup is None or source.setup.task is not setup.task:
+    if source is None or source.setup is None or source.setup.task.name != setup.task.name:
         return []
     names = {motion.name for motion in motions}
     return [it for it in source.recordings.trajectories if it.name in names and not source.setup.mismatch(it)]
@@ -175,17 +175,23 @@ def try_task(folder: Path, source: Side | None, target: Side) -> Trial:
     from robofot.sim.scene import judge_at
 
     mark_scene(folder, setup)
-    retargeted, source_grasps = [], {}
+    retargeted, source_grasps, scale = [], {}, 1.0
     if source and source.setup and (originals := _originals(source, setup, exported)):
         source_grasps = {original.name: source.setup.grasp(original) for original in originals}
-        retargeted = _plain_retargeting(originals, source.setup, target.recordings, setup)
-        write_trajectories(folder / _RETARGETED_FILE, retargeted)
+        scale = setup.scale / source.setup.scale
+        if scale == 1:  # a smaller arm cannot reach the source's paths at all
+            retargeted = _plain_retargeting(originals, source.setup, target.recordings, setup)
+            write_trajectories(folder / _RETARGETED_FILE, retargeted)
 
     def attempts(motions: Sequence[Trajectory], source_grasps: Mapping[str, Grasp | None]) -> list[Attempt]:
         found = []
         for outcome in judge_at(setup, motions):
             grasp, original = outcome.grasp, source_grasps.get(outcome.name)
-            cm = None if grasp is None or original is None else 100 * float(np.linalg.norm(grasp - original.position))
+            cm = (
+                None
+                if grasp is None or original is None
+                else 100 * float(np.linalg.norm(grasp - scale * original.position))
+            )
             found.append(
                 Attempt(
                     name=outcome.name, fault=outcome.fault, cm_from_source=cm, object_assumed=outcome.object_assumed

@@ -13,7 +13,7 @@ from robofot.io.export.csv import mark_simulated
 from robofot.io.recordings import Recordings
 from robofot.io.writing import stage_folder, write_json
 from robofot.kinematics.matching import refuse_mismatch, rig_for, rig_within_limits
-from robofot.sim.tasks import get_setup, mark_scene
+from robofot.sim.setups import get_setup, mark_scene
 from robofot.workflow.config import read_card
 from robofot.workflow.project import Plan, check_inputs, reached_from
 from robofot.workflow.store import DataFacts, SplitNames, Store
@@ -23,7 +23,7 @@ _USUAL_DEMONSTRATIONS = 5
 
 def run_simulate(plan: Plan) -> None:
     """Make synthetic demonstrations for the cards that have no path, in the real data sets' layouts."""
-    from robofot.sim.synthetic import simulate, write_mime, write_pilot  # the other stages need no PyBullet
+    from robofot.sim.synthetic import simulate, write_recordings  # the other stages need no PyBullet
 
     with stage_folder(plan.simulated) as folder:
         mark_simulated(folder)
@@ -33,10 +33,7 @@ def run_simulate(plan: Plan) -> None:
                 continue
             setup = get_setup(wanted.task, wanted.robot)
             demonstrations = simulate(wanted.task, wanted.count, wanted.seed, wanted.robot)
-            if setup.robot == "baxter":
-                write_mime(folder / name, demonstrations)
-            else:
-                write_pilot(folder / name, demonstrations, bins=wanted.task.startswith("bins"))
+            write_recordings(folder / name, setup, demonstrations)
             mark_simulated(folder / name)
             mark_scene(folder / name, setup)
 

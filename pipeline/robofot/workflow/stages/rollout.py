@@ -14,7 +14,7 @@ from robofot.data.trajectory import Trajectory
 from robofot.errors import RobofotWarning, printable
 from robofot.io.archive import StoredTrajectories
 from robofot.io.writing import stage_folder, write_json
-from robofot.sim.tasks import Setup
+from robofot.sim.setups import Setup
 from robofot.workflow.config import RolloutParams
 from robofot.workflow.project import MapRun, Pair, Plan
 from robofot.workflow.report.policies import (
@@ -66,7 +66,7 @@ def _reason_to_skip(store: Store, pair: Pair) -> str | None:
     demonstrations, name = store.part(pair.target, 0, "train").trajectories, setup.task.objects[0].name
     if any(set(demonstration.objects) != {name} for demonstration in demonstrations):
         return f"the target's recordings must track just the {name}"
-    if source and source.task is not setup.task and not params.other_tasks:
+    if source and source.task.name != setup.task.name and not params.other_tasks:
         return "the source shows another task, and rollout.other_tasks is false"
     return setup.controller_mismatch(demonstrations[0].joints, demonstrations[0].gripper_names)
 
