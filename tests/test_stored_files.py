@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import so_arm
 from helpers import ROOT, smooth_curves, switches, table
 
 import robofot
@@ -103,3 +104,10 @@ def test_policies_command_what_they_did(name, stored):
     policy = robofot.Policy.load(POLICIES / name)
     commands = [np.hstack(policy.select_action(*stored["inputs"])) for _ in range(6)]
     np.testing.assert_allclose(commands[-1], stored["sixth command"], atol=1e-5)
+
+
+def test_an_so_arms_calibration_and_commands(tmp_path):
+    robofot.save(robofot.load(V3 / "so-arm.h5"), tmp_path / "set", "lerobot-v3")
+    ((state, action),) = so_arm.exported(tmp_path / "set", "observation.state", "action")
+    wanted = [so_arm.in_convention(part, "percent") for part in so_arm.episode(0)]
+    np.testing.assert_allclose([state, action], wanted, atol=1e-3)

@@ -16,7 +16,7 @@ from robofot.sim import scene
 from robofot.sim.render import Panel
 from robofot.sim.scene import grasp_position, judge
 from robofot.sim.setups import SCENE_FILE, SETUPS, get_setup, mark_scene, scene_of
-from robofot.sim.synthetic import simulate, write_mime, write_pilot
+from robofot.sim.synthetic import simulate, write_recordings
 from robofot.workflow.config import ExportParams
 from robofot.workflow.stages.export import Side, export_motions, replay_motion, try_task
 
@@ -51,13 +51,21 @@ def opened(setup, curve, opening):
     )
 
 
-@pytest.mark.parametrize("setup", SETUPS, ids=str)
+def test_the_so101_is_recorded_as_lerobot_does_and_the_sawyers_motions_do_its_task(tmp_path):
+    small = get_setup("bins-Bread", "so101")
+    write_recordings(tmp_path, small, simulate("bins-Bread", 5, 7, "so101"))
+    five = robofot.load(tmp_path, calibration="auto")
+    start = five[0].positions[0]
+    assert np.degrees(start[1]) < -90 < 80 < np.degrees(start[2]) and start[5] < 5  # folded, with the gripper closed
+    source = simulate("bins-Bread", 8, 7)
+    playable = robofot.make_playable(robofot.MotionFOT().fit(source, five).transform(source[:3]), demonstrations=five)
+    assert [outcome.fault for outcome in judge(playable.kept, "bins-Bread", "so101")] == [None] * 3
+
+
+@pytest.mark.parametrize("setup", [it for it in SETUPS if it.robot != "so101"], ids=str)
 def test_synthetic_demonstrations_do_their_task_as_read_back_from_their_files(setup, tmp_path):
     curves = demonstrations(setup)
-    if setup.robot == "baxter":
-        write_mime(tmp_path, curves)
-    else:
-        write_pilot(tmp_path, curves, bins=setup is SAWYER)
+    write_recordings(tmp_path, setup, curves)
     read = robofot.load(tmp_path, curves[0].joints)[1]
     for part in ("time", "positions", "gripper"):
         np.testing.assert_allclose(getattr(read, part), getattr(curves[1], part), atol=1e-12)

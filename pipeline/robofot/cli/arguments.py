@@ -158,8 +158,16 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--all", action="store_true", help="list every recording and finding")
     _reading(parser)
 
-    parser = command("download", "inspecting", "fetch a card's data set and unpack its joint files")
+    parser = command("download", "getting_data", "fetch a card's data set and unpack its joint files")
     parser.add_argument("card", type=Path, help="a card, or the name of one that comes with robofot")
+
+    parser = command("simulate", "getting_data", "make synthetic demonstrations to try robofot on")
+    parser.add_argument(
+        "card", type=Path, help="bins-bread (Sawyer), bins-bread-baxter, bins-bread-so101, or another card"
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="the folder to write")
+    parser.add_argument("-n", "--count", type=_COUNT, metavar="N", help="how many (default: the card's)")
+    parser.add_argument("--seed", type=_SEED, metavar="N", help="of the placements (default: the card's)")
 
     parser = command("map", "mapping", "map the source to the target robot, check the motions, and export them")
     parser.add_argument("source", type=Path, help=_DATA)

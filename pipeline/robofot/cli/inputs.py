@@ -91,7 +91,7 @@ def card_for(path: Path, arguments: Namespace, side: str | None = None) -> Datas
         values["robot"] = arguments.source_robot
     card = DatasetCard.checked(values, f"Reading {path}")
     if not card.path:
-        raise DataError(f"{path}: has no path. Set one, or run `dvc repro` and give datasets/simulated/{path.stem}.")
+        raise DataError(f"{path}: has no path. Set one, or make its recordings with `robofot simulate`.")
     return card
 
 

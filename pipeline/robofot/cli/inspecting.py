@@ -17,10 +17,9 @@ from robofot.data.groups import MAX_GROUPS, group_takes
 from robofot.data.segments import find_takes
 from robofot.data.trajectory import Trajectory
 from robofot.data.wraps import unwrapped
-from robofot.errors import DataError, SettingError, printable, suggestion
+from robofot.errors import DataError, SettingError, printable
 from robofot.io.columns.selection import by_role
 from robofot.io.columns.units import apparent_units
-from robofot.io.download import download
 from robofot.io.hub import is_address
 from robofot.io.options import calibration_files
 from robofot.io.recordings import Recordings
@@ -29,8 +28,7 @@ from robofot.kinematics.matching import mismatch, recognise, rig_for, unknown_ro
 from robofot.kinematics.rigs import Rig
 from robofot.retarget.end_effector import EndEffectors
 from robofot.retarget.invariants.keeping import described, find_invariants
-from robofot.workflow.config import DatasetCard, card_root, read_dataset_card
-from robofot.workflow.project import templates
+from robofot.workflow.config import DatasetCard, card_root
 from robofot.workflow.report.tables import Table
 
 _LISTED = 8
@@ -129,7 +127,9 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     kind = "simulated recording(s)" if batch.simulated else "recording(s)"
     joints = f"{len(batch.arm.joints)} joints" + ("" if batch.arm is batch else " and a gripper")
     robot = rig.robot.name if rig else f"{unknown_robot(batch.joints, batch.layout)}; --robot names it"
-    open_end = f" The gripper is open at its {found[0].gripper_open} values." if found[0].gripper_open else ""
+    on_gripper = f" The gripper is open at its {found[0].gripper_open} values." if found[0].gripper_open else ""
+    if not rig and batch.arm is batch and found[0].gripper is None:
+        on_gripper = " No gripper was found; if one of these joints is the gripper, --gripper names its column."
     shown = found if everything else found[:_LISTED]
     rows = [[recording.name, len(recording.time), recording.duration] for recording in shown]
     title = "Recordings" if len(shown) == len(found) else f"The first {len(shown)} recordings (--all lists the rest)"
@@ -141,7 +141,7 @@ def _describe(found: Recordings, rig: Rig | None, everything: bool) -> list[str]
     return [
         f"{len(found)} {kind}, read as {found.format}: {joints}, about {batch.rate:.3g} Hz, "
         f"{batch.durations.min():.3g} to {batch.durations.max():.3g} s long.",
-        f"Robot: {robot}.{open_end}\n",
+        f"Robot: {robot}.{on_gripper}\n",
         _joint_table(found, batch.arm.joints).markdown(),
         *_objects(found),
         *_tasks(found, everything),
@@ -209,27 +209,3 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.card:
         _write_card(arguments.card, card, found, rig)
         print(f"Card: {arguments.card}")
-
-
-def _named_card(name: str) -> tuple[Path, DatasetCard]:
-    """The project's card of this name, or else robofot's own, which then unpacks below the working folder."""
-    if (own := Path("datasets", f"{name}.yaml")).is_file():
-        return own, read_dataset_card(own)
-    known = {path.stem: path for path in sorted((templates() / "datasets").glob("*.yaml"))}
-    if name not in known:
-        raise SettingError(f"There is no card {name!r}. {suggestion(name, known)}")
-    return known[name], read_dataset_card(known[name], root=Path())
-
-
-def run_download(arguments: Namespace) -> None:
-    if is_card(arguments.card):
-        path, card = arguments.card, read_dataset_card(arguments.card)
-    else:
-        path, card = _named_card(str(arguments.card))
-    if not card.url or not (card.download_to or card.path):
-        raise DataError(f"{path}: has no url and path to download to, so fetch it by hand. {card.description}".strip())
-    folder = Path(card.download_to or card.path or "")
-    if folder.is_dir() and any(folder.iterdir()):
-        print(f"{folder} holds files already. To download again, move it aside.")
-        return
-    print(f"Unpacked {download(card.url, folder, card.sha256)} joint file(s) into {folder}.")

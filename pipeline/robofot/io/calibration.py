@@ -34,7 +34,7 @@ _USUAL_HALF_RANGES = dict(zip(SO_JOINTS, (120.0, 105.0, 97.0, 104.0, 180.0), str
 
 _MAX_RADIANS, _MAX_PERCENT, _MAX_DEGREES = 7.0, 100.001, 750.0
 _ONLY_OLD, _NEVER_OLD = 120.0, -30.0  # the shoulder and the elbow pass these in one calibration alone
-_MIN_DISTINCT = 20  # values of a joint, from which the size of one servo count is measured
+_MIN_DISTINCT = 8  # values of a joint, from which the size of one servo count is measured
 _STEP_TOLERANCE = 0.01  # of a step, by which a value may miss its multiple
 _RANGE_COUNTS = (1200, 4096)  # that a calibrated range may have
 _MAX_EXAMINED = 50  # recordings
@@ -127,7 +127,7 @@ def count_size(values: Array) -> float | None:
 
 def _counts_in_range(step: float | None) -> int | None:
     """The counts in a joint's calibrated range, if one of them is this many percent."""
-    if step is None or min(abs(step - _DEGREES_PER_COUNT), abs(step - _OLD_DEGREES_PER_COUNT)) < 2e-6:
+    if step is None or min(abs(step - _DEGREES_PER_COUNT), abs(step - _OLD_DEGREES_PER_COUNT)) < 1e-5:
         return None
     counts = round(200 / step)
     return counts if abs(200 / step - counts) < 0.2 and _RANGE_COUNTS[0] <= counts <= _RANGE_COUNTS[1] else None

@@ -30,6 +30,8 @@ from robofot.io.columns.values import MISSING_ABOVE
 from robofot.io.options import ReadOptions
 from robofot.io.poses import read_objects
 
+_MAX_TURNS = 10  # of a joint; more suggest another unit than the stated one
+
 # Separating publishers
 _MIN_SWITCHES = 4  # between publishers; fewer mean one publisher that was restarted
 _DELAY_SEPARATION = 5  # the gap between two publishers' delays, relative to the spread of either
@@ -280,6 +282,10 @@ def _in_radians(raw: Raw, options: ReadOptions, values: Array, columns: Sequence
             values[:, index] = column.from_file(values[:, index])
     if not options.units and any(column.unit == "deg" for column in columns):
         raw.notes.append(("converted", "the header says degrees, so the angles were converted to radians."))
+    largest = np.abs(values[:, [column.unit == "deg" for column in columns]]).max(initial=0)
+    if largest > _MAX_TURNS * 2 * np.pi:
+        text = f"its angles reach {np.degrees(largest):.0f} degrees. If they are thousandths, set `units` to mdeg."
+        raw.notes.append(("counts", text))
     if options.unwrap:
         names, units = [column.name for column in columns], [column.unit for column in columns]
         for index, period in wrap_periods([values], names, units).items():

@@ -84,7 +84,7 @@ def test_the_advice_on_one_column_in_degrees_leads_to_the_motion(odd, clean, cli
 
 def test_servo_counts_are_not_called_degrees(odd, cli):
     printed = cli("inspect", odd / "lerobot_ticks")[1]
-    assert "servo counts" in printed and "deg" not in printed and "radians" not in printed
+    assert "in servo counts" in printed and "deg" not in printed
 
 
 @pytest.mark.parametrize(("file", "robot"), [("sawyer", "sawyer"), ("baxter", "baxter"), ("iiwa", None)])

@@ -168,3 +168,30 @@ def test_real_grippers_are_found_without_their_names_and_real_wrists_are_not(dat
     if has_one:
         unnamed = [Trajectory("all", it.time, np.c_[arm(it), all_channels(it)[:, -1]]) for it in found]
         assert unnamed_grippers(unnamed, None).columns == [arm(found[0]).shape[1]]
+
+
+def test_fingers_that_never_move_and_a_gripper_in_words(tmp_path):
+    words = np.where(GRIP > 0.5, "Open", "closed")
+    rows = np.column_stack([MOTION.time, MOTION.positions, np.full((len(GRIP), 2), 0.04), words])
+    path = tmp_path / "log.csv"
+    path.write_text("\n".join(map(",".join, [["t", *(f"q{it}" for it in range(9)), "gripper_state"], *rows])))
+    (found,) = robofot.load(path)
+    assert (len(found.joints), found.gripper_names) == (7, ("gripper_0", "gripper_1"))
+    (found,) = robofot.load(path, "q0,q1,q2,q3,q4,q5,q6")
+    np.testing.assert_array_equal(found.gripper[:, 0], GRIP > 0.5)
+
+
+def test_a_follower_gets_its_own_gripper_and_not_the_leaders(tmp_path):
+    names = [f"{arm}_{joint}" for arm in "ms" for joint in ("base", "shoulder", "elbow", "gripper")]
+    values = np.column_stack([MOTION.time, MOTION.positions[:, :3], 1 - GRIP, MOTION.positions[:, 3:6], GRIP])
+    np.savetxt(tmp_path / "pair.csv", values, delimiter=",", header=",".join(["t", *names]), comments="")
+    (found,) = robofot.load(tmp_path / "pair.csv", names[4:7])
+    assert found.gripper_names == ("s_gripper",)
+
+
+def test_degrees_that_are_thousandths_are_named_and_unix_seconds_are_no_joint(tmp_path):
+    values = np.column_stack([1.7e9 + MOTION.time.round(), 1000 * np.degrees(MOTION.positions)])
+    np.savetxt(tmp_path / "log.csv", values, delimiter=",")
+    with pytest.raises(robofot.RobofotError, match="--joints 1-7"):
+        robofot.load(tmp_path / "log.csv")
+    assert "set `units` to mdeg" in " ".join(robofot.load(tmp_path / "log.csv", "1-7", units="deg", rate=10).notices)

@@ -112,7 +112,9 @@ def named_by_option(option: str, terms: Terms, channels: Sequence[Channel], plac
             found = by_pattern(channels, term) or [it for it in channels if _ends_with(it.path, term)]
         if not found:
             offered = dict.fromkeys(filter(None, (it.name or it.array for it in channels)))
-            choices = suggestion(term, offered) if offered else f"Give a column's number, below {len(channels)}."
+            choices = suggestion(term, offered) if offered else ""
+            if unnamed := [it.column for it in channels if it.column is not None and not it.name]:
+                choices = f"{choices} Its columns {unnamed[0]} to {unnamed[-1]} go by those numbers.".lstrip()
             raise DataError(f"{place}: `{option}` names {term!r}, which it does not have. {choices}")
         chosen += found
     return list(dict.fromkeys(chosen))

@@ -7,7 +7,7 @@ as `joint_6`, is judged by how it behaves over the whole set.
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ _COMMAND_WORDS = {"cmd", "command", "target", "desired", "goal", "action"}  # in
 # Judging by behaviour
 _MAX_JUDGED, _MIN_SAMPLES = 20, 15  # recordings, and the samples that each needs
 _MIN_ARM, _MIN_TWO_ARMS = 4, 12  # columns: beside a gripper, and of two arms with their grippers
+_MIN_WITH_FINGERS = 8  # columns: six joints and two fingers
 _MIN_STROKE = 0.3  # of the column's range
 _MIN_RANGE, _MIN_QUANTA = 0.008, 10  # of a gripper: in its own unit, and in the smallest steps of the arm's joints
 _AT_THE_END, _MIN_END_SHARE = 0.03, 0.15  # it is this near an end of its range for this share of the time
@@ -115,6 +116,9 @@ def _detected(
     offered = raw.grippers or _by_name(raw, columns, set(chosen))
     offered = {name: read for name, read in offered.items() if name not in joints}
     readers = {name: read for name, read in offered.items() if _is_on_arm(name, joints)}
+    prefixes = {joint.partition("_")[0] + "_" for joint in joints}  # such as a leader's and a follower's
+    if len(prefixes) == 1:
+        readers = {name: read for name, read in readers.items() if name.startswith(tuple(prefixes))} or readers
     measured = {name: read for name, read in readers.items() if not _COMMAND_WORDS & set(words_of(name))}
     if measured or gripper_columns(joints):
         readers = measured
@@ -153,6 +157,7 @@ def read_grippers(
     if unread:
         text = f"{listing(unread, 3)} is not all numbers, so that gripper was left out. `gripper` chooses another."
         raw.notes.append(("gripper", text))
+        raw.uses = [replace(use, read=False) if use.name in unread else use for use in raw.uses]
     return found
 
 
@@ -203,6 +208,13 @@ def _beyond_the_arm(trajectory: Trajectory, robot: RobotLike | None) -> list[int
     return list(further) if len(further) <= 2 else []
 
 
+def _ends_in_two_fingers(trajectories: Sequence[Trajectory]) -> bool:
+    """Whether the last two columns are one small opening, as parallel fingers are even if they never move."""
+    first, second = np.abs(np.concatenate([item.positions[:, -2:] for item in trajectories[:_MAX_JUDGED]])).T
+    widest = max(first.max(), second.max())
+    return bool(_MIN_RANGE < widest < _MAX_FINGER_METRES and np.abs(first - second).max() < _AT_THE_END * widest)
+
+
 def _repeats_the_gripper(trajectory: Trajectory, column: int) -> bool:
     values, channels = trajectory.positions[:, column], all_channels(trajectory).T
     moving = [channel for channel in channels if np.ptp(channel) and np.ptp(values)]
@@ -244,6 +256,8 @@ def unnamed_grippers(trajectories: Sequence[Trajectory], robot: RobotLike | None
     numbered = [index for index, name in enumerate(patterns) if "0" in name and sizes[name] > _MIN_ARM]
     if len(numbered) == count and (further := _beyond_the_arm(first, robot)):
         return Unnamed(further, "the robot's arm has no more joints")
+    if len(numbered) == count >= _MIN_WITH_FINGERS and _ends_in_two_fingers(trajectories):
+        return Unnamed([count - 2, count - 1], "they are alike, and as small as two fingers' travel in metres")
     recordings = [item for item in trajectories[:_MAX_JUDGED] if len(item.time) >= _MIN_SAMPLES]
     if not recordings or not numbered:
         return Unnamed()

@@ -20,6 +20,8 @@ from robofot.io.robosuite.environment import Environment
 SKIP_ADVICE = "Check how it was recorded, or leave it out with `pattern` or `skip_bad`."
 TASK_KEYS = ("task", "language_instruction", "instruction", "task_description", "task_name")  # that hold a task's text
 
+_OPENINGS = {"open": 1.0, "opened": 1.0, "close": 0.0, "closed": 0.0, "": np.nan}
+
 Keys = tuple[str, ...]  # the path to a value in nested groups
 Terms = Sequence[str | int]  # where an object's pose or a gripper is, as in the options `objects` and `gripper`
 
@@ -80,6 +82,7 @@ class Raw:
     full_names: Sequence[str] | None = None  # with group and unit, to detect roles by; empty for a column of lists
     units: dict[int, str] = field(default_factory=dict)  # by column, where the file states them
     text_columns: frozenset[int] = frozenset()  # those without numbers
+    cells: Callable[[int], Sequence[str]] | None = None  # reads a table's column as text
     default: Sequence[int] | None = None  # the joints, if the format defines them
     content: Literal["unknown", "state", "joints"] = "unknown"  # what the format says that they hold
     is_table: bool = False  # whether they come from delimited text, where the `columns` option replaces the header
@@ -139,6 +142,11 @@ class Raw:
         self.objects[name] = self.fields[-1].path, "xyzw", "m"
 
     def column(self, index: int) -> Array:
+        """One column's numbers. A gripper's words are 1 for open and 0 for closed."""
+        if self.cells and index in self.text_columns:
+            words = [cell.casefold() for cell in self.cells(index)]
+            if any(words) and _OPENINGS.keys() >= set(words):
+                return np.array([_OPENINGS[word] for word in words])
         return self.take([index])[:, 0]
 
     def where(self, row: int) -> str:

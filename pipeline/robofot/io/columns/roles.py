@@ -94,7 +94,7 @@ def unnamed_roles(values: Array) -> list[Role]:
     # If the other columns rise evenly too, the first one is no more likely to be the time than they are.
     rises_alone = width > 1 and is_timestamp(values[:, 0]) and not is_timestamp(values[:, 1:].sum(axis=1) + _HUGE / 2)
     first = 0
-    if rises_alone and (values[0, 0] == 0 or values[-1, 0] > 2 * np.pi):
+    if (rises_alone and (values[0, 0] == 0 or values[-1, 0] > 2 * np.pi)) or values[:, 0].min() > _HUGE:
         roles[0], first = Role.TIME, 1
     for count in range(3, min((width - first) // 2, _MAX_UNNAMED_JOINTS) + 1):
         middle, end = first + count, first + 2 * count

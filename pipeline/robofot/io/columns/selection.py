@@ -79,7 +79,9 @@ def _abbreviated(names: Iterable[str], most: int) -> str:
         runs[_name_pattern(name)].append(name)
     shortened = []
     for run in runs.values():
-        shortened += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else run
+        numbers = [int("".join(filter(str.isdecimal, name))[:9] or 0) for name in run]
+        is_range = len(run) > 2 and numbers == list(range(numbers[0], numbers[0] + len(run)))
+        shortened += [f"{run[0]} to {run[-1]}"] if is_range else run
     return listing(shortened, most)
 
 

@@ -199,6 +199,7 @@ class _WideTable:
         table = self.table
         raw = Raw(table.place, self.width + len(self.items), self.take, lines=table.lines, notes=table.notes)
         raw.read_time = lambda column: parse_times(table.place, self.cells(column), table.lines, table.rows[-1])
+        raw.cells = self.cells
         raw.is_table = raw.sparse = True
         if self.header:
             units = self._describe(raw, self.header)
@@ -442,7 +443,8 @@ def _read_unnamed(wide: _WideTable, options: ReadOptions) -> Raw:
     error = NoJoints if is_note else DataError
     raise error(
         f"{table.place}: its {wide.width} columns have no names. Name them all in order with `columns` "
-        f"(--columns time,right_s0,...), or give `joints` as column numbers counted from 0.{_suggested_joints(raw)}"
+        f"(--columns time,right_s0,...), or give `joints` as column numbers counted from 0, and likewise any `gripper`."
+        f"{_suggested_joints(raw)}"
     )
 
 

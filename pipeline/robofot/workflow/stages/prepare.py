@@ -1,6 +1,7 @@
 """The stages that prepare the data: `simulate`, `load` and `split`."""
 
 from collections import Counter
+from pathlib import Path
 
 from robofot._hashing import digest
 from robofot.data.batch import as_batch
@@ -14,28 +15,30 @@ from robofot.io.recordings import Recordings
 from robofot.io.writing import stage_folder, write_json
 from robofot.kinematics.matching import refuse_mismatch, rig_for, rig_within_limits
 from robofot.sim.setups import get_setup, mark_scene
-from robofot.workflow.config import read_card
+from robofot.workflow.config import Simulation, read_card
 from robofot.workflow.project import Plan, check_inputs, reached_from
 from robofot.workflow.store import DataFacts, SplitNames, Store
 
 _USUAL_DEMONSTRATIONS = 5
 
 
-def run_simulate(plan: Plan) -> None:
-    """Make synthetic demonstrations for the cards that have no path, in the real data sets' layouts."""
+def write_simulated(folder: Path, wanted: Simulation) -> None:
+    """Synthetic demonstrations, in the layout of the real data sets for their robot."""
     from robofot.sim.synthetic import simulate, write_recordings  # the other stages need no PyBullet
 
+    setup = get_setup(wanted.task, wanted.robot)
+    write_recordings(folder, setup, simulate(wanted.task, wanted.count, wanted.seed, wanted.robot))
+    mark_simulated(folder)
+    mark_scene(folder, setup)
+
+
+def run_simulate(plan: Plan) -> None:
+    """Make synthetic demonstrations for the cards that have no path."""
     with stage_folder(plan.simulated) as folder:
         mark_simulated(folder)
         for name, card in plan.datasets.items():
-            wanted = card.simulate
-            if card.path or not wanted:
-                continue
-            setup = get_setup(wanted.task, wanted.robot)
-            demonstrations = simulate(wanted.task, wanted.count, wanted.seed, wanted.robot)
-            write_recordings(folder / name, setup, demonstrations)
-            mark_simulated(folder / name)
-            mark_scene(folder / name, setup)
+            if card.simulate and not card.path:
+                write_simulated(folder / name, card.simulate)
 
 
 def _facts(found: Recordings) -> DataFacts:
