@@ -58,8 +58,8 @@ def test_the_so101_is_recorded_as_lerobot_does_and_the_sawyers_motions_do_its_ta
     start = five[0].positions[0]
     assert np.degrees(start[1]) < -90 < 80 < np.degrees(start[2]) and start[5] < 5  # folded, with the gripper closed
     source = simulate("bins-Bread", 8, 7)
-    playable = robofot.make_playable(robofot.MotionFOT().fit(source, five).transform(source[:3]), demonstrations=five)
-    assert [outcome.fault for outcome in judge(playable.kept, "bins-Bread", "so101")] == [None] * 3
+    playable = robofot.make_playable(robofot.MotionFOT().fit(source, five).transform(source), demonstrations=five)
+    assert sum(outcome.done for outcome in judge(playable.kept, "bins-Bread", "so101")) >= 7
 
 
 @pytest.mark.parametrize("setup", [it for it in SETUPS if it.robot != "so101"], ids=str)

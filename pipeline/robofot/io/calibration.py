@@ -212,7 +212,9 @@ def _read_ranges(path: Path) -> dict[str, _Range] | None:
                 f"{path}: has no range_min and range_max for {joint}. Give the file that lerobot-calibrate wrote for "
                 "the follower arm, which is under ~/.cache/huggingface/lerobot/calibration/robots."
             )
-        ranges[joint] = low, high, -1 if entry and entry.get("drive_mode") else 1
+        if (drive_mode := content[joint].get("drive_mode", 0)) not in (0, 1):
+            raise DataError(f"{path}: the drive_mode of {joint} is neither 0 nor 1. Correct it.")
+        ranges[joint] = low, high, -1 if drive_mode else 1
     return ranges
 
 

@@ -83,7 +83,7 @@ def calibration_files(setting: str | None) -> list[Path]:
     """The files that the option `calibration` names, if any."""
     if not setting or setting in CALIBRATIONS:
         return []
-    return [Path(part.strip()).expanduser() for part in re.split(r"(?<=\.json),", setting)]
+    return [Path(part.strip()).expanduser() for part in re.split(r"(?i)(?<=\.json),", setting)]
 
 
 class ReadOptions(Settings):
@@ -136,7 +136,7 @@ class ReadOptions(Settings):
     def _known_calibration(cls, value: object) -> object:
         if isinstance(value, list | tuple | Path):
             value = str(value) if isinstance(value, Path) else ",".join(map(str, value))
-        if isinstance(value, str) and value not in CALIBRATIONS and not value.endswith(".json"):
+        if isinstance(value, str) and value not in CALIBRATIONS and not value.casefold().endswith(".json"):
             raise ValueError(f"unknown value {value!r}. {suggestion(value, CALIBRATIONS)} Or give a .json file.")
         return value
 

@@ -61,7 +61,7 @@ def test_poses_and_unknown_columns_are_not_called_joints(data):
     assert "tool's pose" in robofot.load(data / "odd-3/xyz_beside_quaternion.npz").notices[0]
     with pytest.raises(robofot.RobofotError, match="holds no joint positions"):
         robofot.load(data / "odd-3/frames_not_recordings.hdf5")
-    with pytest.raises(robofot.RobofotError, match=r"counted from 0\.$"):
+    with pytest.raises(robofot.RobofotError, match=r"any `gripper`\.$"):
         robofot.load(data / "odd-3/headerless_at_rest.csv")
 
 
