@@ -23,6 +23,7 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TypeVar
 
+from robofot._interrupts import HeldInterrupts
 from robofot._progress import outlast_closed_pipes, progress, show_progress
 from robofot.errors import RobofotError, SettingError, import_extra, notify
 
@@ -30,6 +31,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _FRESH_START = "spawn"
+_MIN_TURNS, _MAX_AT_ONCE = 256, 32  # a worker takes several items in a turn only if there are many
 _CONNECT_SECONDS = 10
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _KEPT_BYTES = 2**25  # the most that the second allows
@@ -97,6 +99,9 @@ def _pool(count: int, loop: Any = None) -> Iterator[ProcessPoolExecutor]:
     context = multiprocessing.get_context("fork" if _may_fork else _FRESH_START)
     pool = ProcessPoolExecutor(count, context, _start_worker, (loop,))
     try:
+        if _may_fork:
+            with HeldInterrupts():  # Ctrl-C would be lost in a fork's hooks, or reach a worker that is not set up
+                pool.submit(int)
         yield pool
     finally:
         for child in set(multiprocessing.active_children()) - others:
@@ -128,7 +133,8 @@ def in_parallel(
         return
     with _pool(count, (function, items)) as pool:
         try:
-            for outcome, notices in progress(pool.map(_run_item, range(len(items))), label, len(items)):
+            outcomes = pool.map(_run_item, range(len(items)), chunksize=min(len(items) // _MIN_TURNS + 1, _MAX_AT_ONCE))
+            for outcome, notices in progress(outcomes, label, len(items)):
                 for text, category in notices:
                     warnings.warn(text, category, stacklevel=1)
                 yield outcome

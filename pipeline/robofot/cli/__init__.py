@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from robofot._interrupts import is_interrupt, repeat_lost_interrupts
 from robofot._parallel import allow_forks, tune_memory
 from robofot._progress import outlast_closed_pipes, show_progress
 from robofot.cli.arguments import build_parser
 from robofot.errors import RobofotError, RobofotWarning, printable
+
+_NO_MEMORY = "The memory ran out. Check the durations with `robofot inspect`, or take fewer recordings or motions."
 
 
 def _show_warning(shown: set[str], message: Any, category: type[Warning], *_: Any) -> None:
@@ -27,6 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         outlast_closed_pipes()
         tune_memory()
         allow_forks()
+        repeat_lost_interrupts()
     arguments = build_parser().parse_args(argv)
     os.environ.setdefault("POT_BACKEND_DISABLE_PYTORCH", "1")  # saves seconds; we give POT only arrays
     for stream in (sys.stdout, sys.stderr):
@@ -40,10 +44,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = partial(_show_warning, set())
         try:
             getattr(importlib.import_module(f"robofot.cli.{module}"), function)(arguments)
-        except RobofotError as error:
-            print(f"Error: {printable(error)}", file=sys.stderr)
+        except (Exception, KeyboardInterrupt) as error:
+            if is_interrupt(error):
+                print("Interrupted. Nothing was left half written.", file=sys.stderr)
+                return 130
+            if not isinstance(error, RobofotError | MemoryError):
+                raise
+            text = error if isinstance(error, RobofotError) else f"{_NO_MEMORY} {error}"
+            print(f"Error: {printable(text)}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt:
-            print("Interrupted. Nothing was left half written.", file=sys.stderr)
-            return 130
     return 0

@@ -15,7 +15,7 @@ from robofot.errors import DataError, RobofotWarning, printable
 from robofot.forecast.baselines import all_windows, apply_filter, baseline_weights
 from robofot.forecast.settings import BASELINES
 from robofot.generate.sources import with_variation
-from robofot.io.writing import COMPARISON_MARK, write_text
+from robofot.io.writing import COMPARISON_MARK, only_run, write_text
 from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.registry import make_map
 from robofot.workflow.config import Params, PredictorCard, choose_predictors, read_yaml
@@ -153,6 +153,11 @@ def run_compare(arguments: Namespace) -> None:
     check_inputs(plan, [*arguments.source, arguments.target, *own_predictors(_rows(arguments)).values()])
     check_stages(plan, stages)
     write_text(output / COMPARISON_MARK, "")
+    with only_run(plan.work / "running", output):
+        _run(plan, stages, arguments)
+
+
+def _run(plan: Plan, stages: list[str], arguments: Namespace) -> None:
     failed = None
     for stage in stages:
         try:

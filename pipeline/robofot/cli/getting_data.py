@@ -42,6 +42,6 @@ def run_simulate(arguments: Namespace) -> None:
     given = {key: value for key in ("count", "seed") if (value := getattr(arguments, key)) is not None}
     wanted = card.simulate.model_copy(update=given)
     check_apart([path], [], [arguments.output])
-    with owned_folder(arguments.output) as folder:
+    with owned_folder(arguments.output, alone=True) as folder:
         write_simulated(folder, wanted)
     print(printable(f"Wrote {wanted.count} simulated demonstrations of {wanted.task} to {arguments.output}."))

@@ -175,7 +175,7 @@ def run_map(arguments: Namespace) -> None:
         print(f"Cross-validation chose {best.best_params}.")
         unfitted.set_params(**best.best_params)
     title = f"{source.name} → {target.name}, {method}"
-    with owned_folder(arguments.output) as folder:
+    with owned_folder(arguments.output, alone=True) as folder:
         fitted = fit_map(unfitted, source.recordings, target.recordings, folder / MAP_FILE, title, **known)
         map_source(fitted, source.recordings, target.recordings, folder / _MOTIONS_FILE, title)
         lines, failure = _export_and_report(arguments, folder, title, source, target)
@@ -199,7 +199,7 @@ def run_augment(arguments: Namespace) -> None:
         given, [robot_of(path, arguments, "source") for path in arguments.source], robot, arguments.seed
     )
     title = f"{', '.join(names) or 'no source'} → {target.name}, augment"
-    with owned_folder(arguments.output) as folder:
+    with owned_folder(arguments.output, alone=True) as folder:
         make_demonstrations(
             sources, target.recordings, robot, count, arguments.seed, folder / _MOTIONS_FILE, title, scenes
         )
@@ -214,7 +214,7 @@ def run_export(arguments: Namespace) -> None:
     check_apart([arguments.path], [card], [arguments.output])
     check_owned(arguments.output)
     curves = read_apart(card, [arguments.output])
-    with owned_folder(arguments.output) as folder:
+    with owned_folder(arguments.output, alone=True) as folder:
         record = export_motions(curves, None, card.robot, export_params(arguments), folder)
         require_kept(record)
     print(record["text"], f"The motions, and feasibility.json with each verdict: {arguments.output}", sep="\n")

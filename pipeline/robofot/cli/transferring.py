@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,10 +18,11 @@ from robofot.cli.mapping import (
     require_kept,
     robot_of,
 )
-from robofot.data.batch import Batch, as_batch
+from robofot.data.batch import Batch, evenly_spaced
 from robofot.errors import SettingError, listing, printable
 from robofot.generate.augmentation import generate
 from robofot.generate.sources import Source
+from robofot.io.archive import stored
 from robofot.io.export.robosuite import episodes_of
 from robofot.io.writing import MAP_FILE, owned_folder, write_json
 from robofot.kinematics.matching import rig_for
@@ -36,7 +38,7 @@ from robofot.workflow.stages.mapping import map_motions, save_paths
 from robofot.workflow.store import IRRELEVANT, PATHS_FILE, REASONS, exportable, left_out, left_out_lines
 
 _OWN_EXPORTS = {"lerobot": "lerobot-v3", "robosuite": "robomimic"}  # by the format that was read; others get CSV
-_REPLAY_FRAMES = 16
+_REPLAY_FRAMES, _MAX_EXAMPLES = 16, 500
 _REPLAY_FILE, _REPORT_FILE, _LEFT_OUT_FILE = "replay.gif", "report.html", "left-out.json"
 
 
@@ -105,17 +107,21 @@ def _make(arguments: Namespace, source: Side, target: Side | None, scenes: Scene
     for warning in caught:
         if str(warning.message) != fitted._explanation.verdict:  # which is printed with the answer
             warnings.warn(warning.message, stacklevel=1)
+    on_disk = partial(stored, scratch / "generated.h5")
     if count and target:
         sources = {source.name: Source(recordings, unfitted, {(): fitted})}
-        made, _ = generate(sources, target.recordings, count, arguments.seed, robot, scenes)
+        made = Batch(
+            trajectories=generate(sources, target.recordings, count, arguments.seed, robot, scenes, on_disk)[0]
+        )
         irrelevant = [recordings.trajectories[row].name for row in fitted._left_out(recordings)]
         omitted = {IRRELEVANT: irrelevant} if irrelevant else {}
     else:
         map_motions(fitted, recordings, path := scratch / "mapped.h5")
         made, omitted = exportable(path), left_out(path)
         if count:  # the retargeted motions take the place of demonstrations
-            made, _ = generate({}, made, count, arguments.seed, robot, scenes)
-    return _Transfer(source, target, fitted, as_batch(made, "transferred set"), bool(count), omitted)
+            examples = made.take(evenly_spaced(len(made), _MAX_EXAMPLES))
+            made = Batch(trajectories=generate({}, examples, count, arguments.seed, robot, scenes, on_disk)[0])
+    return _Transfer(source, target, fitted, made, bool(count), omitted)
 
 
 def _answer(transfer: _Transfer, record: dict[str, Any]) -> str:
@@ -177,7 +183,7 @@ def run_transfer(arguments: Namespace) -> None:
     source, target = _read_sides(arguments)
     params, output = _export_params(arguments, source, target), arguments.output
     robot = _target_robot(arguments)
-    with owned_folder(output) as folder, TemporaryDirectory(dir=folder) as scratch:
+    with owned_folder(output, alone=True) as folder, TemporaryDirectory(dir=folder) as scratch:
         transfer = _make(arguments, source, target, scenes, Path(scratch))
         record = export_motions(transfer.motions, target.recordings if target else None, robot, params, folder, source)
         require_kept(record)

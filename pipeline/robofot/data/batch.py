@@ -1,9 +1,9 @@
 """A validated set of trajectories, given as `Trajectory` objects or as one array, and its resampling."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from robofot.data.trajectory import Array, Trajectory, numbered_joints, resample
 from robofot.errors import DataError, listing
 
 Curves = Sequence[Trajectory] | Array
+Collect = Callable[[Iterable[Any]], Sequence[Any]]  # keeps motions as they are made: in a list, or in a file
+
+
+class Summary(NamedTuple):
+    length: int
+    duration: float
+    simulated: bool
+    gripper_names: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,30 +54,35 @@ class Batch:
             return tuple(self.trajectories[0].joints)
         return numbered_joints(self.array.shape[2])
 
+    @cached_property
+    def summaries(self) -> list[Summary]:
+        """Of each trajectory. They may be on disk, so this is the one pass through them."""
+        return [Summary(len(it.time), it.duration, it.simulated, tuple(it.gripper_names)) for it in self.trajectories]
+
     @property
     def length(self) -> int:
         """The median number of samples."""
         if self.array is None:
-            return int(np.median([len(item.time) for item in self.trajectories]))
+            return int(np.median([item.length for item in self.summaries]))
         return self.array.shape[1]
 
     @property
     def durations(self) -> Array:
         """(n,) in seconds. Each row of an array lasts 1."""
         if self.array is None:
-            return np.array([item.duration for item in self.trajectories])
+            return np.array([item.duration for item in self.summaries])
         return np.ones(len(self))
 
     @property
     def rate(self) -> float:
         """The median sample rate in Hz."""
         if self.array is None:
-            return float(np.median([(len(item.time) - 1) / item.duration for item in self.trajectories]))
+            return float(np.median([(item.length - 1) / item.duration for item in self.summaries]))
         return self.length - 1.0
 
     @property
     def simulated(self) -> bool:
-        return any(item.simulated for item in self.trajectories)
+        return any(item.simulated for item in self.summaries)
 
     @property
     def layout(self) -> Layout | None:
@@ -80,7 +93,7 @@ class Batch:
         """The batch without any gripper channel, whether in `positions` or in `gripper`."""
         if self.array is not None:
             return self
-        has_gripper = gripper_columns(self.joints) or any(item.gripper_names for item in self.trajectories)
+        has_gripper = gripper_columns(self.joints) or any(item.gripper_names for item in self.summaries)
         return self.columns(arm_columns(self.joints)) if has_gripper else self
 
     def columns(self, chosen: Sequence[int]) -> "Batch":
@@ -129,7 +142,7 @@ class Batch:
                 f"The {role} has {len(self.joints)} joints ({listing(self.joints)}), but {len(wanted)} are "
                 f"expected ({listing(wanted)}). Load it with those joints."
             )
-        return Batch(trajectories=tuple(_reordered(item, wanted) for item in self.trajectories))
+        return Batch(trajectories=tuple(reordered(item, wanted) for item in self.trajectories))
 
 
 def evenly_spaced(count: int, most: int) -> np.ndarray:
@@ -152,7 +165,7 @@ def as_batch(curves: Any, role: str) -> Batch:
         raise DataError(f"The {role} holds no trajectories. Give at least one.")
     if isinstance(curves, Sequence) and all(isinstance(item, Trajectory) for item in curves):
         joints = tuple(curves[0].joints)
-        return Batch(trajectories=tuple(_reordered(item, joints) for item in curves))
+        return Batch(trajectories=tuple(reordered(item, joints) for item in curves))
     return Batch(array=checked_array(curves, role))
 
 
@@ -181,7 +194,7 @@ def checked_array(values: Any, role: str) -> Array:
     return array
 
 
-def _reordered(trajectory: Trajectory, joints: tuple[str, ...]) -> Trajectory:
+def reordered(trajectory: Trajectory, joints: tuple[str, ...]) -> Trajectory:
     if trajectory.joints == joints:
         return trajectory
     if set(trajectory.joints) != set(joints):

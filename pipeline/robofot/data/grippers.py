@@ -21,7 +21,7 @@ from robofot.data.trajectory import Array, Trajectory, resample_grid
 from robofot.data.warps import KNOTS, phases_in
 
 if TYPE_CHECKING:
-    from robofot.data.batch import Batch
+    from robofot.data.batch import Batch, Summary
 
 _FINGER_WORDS = {"finger", "fingers", "knuckle", "thumb", "pinky"}
 _GRIPPER_WORDS = {"gripper", "grip", "jaw", "claw", "robotiq"}
@@ -103,7 +103,7 @@ def named_channels(trajectory: Trajectory) -> dict[str, Array]:
     return dict(zip([*inline, *trajectory.gripper_names], all_channels(trajectory).T, strict=True))
 
 
-def common_gripper(trajectories: Sequence[Trajectory]) -> tuple[str, ...]:
+def common_gripper(trajectories: Sequence["Trajectory | Summary"]) -> tuple[str, ...]:
     """The most frequent `gripper_names` among the trajectories that have any."""
     counts = Counter(tuple(item.gripper_names) for item in trajectories if item.gripper_names)
     return counts.most_common(1)[0][0] if counts else ()

@@ -1,5 +1,6 @@
 """Joint positions over time, with a gripper and objects, and linear resampling."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -13,6 +14,7 @@ from robofot.errors import DataError, notify
 Array = NDArray[np.floating]
 GRIPPER_ENDS = ("high", "low")
 VIDEO_TIME = "video time"  # the signal with the time of each sample's picture, from the start of its `_episode`
+_MAX_SPARSE_SECONDS = 3600.0  # that a trajectory with under one sample a second may last
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +72,8 @@ class Trajectory:
             raise self._error(f"has times or positions that are not numbers ({error}).") from error
         if positions.ndim != 2 or time.shape != positions.shape[:1] or not positions.shape[1]:
             raise self._error(f"needs time (T,) and positions (T, d), but got {time.shape} and {positions.shape}.")
+        if isinstance(self.name, str) and not self.name.isascii():
+            object.__setattr__(self, "name", _as_unicode(self.name))
         object.__setattr__(self, "time", time)
         object.__setattr__(self, "positions", positions)
         object.__setattr__(self, "joints", tuple(self.joints) or numbered_joints(positions.shape[1]))
@@ -105,6 +109,15 @@ class Trajectory:
         if not increasing.all():
             sample = increasing.argmin() + 1
             raise self._error(f"has a time that does not advance at sample {sample}. Drop that sample.")
+
+    def _check_duration(self) -> None:
+        """Before it is sampled at a rate, which would take gigabytes for a clock that jumped."""
+        if self.duration > max(_MAX_SPARSE_SECONDS, len(self.time)):
+            step = np.diff(self.time).argmax()
+            raise self._error(
+                f"lasts {self.duration:.3g} s with only {len(self.time)} samples, and its longest step follows sample "
+                f"{step}. Correct its timestamps, or read it with `time_unit`, or with `time` none and `rate`."
+            )
 
     def _checked_gripper(self) -> Array | None:
         if self.gripper is None:
@@ -199,6 +212,7 @@ class Trajectory:
         Returns:
             (floor(duration * rate) + 1, d) positions.
         """
+        self._check_duration()
         return self.at(self.time[0] + np.arange(int(self.duration * rate + 1e-9) + 1) / rate)
 
     def _resampled(self, at: Array, time: Array | None = None) -> "Trajectory":
@@ -216,6 +230,7 @@ class Trajectory:
 
     def _resampled_evenly(self, rate: float) -> "Trajectory":
         """The whole trajectory at `rate` Hz, starting at time 0."""
+        self._check_duration()
         times = even_times(self.time, rate)
         return self._resampled(times, np.arange(len(times)) / rate)
 
@@ -235,6 +250,11 @@ class Trajectory:
         if self.simulated:
             parts.append("simulated")
         return f"Trajectory({', '.join(parts)})"
+
+
+def _as_unicode(name: str) -> str:
+    """Python keeps the bytes of a file's name that are not UTF-8 as surrogates, which cannot be written as text."""
+    return re.sub("[\ud800-\udfff]", lambda found: chr(ord(found[0]) % 256), name)  # as Latin-1
 
 
 def numbered_joints(count: int) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """A trained predictor or policy as one safetensors file, whose header says what it is."""
 
+import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from robofot.io.archive import check_version
 from robofot.io.writing import atomic_file
 
 _FORMAT_VERSIONS = {"forecaster": 2, "policy": 1}
+_CHECKSUM = "sha256"  # its key among the facts
 
 # The buffers whose names in a file differ from those in the code.
 _STORED_AS = {
@@ -44,12 +46,21 @@ def _from_version_1(facts: dict[str, Any], weights: dict[str, Tensor]) -> None:
     facts["trained_on"], facts["steps"] = arguments["transfer"], arguments.get("steps", 0)
 
 
+def _checksum(facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:
+    state = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        state.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        state.update(tensor.flatten().view(torch.uint8).numpy().tobytes())
+    return state.hexdigest()
+
+
 def write_weights(
     path: PathLike, facts: Mapping[str, Any], weights: Mapping[str, Tensor], kind: str = "forecaster"
 ) -> None:
-    # One header entry, since the order of several would differ from run to run.
-    header = {"robofot": json.dumps({"kind": kind, "format_version": _FORMAT_VERSIONS[kind], **facts})}
     tensors = {_renamed(name, _STORED_AS): value.cpu().contiguous().clone() for name, value in weights.items()}
+    described = json.loads(json.dumps({"kind": kind, "format_version": _FORMAT_VERSIONS[kind], **facts}))
+    # One header entry, since the order of several would differ from run to run.
+    header = {"robofot": json.dumps({_CHECKSUM: _checksum(described, tensors), **described})}
     with atomic_file(path, kind) as scratch:
         scratch.write_bytes(save(tensors, header))
 
@@ -66,7 +77,10 @@ def read_weights(path: PathLike, kind: str = "forecaster") -> Iterator[tuple[dic
             if (found := facts.get("kind")) != kind and found in _FORMAT_VERSIONS:
                 raise DataError(f"{path}: holds a {found}, not a {kind}. Open it with robofot.{found.title()}.load.")
             version = check_version(path, facts["format_version"], _FORMAT_VERSIONS[kind])
-            weights = {_renamed(name, own_names): file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            if _CHECKSUM in facts and facts.pop(_CHECKSUM) != _checksum(facts, tensors):  # earlier releases wrote none
+                raise ValueError("its checksum does not match")
+            weights = {_renamed(name, own_names): tensor for name, tensor in tensors.items()}
             if kind == "forecaster" and version == 1:
                 _from_version_1(facts, weights)
             yield facts, weights

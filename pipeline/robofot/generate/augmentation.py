@@ -1,14 +1,15 @@
 """New demonstrations in the target's domain: the mapped source as far as it is trusted, with added variation."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import pdist
 
 from robofot._memo import remembering
-from robofot.data.batch import Batch, Curves, as_batch
+from robofot.data.batch import Batch, Collect, Curves, as_batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.groups import group_takes
 from robofot.data.objects import common_task
@@ -33,7 +34,7 @@ from robofot.retarget.invariants.keeping import Invariants, find_invariants, nea
 
 # Limits on time and memory.
 _MAX_MAPPED, _MAX_EXAMPLES = 500, 200
-_MAX_VALUES = 10**9
+_MAX_VALUES, _ROUND = 10**9, 1000
 
 # How many mapped and augmented trajectories are needed to compare the two sets.
 _MAPPED_TO_COMPARE = 60
@@ -201,13 +202,6 @@ def _shares(groups: Sequence[_Group], count: int, seed: int) -> Iterator[tuple[_
         yield groups[row], int(counts[row]), derived_seed(seed, number) if number else seed
 
 
-def _numbered(motions: Sequence[Trajectory], seed: int, shuffled: bool) -> list[Trajectory]:
-    """Groups are shuffled together, so that the first few motions stand for all."""
-    order = np.random.default_rng(seed).permutation(len(motions)) if shuffled else np.arange(len(motions))
-    digits = len(str(len(motions)))
-    return [replace(motions[row], name=f"augmented_{number:0{digits}d}") for number, row in enumerate(order)]
-
-
 def _scene_generator(group: _Group, robot: RobotLike | None, required: bool) -> SceneGenerator | None:
     target = group.demonstrations
     try:
@@ -218,6 +212,49 @@ def _scene_generator(group: _Group, robot: RobotLike | None, required: bool) -> 
         if any(item.objects for item in target.trajectories):
             notify(f"The new motions have no objects. {reason}")
         return None
+
+
+@dataclass(eq=False)
+class _Rounds:
+    """Makes new motions a limited number at a time, so that many need not be in memory together."""
+
+    groups: Sequence[_Group]
+    robot: RobotLike | None
+    scenes: Sequence[Mapping[str, Any]] | None
+    simulated: bool
+    from_sources: np.ndarray  # how many have come from each source so far
+    generators: dict[_Group, SceneGenerator | None] = field(default_factory=dict)
+    placed: Counter[_Group] = field(default_factory=Counter)
+
+    def motions(self, count: int, seed: int) -> Iterator[Trajectory]:
+        """In each round the groups are shuffled together, so that the first few motions stand for all."""
+        count = len(self.scenes) if isinstance(self.scenes, Sized) and len(self.scenes) else count
+        for first in range(0, count, _ROUND):
+            rows, own_seed = range(count)[first : first + _ROUND], derived_seed(seed, 0, first) if first else seed
+            shares = _shares(self.groups, len(rows), own_seed)
+            made = [motion for group, size, seed in shares for motion in self._of_group(group, size, seed, rows)]
+            order = np.random.default_rng(own_seed).permutation(len(made)) if len(self.groups) > 1 else range(len(made))
+            for number, row in enumerate(order, first):
+                yield replace(made[row], name=f"augmented_{number:0{len(str(count))}d}")
+            made.clear()
+
+    def _of_group(self, group: _Group, count: int, seed: int, rows: range) -> list[Trajectory]:
+        if group not in self.generators:
+            self.generators[group] = _scene_generator(group, self.robot, required=self.scenes is not None)
+        if (generator := self.generators[group]) is None:
+            varied, counts = group.varied(count, seed, self.simulated)
+            self.from_sources += np.array(counts, dtype=int)
+            return varied
+        placed, origins = generator.generate(count, self.scenes, seed, self.simulated, rows.start)
+        self.from_sources += np.bincount(origins[origins >= 0], minlength=len(self.from_sources))
+        self.placed[group] += len(placed)
+        return group.keep(placed, only_the_task=True)
+
+    def lines(self) -> Iterator[str]:
+        for group, generator in self.generators.items():
+            if generator:
+                yield f"Each of the {self.placed[group]} new motions has its own placement of the objects."
+                yield from generator.describe()
 
 
 def _map_sources(
@@ -240,6 +277,7 @@ def generate(
     seed: int,
     robot: RobotLike | None = None,
     scenes: Sequence[Mapping[str, Any]] | None = None,
+    collect: Collect = list,
 ) -> tuple[Any, list[str]]:
     """`augment`'s result, and lines that say where it came from. `robot` is the target's."""
     if count * target.length * len(target.joints) > _MAX_VALUES:
@@ -253,21 +291,10 @@ def generate(
         notify(f"{lines[0]} The scenes are for the first. To choose another, load it alone, with `task` or `pattern`.")
         groups = groups[:1]
 
-    motions, counts = [], np.zeros(len(mapped), dtype=int)
-    for group, own_count, own_seed in _shares(groups, count, seed):
-        if generator := _scene_generator(group, robot, required=scenes is not None):
-            placed, origins = generator.generate(own_count, scenes, own_seed, simulated)
-            motions += group.keep(placed, only_the_task=True)
-            counts += np.bincount(origins[origins >= 0], minlength=len(mapped))
-            lines += [
-                f"Each of the {len(placed)} new motions has its own placement of the objects.",
-                *generator.describe(),
-            ]
-        else:
-            varied, own_counts = group.varied(own_count, own_seed, simulated)
-            motions, counts = motions + varied, counts + np.array(own_counts, dtype=int)
-    motions = _numbered(motions, seed, shuffled=len(groups) > 1)
+    rounds = _Rounds(groups, robot, scenes, simulated, np.zeros(len(mapped), dtype=int))
+    motions = collect(rounds.motions(count, seed))
     made = motions if target.timed else np.stack([motion.positions for motion in motions])
+    lines, counts = [*lines, *rounds.lines()], rounds.from_sources
 
     for (name, each), used in zip(mapped.items(), counts, strict=True):
         lines.append(f"{used} of the {len(made)} new motions come from {name}.")

@@ -110,10 +110,14 @@ class SceneGenerator:
     def describe(self) -> list[str]:
         return dependences(self.cell, self.models[0], len(self.cell.objects))
 
-    def generate(self, count: int, scenes: Any, seed: int, simulated: bool) -> tuple[list[Trajectory], np.ndarray]:
-        """`count` motions in new scenes, or one in each of the user's, and the origin of each one's example."""
+    def generate(
+        self, count: int, scenes: Any, seed: int, simulated: bool, first: int = 0
+    ) -> tuple[list[Trajectory], np.ndarray]:
+        """`count` motions, in new scenes or the user's from the `first` on, and the origin of each one's example."""
         rng = np.random.default_rng(seed)
-        attempts = self._in_new_scenes(count, rng) if scenes is None else self._in_given_scenes(scenes, rng)
+        attempts = (
+            self._in_new_scenes(count, rng) if scenes is None else self._in_given_scenes(scenes, first, count, rng)
+        )
         grippers, digits, trajectories = GripperExamples.of(self.target), len(str(len(attempts))), []
         for row, (motion, example) in enumerate(attempts):
             name, time = f"augmented_{row:0{digits}d}", np.arange(len(motion.joints)) / self.target.rate
@@ -132,12 +136,13 @@ class SceneGenerator:
             notify(f"{len(missed)} of the {count} new motions are out of the target's reach: {_problem(missed)}.")
         return attempts
 
-    def _in_given_scenes(self, scenes: Any, rng: np.random.Generator) -> list[_Attempt]:
-        poses = self._completed(given_poses(scenes, self.cell, self.scenes))
+    def _in_given_scenes(self, scenes: Any, first: int, count: int, rng: np.random.Generator) -> list[_Attempt]:
+        poses = self._completed(given_poses(scenes, self.cell, self.scenes)[first : first + count])
         attempts = self._best_attempts(len(poses), lambda rows: poses[rows], rng)
         if rows := [row for row, attempt in enumerate(attempts) if attempt.missed]:
             problem = _problem([attempts[row] for row in rows])
-            raise DataError(f"The target cannot reach the scenes {listing(rows, 8)}: {problem}. Move or remove those.")
+            numbers = listing((first + row for row in rows), 8)
+            raise DataError(f"The target cannot reach the scenes {numbers}: {problem}. Move or remove those.")
         return attempts
 
     def _best_attempts(

@@ -193,12 +193,13 @@ def _arm_rule(actions: Array, states: Sequence[Array], kinds: Sequence[str]) -> 
     return min(fits, key=lambda fit: fit[0])
 
 
-def _lag_error(actions: Sequence[Array], states: Sequence[Array], lead: int) -> float:
-    """How far a gripper's command is from its later state, in the frames in which that moves most."""
+def _lag_error(actions: Sequence[Array], states: Sequence[Array], lead: int) -> tuple[float, float]:
+    """How far a gripper's command is from its later state, in the frames in which that moves most, and just before."""
     followed = np.concatenate([follow(state, "position", lead) for state in states])
     steps = np.abs(np.concatenate([follow(state, "step", lead) for state in states]))
-    errors = np.abs(np.concatenate(actions) - followed)[steps >= steps.max() / 4]
-    return round(float(np.median(errors)), _TIE_DIGITS)
+    errors, moving = np.abs(np.concatenate(actions) - followed), steps >= steps.max() / 4
+    # A gripper that switches within one frame fits every lead that is too short, except in the frame before.
+    return round(float(np.median(errors[moving])), _TIE_DIGITS), round(errors[np.roll(moving, -1)].mean(), _TIE_DIGITS)
 
 
 def _gripper_rule(actions: Sequence[Array], states: Sequence[Array]) -> Rule:

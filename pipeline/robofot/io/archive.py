@@ -1,12 +1,13 @@
 """robofot's own HDF5 files, which hold trajectories and fitted maps.
 
-An archive has a kind, a format version, JSON metadata (its "facts") and plain arrays. It is never a pickle.
+An archive has a kind, a format version, JSON metadata (its "facts"), plain arrays and a checksum. It is never a pickle.
 """
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
+from itertools import chain, islice
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -14,47 +15,18 @@ from typing import Any, get_args, get_origin, get_type_hints
 import h5py
 import numpy as np
 
-from robofot.data.batch import as_batch
+from robofot.data.batch import reordered
 from robofot.data.layout import Layout
 from robofot.data.trajectory import Array, Trajectory
-from robofot.errors import DataError, PathLike, RobofotError
+from robofot.errors import DataError, PathLike
+from robofot.io.budget import one_load
+from robofot.io.hdf5_files import NewFile, append_checksum, check_dataset, create_hdf5, numeric, open_hdf5, read_array
 from robofot.io.writing import atomic_file
 
 FORMAT_VERSION = 3
-HDF5_MARK = b"\x89HDF"
-_MAX_ARRAY_BYTES = 8 * 2**30
 _WRITE_BLOCK = 100  # trajectories that are concatenated for one write
-_READ_BLOCK = 16  # trajectories that `StoredTrajectories` reads at once
-
-
-@contextmanager
-def open_hdf5(path: PathLike) -> Iterator[h5py.File]:
-    """Open a file for reading. Any sign of damage within the block is raised as a `DataError`."""
-    if not Path(path).is_file():
-        raise DataError(f"{path}: no such file. Check the path.")
-    try:
-        with h5py.File(path, "r") as file:
-            yield file
-    except RobofotError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        raise DataError(
-            f"{path}: this HDF5 file is truncated, damaged or not HDF5 ({error}). Copy or download it again."
-        ) from error
-
-
-def read_array(dataset: Any, max_bytes: int = _MAX_ARRAY_BYTES) -> np.ndarray:
-    """Read a numeric data set, checking its declared size before memory is allocated."""
-    place = f"{dataset.file.filename}: {dataset.name}"
-    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "fiub":
-        raise DataError(f"{place} is not an array of numbers. Check that the file is what its name says.")
-    if dataset.external or dataset.is_virtual:
-        raise DataError(f"{place} keeps its values in other files. Repack it as one file, with h5repack.")
-    if dataset.size * 8 > max_bytes:
-        raise DataError(
-            f"{place} declares the shape {dataset.shape}, past the limit of {max_bytes / 2**30:g} GiB. Split the file."
-        )
-    return dataset[()]
+_MIN_CHUNK_ROWS, _MAX_CHUNK_ROWS = 64, 8192
+_READ_BLOCK = 32  # trajectories that `StoredTrajectories` reads at once
 
 
 def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) -> int:
@@ -65,65 +37,104 @@ def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) ->
     return int(version)
 
 
-def _write_joined(file: h5py.File, name: str, pieces: list[np.ndarray]) -> None:
-    shape, done = (sum(map(len, pieces)), *pieces[0].shape[1:]), 0
-    dataset = file.create_dataset(name, shape, float, fletcher32=np.prod(shape) > 1, track_times=False)
-    for first in range(0, len(pieces), _WRITE_BLOCK):
-        block = np.concatenate(pieces[first : first + _WRITE_BLOCK])
-        dataset[done : done + len(block)] = block
-        done += len(block)
+@contextmanager
+def _new_archive(path: PathLike, kind: str) -> Iterator[NewFile]:
+    with atomic_file(path, kind) as scratch:
+        with create_hdf5(scratch) as new:
+            new.file.attrs["robofot"] = kind
+            new.file.attrs["format_version"] = FORMAT_VERSION
+            yield new
+        append_checksum(scratch)
+
+
+def _set_facts(file: h5py.File, facts: Mapping[str, Any]) -> None:
+    file.attrs["facts"] = json.dumps(facts, default=lambda value: value.tolist())
 
 
 def write_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write an archive atomically. A list among the `arrays` is stored concatenated, without a full copy in memory."""
-    with atomic_file(path, kind) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["robofot"] = kind
-        file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["facts"] = json.dumps(facts, default=lambda value: value.tolist())
-        for name, array in arrays.items():
-            if isinstance(array, list):
-                _write_joined(file, name, array)
-            else:
-                file.create_dataset(name, data=array, fletcher32=np.size(array) > 1, track_times=False)
+    """Write an archive atomically."""
+    with _new_archive(path, kind) as new:
+        _set_facts(new.file, facts)
+        for name, array in new.each(arrays.items()):
+            new.file.create_dataset(name, data=array, fletcher32=np.size(array) > 1, track_times=False)
+
+
+def _facts_of(path: PathLike, file: h5py.File, kind: str) -> dict[str, Any]:
+    found = file.attrs.get("robofot")
+    if found != kind:
+        holds = f"holds robofot's {found}" if found else "was not written by robofot"
+        raise DataError(f"{path}: {holds}; expected a file of robofot's {kind}. Check the path.")
+    check_version(path, file.attrs["format_version"])
+    return json.loads(file.attrs["facts"])
 
 
 @contextmanager
 def read_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """Yield the facts and the arrays. A key that the block finds missing is reported as damage to the file."""
-    with open_hdf5(path) as file:
-        found = file.attrs.get("robofot")
-        if found != kind:
-            holds = f"holds robofot's {found}" if found else "was not written by robofot"
-            raise DataError(f"{path}: {holds}; expected a file of robofot's {kind}. Check the path.")
-        check_version(path, file.attrs["format_version"])
-        yield json.loads(file.attrs["facts"]), {name: read_array(file[name]) for name in file}
+    with open_hdf5(path) as file, one_load():
+        yield _facts_of(path, file, kind), {name: read_array(file[name]) for name in file}
 
 
-def write_trajectories(path: PathLike, trajectories: Sequence[Trajectory]) -> None:
-    trajectories = as_batch(trajectories, "set to save").trajectories
-    facts = {
-        "joints": trajectories[0].joints,
-        "names": [trajectory.name for trajectory in trajectories],
-        "simulated": [trajectory.simulated for trajectory in trajectories],
-        "grippers": [trajectory.gripper_names for trajectory in trajectories],
-        "objects": [list(trajectory.objects) for trajectory in trajectories],
-        "tasks": [trajectory.task for trajectory in trajectories],
-        "gripper_open": [trajectory.gripper_open for trajectory in trajectories],
-        "signals": [{name: values.shape[1] for name, values in it._signals.items()} for it in trajectories],
-        "episodes": [trajectory._episode for trajectory in trajectories],
-        "layout": trajectories[0].layout.to_json() if trajectories[0].layout else None,
+def _row_facts(trajectory: Trajectory) -> dict[str, Any]:
+    return {
+        "names": trajectory.name,
+        "simulated": trajectory.simulated,
+        "grippers": trajectory.gripper_names,
+        "objects": list(trajectory.objects),
+        "tasks": trajectory.task,
+        "gripper_open": trajectory.gripper_open,
+        "signals": {name: values.shape[1] for name, values in trajectory._signals.items()},
+        "episodes": trajectory._episode,
     }
-    arrays = {
-        "lengths": np.array([len(trajectory.time) for trajectory in trajectories]),
-        "time": [trajectory.time for trajectory in trajectories],
-        "positions": [trajectory.positions for trajectory in trajectories],
-        "gripper": [
-            np.zeros(0) if trajectory.gripper is None else trajectory.gripper.ravel() for trajectory in trajectories
-        ],
-        "objects": [np.zeros((0, 7)), *(poses for item in trajectories for poses in item.objects.values())],
-        "signals": [np.zeros(0), *(values.ravel() for item in trajectories for values in item._signals.values())],
+
+
+def _joined(block: Sequence[Trajectory]) -> dict[str, np.ndarray]:
+    pieces = {
+        "lengths": [np.array([len(item.time) for item in block])],
+        "time": [item.time for item in block],
+        "positions": [item.positions for item in block],
+        "gripper": [np.zeros(0), *(item.gripper.ravel() for item in block if item.gripper is not None)],
+        "objects": [np.zeros((0, 7)), *(poses for item in block for poses in item.objects.values())],
+        "signals": [np.zeros(0), *(values.ravel() for item in block for values in item._signals.values())],
     }
-    write_archive(path, "trajectories", facts, arrays)
+    return {name: np.concatenate(parts) for name, parts in pieces.items()}
+
+
+def _append(file: h5py.File, name: str, values: np.ndarray) -> None:
+    if name not in file:
+        chunk = (min(max(len(values), _MIN_CHUNK_ROWS), _MAX_CHUNK_ROWS), *values.shape[1:])
+        shapes = {"shape": (0, *chunk[1:]), "maxshape": (None, *chunk[1:]), "chunks": chunk}
+        file.create_dataset(name, dtype=values.dtype, fletcher32=True, track_times=False, **shapes)
+    dataset = file[name]
+    dataset.resize(len(dataset) + len(values), axis=0)
+    dataset[len(dataset) - len(values) :] = values
+
+
+def write_trajectories(path: PathLike, trajectories: Iterable[Trajectory]) -> None:
+    """They are written as they come, so that a large set need never be in memory."""
+    remaining, facts = iter(trajectories), dict[str, Any]()
+    with _new_archive(path, "trajectories") as new:
+        for given in new.each(iter(lambda: list(islice(remaining, _WRITE_BLOCK)), [])):
+            layout = given[0].layout
+            facts = facts or {"joints": given[0].joints, "layout": layout.to_json() if layout else None}
+            block = [reordered(item, facts["joints"]) for item in given]
+            for trajectory in block:
+                for key, value in _row_facts(trajectory).items():
+                    facts.setdefault(key, []).append(value)
+            for name, values in _joined(block).items():
+                _append(new.file, name, values)
+        if not facts:
+            raise DataError("The set to save holds no trajectories. Give at least one.")
+        _set_facts(new.file, facts)
+
+
+def stored(path: Path, trajectories: Iterable[Trajectory]) -> Sequence[Trajectory]:
+    """The trajectories, kept in a file at `path` and not in memory. There is no file if there are none."""
+    remaining = iter(trajectories)
+    if (first := next(remaining, None)) is None:
+        return ()
+    write_trajectories(path, chain([first], remaining))
+    return StoredTrajectories(path)
 
 
 class _Index:
@@ -174,26 +185,22 @@ class _Index:
         )
 
 
-def read_trajectories(path: PathLike) -> list[Trajectory]:
-    with read_archive(path, "trajectories") as (facts, arrays):
-        index = _Index(facts, arrays["lengths"])
-        if len(facts["names"]) != index.count or len(arrays["time"]) != index.starts["time"][-1]:
-            raise ValueError("its lengths do not match its arrays")
-        return index.read(arrays, 0, index.count)
-
-
 class StoredTrajectories(Sequence[Trajectory]):
-    """The trajectories in a file that robofot has just written, or only its `rows`, read lazily.
+    """The trajectories in one of robofot's files, or only its `rows`, read as they are needed."""
 
-    This keeps a large set out of memory while its exports are made.
-    """
-
-    def __init__(self, path: Path, rows: Sequence[int] | None = None) -> None:
-        with open_hdf5(path) as file:
-            self._index = _Index(json.loads(file.attrs["facts"]), file["lengths"][()])
+    def __init__(self, path: PathLike, rows: Sequence[int] | None = None) -> None:
+        with open_hdf5(path) as file, one_load():
+            facts = _facts_of(path, file, "trajectories")
+            for name in file:
+                check_dataset(numeric(file[name]))
+            self._index = index = _Index(facts, file["lengths"][()])
+            sizes = {key: len(file[key]) if key in file else 0 for key in index.starts}
+            if len(facts["names"]) != index.count or any(sizes[key] != index.starts[key][-1] for key in sizes):
+                raise ValueError("its lengths do not match its arrays")
         self._path = path
-        self._rows = range(self._index.count) if rows is None else rows
+        self._rows = range(index.count) if rows is None else rows
         self._block: dict[int, Trajectory] = {}
+        self.names: list[str] = [facts["names"][row] for row in self._rows]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -210,6 +217,10 @@ class StoredTrajectories(Sequence[Trajectory]):
         return self._block[row]
 
 
+def read_trajectories(path: PathLike) -> list[Trajectory]:
+    return list(StoredTrajectories(path))
+
+
 def _stored_names(kind: Any) -> dict[str, str]:
     """Each field's key in a file. A dataclass lists in `STORED_AS` those that differ from the field's name."""
     renamed = getattr(kind, "STORED_AS", {})
@@ -222,8 +233,8 @@ def to_parts(value: Any, name: str, arrays: dict[str, Array]) -> Any:
         arrays[name] = value
         return {"array": name}
     if is_dataclass(value):
-        stored = _stored_names(value)
-        return {key: to_parts(getattr(value, field), f"{name}.{key}", arrays) for field, key in stored.items()}
+        keys = _stored_names(value)
+        return {key: to_parts(getattr(value, field), f"{name}.{key}", arrays) for field, key in keys.items()}
     if isinstance(value, tuple):
         return [to_parts(item, f"{name}.{index}", arrays) for index, item in enumerate(value)]
     return value

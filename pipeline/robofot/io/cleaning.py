@@ -30,6 +30,7 @@ from robofot.io.columns.values import MISSING_ABOVE
 from robofot.io.options import ReadOptions
 from robofot.io.poses import read_objects
 
+_MIN_JUMP_SECONDS, _MIN_JUMP_STEPS = 600, 1000  # a longer step is no pause in the recording
 _MAX_TURNS = 10  # of a joint; more suggest another unit than the stated one
 
 # Separating publishers
@@ -273,7 +274,23 @@ def _samples(
     kept = _usable(raw, rows, time, values)
     if kept.sum() < 2:
         raise DataError(f"{raw.place}: has {kept.sum()} usable sample(s); a trajectory needs 2. {SKIP_ADVICE}")
-    return time[kept], values[kept], rows, kept, count
+    time = time[kept] if options.segment else _without_clock_jumps(raw, time[kept])  # `segment` cuts at them
+    return time, values[kept], rows, kept, count
+
+
+def _without_clock_jumps(raw: Raw, time: Array) -> Array:
+    """A computer may set its clock while it records. That step becomes a usual one."""
+    steps = np.diff(time)
+    if steps.max() < _MIN_JUMP_SECONDS:
+        return time
+    usual = float(np.median(steps))
+    jumps = steps > max(_MIN_JUMP_SECONDS, _MIN_JUMP_STEPS * usual)
+    if not jumps.any():
+        return time
+    first = jumps.argmax()
+    text = f"its clock jumps by {steps[first]:.3g} s at {time[first] - time[0]:.2f} s, so that gap was closed."
+    raw.notes.append(("clock", f"{text} If separate takes lie on either side, `segment` (--segment) cuts it there."))
+    return np.r_[0, np.where(jumps, usual, steps).cumsum()]
 
 
 def _in_radians(raw: Raw, options: ReadOptions, values: Array, columns: Sequence[Column]) -> Array:

@@ -20,6 +20,7 @@ from robofot.data.batch import as_batch
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.io import hub
 from robofot.io.actions import with_action_rules
+from robofot.io.budget import one_load
 from robofot.io.calibration import detect
 from robofot.io.cleaning import Cleaned, clean
 from robofot.io.columns.grippers import unnamed_grippers
@@ -329,6 +330,7 @@ def _diagnose(found: Recordings, units_are_known: bool) -> None:
     found.findings += [Finding(it.name, *note) for it in found for note in diagnose(it, apparent)]
 
 
+@one_load()
 def read_recordings(path: Path, options: ReadOptions, robot: RobotLike | None = None) -> Recordings:
     """Like `load`, but without warnings: the caller reports the notices. `robot` is the one that the user named."""
     path = hub.fetched(path, options)

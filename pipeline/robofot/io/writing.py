@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from robofot.errors import DataError, PathLike, listing, notify
 from robofot.io.overwriting import MANIFEST, differences, has_own_stamp, stamp, write_manifest
@@ -34,7 +34,7 @@ _SCRATCH_NAME_0_1 = re.compile(r"\.(?P<stem>.+)\.partial(?P<process>\d{1,9})(?P<
 _LOCK, _NEW, _OLD = "lock", "new", "old"
 _SECONDS_TO_LOCK = 600  # far more than a live run takes from making its folder to locking it
 _LOCK_ERRORS = (OSError, NotImplementedError)  # another process holds the lock, or the file system has no locks
-_MAX_NAME_LENGTH = 120  # characters of a file name made from a user's name
+_MAX_NAME_BYTES = 120  # of a file name made from a user's name; two of them must fit the usual 255
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,30 @@ def _scratch(path: Path) -> Iterator[_Scratch]:
         raise DataError(f"{path}: cannot be written ({error}). Choose another path, or free some space.") from error
 
 
+def _refuse_second_run(scratch: _Scratch, shown: PathLike) -> None:
+    """Raise if a live run has a scratch folder for the same output. Of two that start together, both may stop."""
+    own = scratch.new.parents[1]
+    for folder in own.parent.glob(".*.partial-*"):
+        if folder != own and (folder / _NEW / scratch.new.name).exists():
+            try:
+                FileLock(folder / _LOCK, timeout=0).acquire().lock.release()
+            except Timeout:
+                raise DataError(
+                    f"{shown}: another robofot command is writing there. Wait for it, or choose another output."
+                ) from None
+            except _LOCK_ERRORS:
+                pass
+
+
+@contextmanager
+def only_run(path: Path, shown: PathLike) -> Iterator[None]:
+    """Hold the lock named `path`, for an output that is written in several steps."""
+    with _scratch(path) as scratch:
+        scratch.new.mkdir()
+        _refuse_second_run(scratch, shown)
+        yield
+
+
 def _back_up_if_edited(path: Path, new: Path, kind: str) -> None:
     """Stamp the `new` file, and keep the one at `path` as NAME.bak if it may hold the user's work."""
     stamp(new, kind)
@@ -241,12 +265,17 @@ def _keep_map(path: PathLike, new: Path) -> None:
 
 
 @contextmanager
-def owned_folder(path: PathLike, unlisted_is_ours: bool = False) -> Iterator[Path]:
-    """Like `atomic_folder`, for a folder that the user may edit: added or changed files are never replaced."""
+def owned_folder(path: PathLike, unlisted_is_ours: bool = False, alone: bool = False) -> Iterator[Path]:
+    """Like `atomic_folder`, for a folder that the user may edit: added or changed files are never replaced.
+
+    With `alone`, it is refused while another run is writing it.
+    """
     check_owned(path, unlisted_is_ours)
     final = Path(path).resolve()
     with _scratch(final) as scratch:
         scratch.new.mkdir()
+        if alone:
+            _refuse_second_run(scratch, path)
         yield scratch.new
         _keep_map(path, scratch.new)
         write_manifest(scratch.new)
@@ -267,7 +296,7 @@ def stage_folder(path: PathLike) -> AbstractContextManager[Path]:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_file(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        scratch.write_text(text, "utf-8", "backslashreplace", newline="")  # a path need not be valid Unicode
 
 
 def write_json(path: PathLike, value: Any) -> None:
@@ -284,4 +313,5 @@ def read_json(path: PathLike) -> Any:
 
 def file_name(name: str) -> str:
     """Turn a user's name into one path component that is safe on every system."""
-    return re.sub(r"[^\w.-]+", "_", name).strip(".-")[:_MAX_NAME_LENGTH] or "unnamed"
+    safe = re.sub(r"[^\w.-]+", "_", name).strip(".-")
+    return safe.encode()[:_MAX_NAME_BYTES].decode(errors="ignore") or "unnamed"

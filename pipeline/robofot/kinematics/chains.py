@@ -159,7 +159,7 @@ class Chain:
 
         Each frame's z is its joint's axis.
         """
-        frames = [np.eye(3), *(_frame_along(joint.axis) for joint in self.steps), np.eye(3)]
+        frames = [np.eye(3), *(frame_along(joint.axis) for joint in self.steps), np.eye(3)]
         origins = [*((joint.rotation, joint.offset) for joint in self.steps), (self.tip_rotation, self.tip_offset)]
         return [
             np.column_stack([rotation @ after, offset]).T @ before
@@ -239,7 +239,7 @@ def _rotation_about(axis: Array, angle: float) -> Array:
     return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * (cross @ cross)
 
 
-def _frame_along(axis: Array) -> Array:
+def frame_along(axis: Array) -> Array:
     """A rotation matrix whose z is `axis`."""
     across = np.cross(np.eye(3)[np.abs(axis).argmin()], axis)
     across /= np.linalg.norm(across)

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from robofot._memo import remembered, remembering
 from robofot._parallel import in_parallel
-from robofot.data.batch import Batch, Curves, evenly_spaced
+from robofot.data.batch import Batch, Collect, Curves, evenly_spaced
 from robofot.data.grippers import GripperExamples
 from robofot.data.groups import group_takes
 from robofot.data.idle import Waits, trimmed
@@ -288,18 +288,21 @@ class MotionFOT(CurveMap):
         return mapped
 
     def _transform_with_errors(
-        self, source: Curves | Batch, times: Any = None, report: bool = False
+        self, source: Curves | Batch, times: Any = None, report: bool = False, collect: Collect = list
     ) -> tuple[Any, Array]:
-        """The result of `transform`, and the tracking errors (n, 3). `report` warns of motions out of reach."""
-        chunks = self._chunks(source)
-        mapped, errors = [], []
-        for chunk_mapped, chunk_errors in in_parallel(partial(self._map_chunk, times), chunks, "Mapping motions"):
-            mapped += chunk_mapped
-            errors += chunk_errors
-        timed, tracking_errors = chunks[0].timed, np.array(errors)
+        """The result of `transform`, and the tracking errors (n, 3). `report` warns of those out of reach."""
+        chunks, errors = self._chunks(source), list[Array]()
+
+        def mapped() -> Iterator[Any]:
+            for motions, own_errors in in_parallel(partial(self._map_chunk, times), chunks, "Mapping motions"):
+                errors.extend(own_errors)
+                yield from motions
+
+        motions, timed = collect(mapped()), chunks[0].timed
         if report:
-            _warn_out_of_reach([curve.name for curve in mapped] if timed else range(len(mapped)), tracking_errors)
-        return (mapped if timed else np.stack(mapped)), tracking_errors
+            names = [it.name for chunk in chunks for it in chunk.trajectories] if timed else range(len(motions))
+            _warn_out_of_reach(names, np.array(errors))
+        return (motions if timed else np.stack(motions)), np.array(errors)
 
     def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
         """The mapped arm joints (n, KNOTS, dt) at even times, and the tracking errors (n, 3)."""

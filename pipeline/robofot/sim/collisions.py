@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from robofot.data.trajectory import Array, Trajectory, interpolate
 from robofot.kinematics.rigs import Rig, stated_fingers
 from robofot.kinematics.urdf import chain_to
+from robofot.sim.clearance import Clearance
 from robofot.sim.world import World
 
 _ALLOWED_DEPTH = 0.001  # m; PyBullet pads its shapes by about this much
@@ -60,9 +61,10 @@ class CollisionCheck:
 
     It ignores the pairs of links that overlap by design: those that the SRDF lists, neighbours, and those that touch
     in nearly every configuration. Its paths have a column for each driven joint, and then for each of the `fingers`.
+    Samples with clearance to spare are skipped, unless `every_sample` is set.
     """
 
-    def __init__(self, rig: Rig, world: World, fingers: Iterable[str] = ()) -> None:
+    def __init__(self, rig: Rig, world: World, fingers: Iterable[str] = (), every_sample: bool = False) -> None:
         self.rig, self.world, self.fingers = rig, world, tuple(fingers)
         self._joints = (*rig.joints, *self.fingers)
         self._units = np.r_[rig.units, np.ones(len(self.fingers))]
@@ -76,6 +78,8 @@ class CollisionCheck:
             self._ignore(pair)
         for pair in self._always_touching_pairs():
             self._ignore(pair)
+        moving = rig.robot.with_mimics(self._joints)
+        self._clearance = None if every_sample else Clearance(world, moving, self._ignored)
         world.move_to_rest()
 
     def finger_path(self, trajectory: Trajectory) -> Array:
@@ -133,6 +137,10 @@ class CollisionCheck:
         travel = np.r_[0, np.abs(np.diff(driven, axis=0)).max(axis=1).cumsum()]
         times = np.unique(np.r_[time, np.interp(np.arange(0, travel[-1], _STRIDE), travel, time)])
         dense = interpolate(times, time, path)
+        if self._clearance:
+            columns = dict(zip(self._joints, dense.T, strict=True))
+            doubtful = self._clearance.doubtful(self.rig.robot.mimic_positions(columns) | columns)
+            times, dense = times[doubtful], dense[doubtful]
         for row in self.world.visit(self._joints, dense):
             for links, depth in self._penetrations().items():
                 yield times[row], dense[row], links, depth

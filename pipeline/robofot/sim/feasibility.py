@@ -1,18 +1,18 @@
 """`robofot.make_playable`: check motions against a robot, repair those that can be, and reject the rest."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from robofot._parallel import in_parallel
 from robofot.data.activity import runs
-from robofot.data.batch import Batch, as_batch
+from robofot.data.batch import Batch, Collect, as_batch
 from robofot.data.trajectory import Array, Trajectory
 from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, PathLike, SettingError, check_number, listing, notify
@@ -25,7 +25,7 @@ from robofot.retarget.end_effector import EndEffectors
 from robofot.retarget.invariants.bounds import Bound
 from robofot.retarget.invariants.keeping import Invariants, described, find_invariants, nearest_group
 from robofot.sim.collisions import CollisionCheck
-from robofot.sim.physics import tracking_world
+from robofot.sim.physics import TrackingCheck, tracking_world
 from robofot.sim.repair import Checks, Rejected, repair, without_wraps
 from robofot.sim.world import World, resolve_meshes
 
@@ -51,7 +51,8 @@ class Verdict:
         repairs: The checks that it passed only after a repair. Empty for a rejected motion.
         rejected: The check that it failed, or None if it was kept.
         detail: How it failed that check.
-        tracking_error: The simulated motors' largest error in radians. None if the motion was rejected, or that
+        tracking_error: The simulated motors' largest error in radians; they have none where their torque is ample.
+            None if the motion was rejected, or that
             check was skipped.
         departures: What all the demonstrations keep and this kept motion does not, such as a joint's range.
     """
@@ -153,7 +154,19 @@ def make_playable(
         RobofotError: If the robot is unknown or lacks one of the joints, if the motions' file or joint names show that
             they are another robot's (`MotionFOT` maps those), or if an argument is invalid.
     """
-    batch = as_batch(trajectories, "set to check")
+    return check_motions(as_batch(trajectories, "set to check"), robot, rate, demonstrations, max_speed)
+
+
+def check_motions(
+    batch: Batch,
+    robot: PathLike | Robot | None,
+    rate: float | None = None,
+    demonstrations: Sequence[Trajectory] | None = None,
+    max_speed: float = 1.0,
+    collect: Collect = list,
+    in_full: bool = False,
+) -> Playable:
+    """As `make_playable`. `in_full` skips nothing that bounds prove safe, which is for testing those bounds."""
     if not batch.timed:
         raise DataError("An array has no times, so its speeds cannot be checked. Give trajectories.")
     if rate is not None:
@@ -180,17 +193,25 @@ def make_playable(
         collisions, tracking = None, None
         if not skipped.get("collision", "").startswith(_ALL_JOINTS):
             world = stack.enter_context(World(rig.robot, collide=True, visible=False))
-            collisions = CollisionCheck(rig, world, stated_fingers(batch.trajectories[0], rig.robot))
+            collisions = CollisionCheck(rig, world, stated_fingers(batch.trajectories[0], rig.robot), in_full)
             overlaps = _allow_real_poses(collisions, batch, shown)
         if not skipped.get("tracking", "").startswith(_ALL_JOINTS):
-            tracking = stack.enter_context(tracking_world(rig))
+            tracking = TrackingCheck(rig, stack.enter_context(tracking_world(rig)), in_full)
         checks = Checks(rig, rate or max(round(batch.rate), 1), rests, max_speed, collisions, tracking)
-        results = list(in_parallel(partial(_check, checks, groups), batch.trajectories, "Checking motions"))
-    kept = [motion for motion, _ in results if motion is not None]
-    if kept and rig.robot.held:  # exports take the held joints from the first motion that is kept
-        layout = batch.layout and batch.layout.renamed(dict(zip(batch.joints, kept[0].joints, strict=True)))
-        kept = [replace(motion, layout=layout) for motion in kept]
-    return Playable(rig.robot.name, kept, [verdict for _, verdict in results], skipped, described(groups), overlaps)
+        verdicts: list[Verdict] = []
+
+        def passing() -> Iterator[Trajectory]:
+            for motion, verdict in in_parallel(partial(_check, checks, groups), batch.trajectories, "Checking motions"):
+                verdicts.append(verdict)
+                if motion and rig.robot.held:  # exports take the held joints from the first motion that is kept
+                    names = dict(zip(joints, motion.joints, strict=True))
+                    motion = replace(motion, layout=layout and layout.renamed(names))
+                if motion:
+                    yield motion
+
+        joints, layout = batch.joints, batch.layout
+        kept = cast(list[Trajectory], collect(passing()))
+    return Playable(rig.robot.name, kept, verdicts, skipped, described(groups), overlaps)
 
 
 def _as_exported(rig: Rig, motions: Batch, shown: Batch | None) -> Rig:
@@ -236,6 +257,7 @@ def _folded_parts(rig: Rig, path: Array) -> list[Array]:
 
 
 def _check(checks: Checks, groups: Sequence[Invariants], given: Trajectory) -> tuple[Trajectory | None, Verdict]:
+    given._check_duration()
     try:
         motion = without_wraps(given, checks.rig)
         repairs = ["wrap"] * (motion is not given)

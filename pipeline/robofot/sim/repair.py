@@ -11,8 +11,7 @@ from robofot.data.wraps import TURN, WRAP_TOLERANCE
 from robofot.kinematics.matching import MAX_RANGE_EXCESS
 from robofot.kinematics.rigs import Rig
 from robofot.sim.collisions import CollisionCheck
-from robofot.sim.physics import tracking_error
-from robofot.sim.world import World
+from robofot.sim.physics import TrackingCheck
 
 # How a motion is changed.
 _MIN_BEND, _MAX_BEND = 0.05, 0.2  # rad inside a joint limit, at which the bend away from it starts
@@ -47,7 +46,7 @@ class Checks:
     rests: tuple[bool, bool]  # whether they must start at rest, and end at rest
     max_speed: float  # a fraction of the speed limits
     collisions: CollisionCheck | None
-    tracking: World | None
+    tracking: TrackingCheck | None
 
 
 def without_wraps(trajectory: Trajectory, rig: Rig) -> Trajectory:
@@ -115,7 +114,7 @@ class _Motion:
             self._fix_collisions()
             if self.checks.tracking is None:
                 return None
-            error = tracking_error(self.rig, self.checks.tracking, self.time, self.positions)
+            error = self.checks.tracking.error(self.time, self.positions)
             if error <= _MAX_TRACKING_ERROR:
                 return error
             self.repairs.append("tracking")

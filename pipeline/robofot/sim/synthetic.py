@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
-import h5py
 import numpy as np
 import orjson
 from numpy.random import Generator
@@ -29,6 +28,7 @@ from robofot.errors import DataError
 from robofot.io.export.columns import ExportSet
 from robofot.io.export.lerobot import write_v3
 from robofot.io.formats.lerobot import ENVIRONMENT
+from robofot.io.hdf5_files import create_hdf5
 from robofot.kinematics.robots import ARMS, SO_ARMS
 from robofot.sim.repair import into_range, slowed
 from robofot.sim.scene import Playback, fault_in, play
@@ -364,7 +364,8 @@ def write_pilot(folder: Path, trajectories: Sequence[Trajectory], bins: bool) ->
     """Write Sawyer's arm, its fingers and its objects in the RoboTurk pilot's layout. Velocities are left at zero."""
     objects = common_objects(trajectories)
     (folder / "models").mkdir(parents=True)
-    with h5py.File(folder / "demo.hdf5", "w") as file:
+    with create_hdf5(folder / "demo.hdf5") as new:
+        file = new.file
         data = file.create_group("data")
         data.attrs["env"] = "SawyerPickPlaceBread" if bins else "SawyerNutAssemblyRound"
         for number, trajectory in enumerate(trajectories, 1):

@@ -13,9 +13,11 @@ from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 from defusedxml.ElementTree import fromstring
+from scipy.spatial.transform import Rotation
 
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
+from robofot.kinematics.bodies import Bodies
 from robofot.kinematics.robots import Robot
 from robofot.kinematics.urdf import chain_to, find_mesh
 
@@ -152,6 +154,34 @@ class World:
 
     def move_to_rest(self) -> None:
         self.move_to(list(self.rest), self.rest.values())
+
+    def inertial_frames(self, bodies: Bodies) -> dict[int, tuple[int, Array, Array]]:
+        """By each link's index: its body, and the origin and the rotation of its inertial frame in that body's."""
+        self.move_to_rest()
+        positions, axes = bodies.poses(np.array([[self.rest[name]] for name in bodies.joints]))
+        frames: dict[int, tuple[int, Array, Array]] = {}
+        for link, index in self.link_index.items():
+            body, (origin, rotation) = bodies.body_of(link), self._inertial_pose(index)
+            into_body = axes[body, ..., 0]
+            frames[index] = body, into_body @ (origin - positions[body, :, 0]), into_body @ rotation
+        return frames
+
+    def bounding_box(self, index: int) -> tuple[Array, Array]:
+        """The lowest and the highest corner of a link's collision shapes, in its inertial frame."""
+        base_position, base_orientation = self.bullet.getBasePositionAndOrientation(self.body)
+        # PyBullet gives boxes along the world's axes, so the robot is turned until the link's are those.
+        aligned = Rotation.from_matrix(self._inertial_pose(index)[1].T) * Rotation.from_quat(base_orientation)
+        self.bullet.resetBasePositionAndOrientation(self.body, base_position, aligned.as_quat())
+        low, high = self.bullet.getAABB(self.body, index) - self._inertial_pose(index)[0]
+        self.bullet.resetBasePositionAndOrientation(self.body, base_position, base_orientation)
+        return low, high
+
+    def _inertial_pose(self, index: int) -> tuple[Array, Array]:
+        if index < 0:
+            position, orientation = self.bullet.getBasePositionAndOrientation(self.body)
+        else:
+            position, orientation = self.bullet.getLinkState(self.body, index, computeForwardKinematics=True)[:2]
+        return np.array(position), np.reshape(pybullet.getMatrixFromQuaternion(orientation), (3, 3))
 
     def close(self) -> None:
         with _quiet(), suppress(pybullet.error):

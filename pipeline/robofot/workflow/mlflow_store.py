@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import shutil
+import socket
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -15,6 +16,7 @@ from urllib.request import url2pathname
 
 from filelock import FileLock
 
+from robofot._hashing import digest
 from robofot.errors import SettingError, notify
 from robofot.io.writing import atomic_file
 from robofot.workflow.project import workspace_of
@@ -28,6 +30,8 @@ _FILES = (
     ("model_versions", "source"),
     ("model_versions", "storage_location"),
 )
+_IDENTIFIERS = {"runs": "run_uuid", "logged_models": "model_id"}
+_LOCK = ".robofot/mlflow.lock"
 _WAIT_SECONDS = 60
 _KEPT = "The results are kept, and the next run publishes them."
 
@@ -49,12 +53,16 @@ class _Move:
         return self.new.as_uri() if self.stored.startswith("file:") else str(self.new)
 
 
+def _as_path(address: str) -> Path:
+    return Path(url2pathname(urlsplit(address).path) if address.startswith("file:") else address)
+
+
 def _moves(store: sqlite3.Connection, table: str, column: str, root: Path) -> Iterator[_Move]:
     if not store.execute("select 1 from pragma_table_info(?) where name = ?", (table, column)).fetchone():
         return
     homes = {name: (root / name).resolve() for name in _HOMES}
     for row, stored in store.execute(f"select rowid, {column} from {table} where {column} is not null").fetchall():
-        old = Path(url2pathname(urlsplit(stored).path) if stored.startswith("file:") else stored)
+        old = _as_path(stored)
         home = next((folder for folder in (old, *old.parents) if folder.name in homes), None)
         if old.is_absolute() and home and home != homes[home.name]:
             yield _Move(table, column, row, stored, home, old, homes[home.name] / old.relative_to(home))
@@ -138,6 +146,35 @@ def artifacts_uri(root: Path) -> str | None:
     return None if served else (workspace_of(root) / ARTIFACTS).resolve().as_uri()
 
 
+def writer_of(root: Path) -> str:
+    """Identifies the lock that `open_store` holds. What is half logged under it is therefore a killed process's."""
+    return digest(socket.gethostname(), str(workspace_of(root).resolve()))
+
+
+def is_own_store(root: Path) -> bool:
+    file = _store_file(root)
+    return file is not None and file.resolve().is_relative_to(workspace_of(root).resolve())
+
+
+def keep_files_here(root: Path, table: str, key: str, place: str) -> None:
+    """Give a new run or model a place in this project, if its experiment's is in another one that shares the store.
+
+    MLflow has no call for that. `key` is the run's or the model's id, and `place` the address that it was given.
+    """
+    from sqlalchemy import NullPool, create_engine, text
+
+    own, uri, given = artifacts_uri(root), tracking_uri(root), _as_path(place)
+    home = next((folder for folder in given.parents if folder.name == ARTIFACTS), None)
+    if not own or not home or home == _as_path(own) or "://" not in uri or uri.startswith("file:"):
+        return
+    if home.parent.exists() and not (home.parent / _LOCK).exists():
+        return  # a place that someone chose, such as a larger disk
+    column, identifier = dict(_FILES)[table], _IDENTIFIERS[table]
+    values = {"place": (_as_path(own) / given.relative_to(home)).as_uri(), "key": key}
+    with create_engine(uri, poolclass=NullPool).begin() as connection:
+        connection.execute(text(f"update {table} set {column} = :place where {identifier} = :key"), values)
+
+
 def repair_store(root: Path) -> None:
     """Let the store find its files again, if the project has been moved or copied."""
     path = _store_file(root)
@@ -152,7 +189,7 @@ def repair_store(root: Path) -> None:
 
 @contextmanager
 def open_store(root: Path) -> Iterator[Any]:
-    """MLflow's client, for one of a project's runs at a time: each takes what is half logged for a killed one's."""
+    """MLflow's client, for one of a project's processes at a time."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
@@ -165,7 +202,9 @@ def open_store(root: Path) -> Iterator[Any]:
     uri, workspace = tracking_uri(root), workspace_of(root)
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):  # a file system without locks, or a read-only folder
-            stack.enter_context(FileLock(workspace / ".robofot/mlflow.lock"))
+            stack.enter_context(FileLock(workspace / _LOCK))
+            if (file := _store_file(root)) and file.resolve() != (workspace / STORE).resolve():
+                stack.enter_context(FileLock(f"{file}.lock"))  # two projects must not both create its tables
         repair_store(root)
         try:
             if not os.environ.get("MLFLOW_TRACKING_URI") and not (workspace / STORE).exists():

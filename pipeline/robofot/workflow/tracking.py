@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from robofot._parallel import in_parallel
-from robofot.workflow.mlflow_store import artifacts_uri, open_store
+from robofot.workflow.mlflow_store import artifacts_uri, is_own_store, keep_files_here, open_store, writer_of
 
 # In 10⁻³ rad², since MLflow's charts show two decimals.
 ERROR = "error_1e-3_rad2"  # of one seed
@@ -23,6 +23,7 @@ MEAN_ERROR = "mean_error_1e-3_rad2"  # of a method, over its seeds
 RANKED_ERROR = "error_on_shared_splits"  # the same, over the seeds that every method has
 
 _KEY, _PARENT = "robofot.key", "mlflow.parentRunId"
+_WRITER, _MAX_LOGGING_SECONDS = "robofot.writer", 24 * 3600  # which project began to log a run, and when
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # or its pages open on traces
 _BATCH = 900  # MLflow takes 1,000 values in one call
 _VIEW = "best-first"
@@ -72,9 +73,15 @@ def _git_tags(root: Path) -> dict[str, str]:
 
 
 def _experiment(client: Any, root: Path, name: str, tags: Mapping[str, str]) -> str:
+    from mlflow.exceptions import MlflowException
+
     found = client.get_experiment_by_name(name)
     if found is None:
-        client.create_experiment(name, artifacts_uri(root))
+        try:
+            client.create_experiment(name, artifacts_uri(root))
+        except MlflowException:
+            if client.get_experiment_by_name(name) is None:  # or else another project has just made it
+                raise
         found = client.get_experiment_by_name(name)
     if found.lifecycle_stage != "active":
         client.restore_experiment(found.experiment_id)
@@ -84,7 +91,15 @@ def _experiment(client: Any, root: Path, name: str, tags: Mapping[str, str]) -> 
     return found.experiment_id
 
 
-def _finished_runs(client: Any, experiment: str) -> list[Any]:
+def _is_abandoned(run: Any, root: Path) -> bool:
+    """Another project that shares the store may still be logging an unfinished run."""
+    writer, _, since = run.data.tags.get(_WRITER, "").partition(" ")
+    if not since.isdecimal():  # earlier releases named no writer
+        return is_own_store(root)
+    return writer == writer_of(root) or time.time() - int(since) > _MAX_LOGGING_SECONDS
+
+
+def _finished_runs(client: Any, root: Path, experiment: str) -> list[Any]:
     """Also deletes the runs that a killed process left half logged."""
     runs, page = [], None
     while page is None or page.token:
@@ -93,7 +108,7 @@ def _finished_runs(client: Any, experiment: str) -> list[Any]:
         )
         runs += page
     for run in runs:
-        if run.info.status != "FINISHED":
+        if run.info.status != "FINISHED" and _is_abandoned(run, root):
             for model in client.get_run(run.info.run_id).outputs.model_outputs:
                 client.delete_logged_model(model.model_id)
             client.delete_run(run.info.run_id)
@@ -117,7 +132,7 @@ def _log_data(client: Any, run: str, data: Sequence[Data]) -> None:
     client.log_inputs(run, inputs)
 
 
-def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> str:
+def _log(client: Any, root: Path, experiment: str, entry: Entry, folder: Path, common_tags: Mapping[str, str]) -> str:
     """Returns the new run's id."""
     from mlflow.entities import LoggedModelOutput, Metric, Param
 
@@ -125,13 +140,18 @@ def _log(client: Any, experiment: str, entry: Entry, folder: Path, common_tags: 
     params = {key: str(value)[:4000] for key, value in entry.params.items()}
     began = round(1000 * (entry.started or time.time()))
     ended = began + round(1000 * entry.seconds)
-    run, model = client.create_run(experiment, began, tags, entry.name[:240]).info.run_id, None
+    tags[_WRITER] = f"{writer_of(root)} {int(time.time())}"
+    created = client.create_run(experiment, began, tags, entry.name[:240]).info
+    run, model = created.run_id, None
+    keep_files_here(root, "runs", run, created.artifact_uri)
     if entry.data:
         _log_data(client, run, entry.data)
     if entry.artifacts:
         client.log_artifacts(run, str(folder))
     if entry.model_name:
-        model = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params).model_id
+        logged = client.create_logged_model(experiment, _safe(entry.model_name), run, common_tags, params)
+        model = logged.model_id
+        keep_files_here(root, "logged_models", model, logged.artifact_location)
         client.log_outputs(run, [LoggedModelOutput(model, 0)])
         client.log_model_artifacts(model, str(folder / "model"))
         client.finalize_logged_model(model, "READY")
@@ -157,8 +177,8 @@ def _with_artifacts(entry: Entry, scratch: str) -> Path:
 class _Hierarchy:
     """An experiment's finished runs, and which lies beneath which."""
 
-    def __init__(self, client: Any, experiment: str) -> None:
-        runs = _finished_runs(client, experiment)
+    def __init__(self, client: Any, root: Path, experiment: str) -> None:
+        runs = _finished_runs(client, root, experiment)
         self._client = client
         self.ids: dict[str, str] = {run.data.tags[_KEY]: run.info.run_id for run in runs}
         self._parents: dict[str, str | None] = {run.data.tags[_KEY]: run.data.tags.get(_PARENT) for run in runs}
@@ -194,7 +214,7 @@ def publish(
     with open_store(root) as client:
         for name, entries in experiments.items():
             experiment = _experiment(client, root, name, (tags or {}).get(name, {}))
-            known = _Hierarchy(client, experiment)
+            known = _Hierarchy(client, root, experiment)
             due = list(filter(known.lacks, entries))
             # Other processes draw and pack, while this one alone writes to the store.
             with (
@@ -202,7 +222,7 @@ def publish(
                 closing(in_parallel(partial(_with_artifacts, scratch=scratch), due, "Logging to MLflow")) as folders,
             ):
                 for entry, folder in zip(due, folders, strict=True):
-                    known.ids[entry.key] = _log(client, experiment, entry, folder, common)
+                    known.ids[entry.key] = _log(client, root, experiment, entry, folder, common)
                     shutil.rmtree(folder)
             for entry in entries:
                 known.adopt(entry)

@@ -73,6 +73,7 @@ class ExportSet:
     layout: Layout  # with no columns of its own unless the convention is the target's
     held: tuple[Column, ...]  # the target's columns that the motions lack
     rate: float
+    simulated: bool
     stated_robot: str | None  # as the target's files call it, or else the known robot that checked the motions
     checked_by: Robot | None = None  # whose joint names the motions then have
     extras: Extras = Extras()  # noqa: RUF009  it is immutable
@@ -81,12 +82,12 @@ class ExportSet:
     def of(cls, batch: Batch, own: bool, robot: Robot | None = None, extras: Extras | None = None) -> "ExportSet":
         """With `own`, use the names, units and order of the recorded files, and otherwise the robot's."""
         trajectories, recorded = batch.trajectories, batch.layout or Layout()
-        names = (*batch.joints, *common_gripper(trajectories))
-        for trajectory in trajectories:
-            if tuple(trajectory.gripper_names) != names[len(batch.joints) :]:
+        names = (*batch.joints, *common_gripper(batch.summaries))
+        for row, summary in enumerate(batch.summaries):
+            if summary.gripper_names != names[len(batch.joints) :]:
                 raise DataError(
-                    f"Trajectory {trajectory.name!r} has other gripper channels than most of its set, so they cannot "
-                    "share one export. Save it separately, or save the set as a .h5 file."
+                    f"Trajectory {trajectories[row].name!r} has other gripper channels than most of its set, so they "
+                    "cannot share one export. Save it separately, or save the set as a .h5 file."
                 )
         layout = recorded if own else Layout()
         known = {column.name: column for column in layout.columns if column.name in names}
@@ -96,7 +97,9 @@ class ExportSet:
         present = {*names, *object_channels(trajectories[0].objects)}
         held = tuple(column for column in recorded.columns if column.name not in present and column.held is not None)
         stated = recorded.robot or (known_name(robot.name) if robot else None)
-        return cls(trajectories, tuple(columns), layout, held, batch.rate, stated, robot, extras or Extras())
+        return cls(
+            trajectories, tuple(columns), layout, held, batch.rate, batch.simulated, stated, robot, extras or Extras()
+        )
 
     @cached_property
     def robot(self) -> str | None:
@@ -113,10 +116,6 @@ class ExportSet:
             return rig_for(joints, self.checked_by)
         rig = recognise(joints, replace(self.trajectories[0].layout or Layout(), robot=self.robot))
         return rig if rig and not rig.unused(joints) and not mismatch(self.trajectories, rig) else None
-
-    @property
-    def simulated(self) -> bool:
-        return any(trajectory.simulated for trajectory in self.trajectories)
 
     @property
     def labels(self) -> list[str]:

@@ -6,13 +6,14 @@ A file has a header, and then the time, the joints, the gripper and the objects 
 import csv
 import io
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import orjson
 
 from robofot._progress import progress
 from robofot.data.batch import Batch
@@ -57,11 +58,11 @@ def _write_table(path: Path, export: ExportSet, trajectory: Trajectory, with_obj
     columns = [*export.columns, *(column for column in export.held_grippers if column.label in missing)]
     if with_objects:
         columns = export.with_objects(trajectory, columns)
-    rows = np.column_stack(
-        [trajectory.time * PER_SECOND[layout.time_unit], export.values(trajectory, columns)]
-    ).tolist()
+    rows = np.column_stack([trajectory.time * PER_SECOND[layout.time_unit], export.values(trajectory, columns)])
     header = csv_text([[time_label, *(column.label for column in columns)]])
-    path.write_text(header + "".join(",".join(map(repr, row)) + "\n" for row in rows), encoding="utf-8", newline="")
+    # orjson writes the shortest digits that read back exactly, as `repr` does, and ten times as fast.
+    nested = orjson.dumps(np.ascontiguousarray(rows), option=orjson.OPT_SERIALIZE_NUMPY)
+    path.write_bytes(header.encode(errors="replace") + nested[2:-2].replace(b"],[", b"\n") + b"\n")
     description = describe(trajectory, {column: number for number, column in enumerate(columns, 1)}, layout)
     if description == Description() and not trajectory.objects:
         return {}
@@ -80,13 +81,14 @@ def write_file(path: Path, export: ExportSet) -> None:
 
 def write_csv(folder: Path, export: ExportSet, with_objects: bool = True) -> None:
     """Write a file for each trajectory. Slashes in a name become subfolders. Objects go in it, or else beside it."""
-    taken: set[str] = set()
+    taken = Counter[str]()
     descriptions: dict[Path, dict[str, Any]] = defaultdict(dict)
     for trajectory in progress(export.trajectories, "Writing CSV files", len(export.trajectories)):
         stem = "/".join(map(file_name, trajectory.name.split("/")))
-        while stem.casefold() in taken:
-            stem += "_"
-        taken.add(stem.casefold())
+        while taken[stem.casefold()]:
+            taken[stem.casefold()] += 1
+            stem = f"{stem}_{taken[stem.casefold()]}"
+        taken[stem.casefold()] = 1
         path = folder / f"{stem}.csv"
         path.parent.mkdir(parents=True, exist_ok=True)
         if description := _write_table(path, export, trajectory, with_objects):

@@ -45,6 +45,7 @@ _V3_DATA = "data/chunk-{chunk_index:03d}/file-{file_index:03d}.parquet"
 _V2_VIDEO = "videos/chunk-{episode_chunk:03d}/{video_key}/episode_{episode_index:06d}.mp4"
 _V3_VIDEO = "videos/{video_key}/chunk-{chunk_index:03d}/file-{file_index:03d}.mp4"
 _CHUNK = 1000  # episodes in one folder
+_FILE_MB, _MAX_QUANTILE_FRAMES = 100, 500_000
 _TOLERANCE = 1e-4  # seconds; LeRobot's loader refuses steps that stray farther from 1/fps
 
 
@@ -282,7 +283,7 @@ class _Episodes:
             return counts
         for episode, trajectory in enumerate(progress(trajectories, "Writing videos", len(trajectories))):
             for key in self.cameras.features:
-                place = {"episode_index": episode, "episode_chunk": episode // _CHUNK, **_video_place(episode)}
+                place = {"episode_index": episode, "episode_chunk": episode // _CHUNK, **_file_place(episode)}
                 if Path(key).name != key or key.startswith("."):
                     raise DataError(f"The camera {key!r} cannot name a folder. Rename it in meta/info.json.")
                 counts[episode][key] = self.cameras.write(
@@ -323,12 +324,15 @@ def _poses(rig: Rig, trajectory: Trajectory) -> np.ndarray:
     return np.hstack(parts)
 
 
-def _video_place(episode: int) -> dict[str, int]:
-    return {"chunk_index": episode // _CHUNK, "file_index": episode % _CHUNK}
+def _file_place(number: int) -> dict[str, int]:
+    return {"chunk_index": number // _CHUNK, "file_index": number % _CHUNK}
 
 
 def _table(frames: _Frames) -> Any:
-    return pa.table({key: list(values) if values.ndim > 1 else values for key, values in frames.items()})
+    def lists(values: np.ndarray) -> Any:
+        return pa.ListArray.from_arrays(np.arange(len(values) + 1, dtype=np.int32) * values.shape[1], values.ravel())
+
+    return pa.table({key: lists(values) if values.ndim > 1 else values for key, values in frames.items()})
 
 
 def _statistics(frames: _Frames, quantiles: bool = False) -> dict[str, dict[str, list[Any]]]:
@@ -390,44 +394,89 @@ def write_v2(folder: Path, export: ExportSet) -> None:
         _write_lines(folder / f"meta/{name}.jsonl", rows)
 
 
+class _DataFiles:
+    """The frames of v3.0, written a file at a time, and their statistics."""
+
+    def __init__(self, folder: Path, total: int) -> None:
+        self._folder, self._stride = folder, total // _MAX_QUANTILE_FRAMES + 1
+        self._waiting: list[_Frames] = []
+        self._waiting_bytes = 0
+        self._of_files: list[dict[str, dict[str, list[Any]]]] = []
+        self._samples: list[_Frames] = []
+
+    def add(self, frames: _Frames) -> dict[str, int]:
+        """Returns the place of the file that gets them."""
+        if self._waiting_bytes > _FILE_MB * 2**20 / 2:
+            self.flush()
+        self._waiting.append(frames)
+        self._waiting_bytes += sum(values.nbytes for values in frames.values())
+        return _file_place(len(self._of_files))
+
+    def flush(self) -> None:
+        frames = _concatenated(self._waiting)
+        _write_table(self._folder / _V3_DATA.format(**_file_place(len(self._of_files))), _table(frames))
+        self._of_files.append(_statistics(frames))
+        self._samples.append({key: values[:: self._stride].copy() for key, values in frames.items()})
+        self._waiting, self._waiting_bytes = [], 0
+
+    def statistics(self) -> dict[str, dict[str, list[Any]]]:
+        """Exact, except that a large set's quantiles come from evenly spaced frames."""
+        found = _statistics(_concatenated(self._samples), quantiles=True)
+        for key, summary in found.items():
+            lows, highs, means, spreads, counts = (
+                np.array([file[key][name] for file in self._of_files])
+                for name in ("min", "max", "mean", "std", "count")
+            )
+            mean = (counts * means).sum(axis=0) / counts.sum()
+            variance = (counts * (spreads**2 + (means - mean) ** 2)).sum(axis=0) / counts.sum()
+            exact = {"min": lows.min(axis=0), "max": highs.max(axis=0), "mean": mean, "std": np.sqrt(variance)}
+            summary |= {name: values.tolist() for name, values in (exact | {"count": counts.sum(axis=0)}).items()}
+        return found
+
+
+def _concatenated(parts: list[_Frames]) -> _Frames:
+    return {key: np.concatenate([frames[key] for frames in parts]) for key in parts[0]}
+
+
 def write_v3(folder: Path, export: ExportSet) -> None:
     """Write v3.0, in single precision and resampled to a constant frame rate."""
     import pandas as pd  # LeRobot looks a task up in a data frame's index
 
     episodes = _Episodes(export, "float32")
-    if not _has_constant_rate(episodes):
-        notify(f"LeRobot needs samples 1/{episodes.fps} s apart, so the motions were resampled to that.")
-    resampled = [trajectory._resampled_evenly(episodes.fps) for trajectory in export.trajectories]
-    episodes = replace(episodes, export=replace(export, trajectories=resampled))
-    location = {f"{kind}/{key}_index": 0 for kind in ("data", "meta/episodes") for key in ("chunk", "file")}
-    rows, parts, facts, pictures = [], [], [], episodes.write_videos(folder, _V3_VIDEO)
-    for index, (trajectory, frames) in enumerate(episodes):
-        parts.append(frames)
+    if not all(np.array_equal(it.time, np.arange(len(it.time)) / episodes.fps) for it in export.trajectories):
+        if not _has_constant_rate(episodes):
+            notify(f"LeRobot needs samples 1/{episodes.fps} s apart, so the motions were resampled to that.")
+        resampled = [trajectory._resampled_evenly(episodes.fps) for trajectory in export.trajectories]
+        episodes = replace(episodes, export=replace(export, trajectories=resampled))
+    info, pictures = episodes.info(_V3_VIDEO), episodes.write_videos(folder, _V3_VIDEO)
+    data, rows, facts = _DataFiles(folder, info["total_frames"]), [], []
+    for index, (trajectory, frames) in enumerate(progress(episodes, "Writing episodes", len(export.trajectories))):
+        location = {f"data/{key}": value for key, value in data.add(frames).items()}
+        location |= {"meta/episodes/chunk_index": 0, "meta/episodes/file_index": 0}
         facts.append({"episode_index": index, **episodes.facts(folder, index, trajectory)})
         row = {"episode_index": index, "tasks": [episodes.task(trajectory)], "length": len(trajectory.time), **location}
         row |= {"dataset_from_index": int(frames["index"][0]), "dataset_to_index": int(frames["index"][-1]) + 1}
         statistics = _statistics(frames, quantiles=True)
         for key, counts in pictures[index].items():
             span = {"from_timestamp": 0.0, "to_timestamp": len(trajectory.time) / episodes.fps}
-            row |= {f"videos/{key}/{name}": value for name, value in (_video_place(index) | span).items()}
+            row |= {f"videos/{key}/{name}": value for name, value in (_file_place(index) | span).items()}
             statistics[key] = picture_statistics(counts, len(trajectory.time), _QUANTILES)
         for key, summary in statistics.items():
             row |= {f"stats/{key}/{name}": value for name, value in summary.items()}
         rows.append(row)
-    whole = {key: np.concatenate([frames[key] for frames in parts]) for key in parts[0]}
-    _write_table(folder / _V3_DATA.format(chunk_index=0, file_index=0), _table(whole))
+    data.flush()
     _write_table(folder / "meta/episodes/chunk-000/file-000.parquet", pa.Table.from_pylist(rows))
     tasks = pd.DataFrame({"task_index": list(episodes.tasks.values())}, index=list(episodes.tasks))
     tasks.to_parquet(folder / "meta/tasks.parquet")
-    statistics = _statistics(whole, quantiles=True)
+    statistics = data.statistics()
     for key in pictures[0]:
         statistics[key] = picture_statistics(
-            np.sum([it[key] for it in pictures], axis=0), len(whole["index"]), _QUANTILES
+            np.sum([it[key] for it in pictures], axis=0), info["total_frames"], _QUANTILES
         )
     write_json(folder / "meta/stats.json", statistics)
-    sizes = {"data_files_size_in_mb": 100, "video_files_size_in_mb": 200}
+    sizes = {"data_files_size_in_mb": _FILE_MB, "video_files_size_in_mb": 200}
     write_json(
         folder / "meta/info.json",
-        {"codebase_version": "v3.0", **episodes.info(_V3_VIDEO), **sizes, "data_path": _V3_DATA},
+        {"codebase_version": "v3.0", **info, **sizes, "data_path": _V3_DATA},
     )
     _write_lines(folder / "meta/robofot_episodes.jsonl", facts)

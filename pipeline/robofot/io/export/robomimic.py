@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from robofot._progress import progress
 from robofot.data.batch import Batch
 from robofot.data.grippers import arm_side, gripper_columns
 from robofot.data.layout import Column
@@ -24,6 +25,7 @@ from robofot.io.actions import follow, with_gripper_commands
 from robofot.io.export import BESIDE_ROBOMIMIC
 from robofot.io.export.columns import ExportSet, describe, object_channels
 from robofot.io.export.robosuite import Episodes, environment_names, episodes_of, with_sign
+from robofot.io.hdf5_files import create_hdf5
 from robofot.io.robosuite.environment import COLUMNS_ATTRIBUTE, NO_ENVIRONMENT, POSES_KEY, environment_of
 
 _STOCK_KEYS = ("robot0_eef_pos", "robot0_eef_quat", "robot0_gripper_qpos", "object")  # of robomimic's default config
@@ -98,8 +100,9 @@ class _File:
         """From `actions` to `actions_abs`, unless those are of two kinds."""
         if self.for_rollouts:
             return {}
-        states = np.vstack([self._state(with_gripper_commands(item)) for item in self.export.trajectories])
-        low, high = states.min(axis=0), states.max(axis=0)
+        states = (self._state(with_gripper_commands(item)) for item in self.export.trajectories)
+        extremes = np.vstack([(state.min(axis=0), state.max(axis=0)) for state in states])
+        low, high = extremes.min(axis=0), extremes.max(axis=0)
         return {"action_offset": (high + low) / 2, "action_scale": np.where(high > low, (high - low) / 2, 1)}
 
     def _env_args(self) -> dict[str, Any]:
@@ -210,7 +213,8 @@ class _File:
 
     def write(self, path: Path) -> None:
         trajectories = self.export.trajectories
-        with h5py.File(path, "w") as file:
+        with create_hdf5(path) as new:
+            file = new.file
             data = file.create_group("data")
             data.attrs.update(self._scaling | {"total": sum(len(trajectory.time) for trajectory in trajectories)})
             data.attrs["env_args"] = json.dumps(self._env_args())
@@ -218,7 +222,9 @@ class _File:
                 labels = {key: [it.label for it in columns] for key, columns in self._environment_columns.items()}
                 data.attrs[COLUMNS_ATTRIBUTE] = json.dumps(labels)
             names = np.array([f"demo_{index}" for index in range(len(trajectories))])
-            for name, trajectory in zip(names, trajectories, strict=True):
+            for name, trajectory in new.each(
+                zip(names, progress(trajectories, "Writing demos", len(names)), strict=True)
+            ):
                 self._write_demo(data.create_group(name), trajectory)
             if len(names) > 1:
                 is_valid = np.arange(len(names)) % _VALID_EVERY == 1

@@ -266,6 +266,11 @@ def _fields(store: Store, arrays: Sequence[_Stored], prefix: Keys) -> tuple[list
     longest = max((item.length for item in fields), default=0)
     # A short vector is a setting, such as the joint limits.
     kept = [item for item in fields if (item.width <= _MAX_JOINTS if item.width else item.length >= longest / 2)]
+    if not kept and (wide := [item for item in fields if item.width]):
+        raise NoJoints(
+            f"{store.place}: has {wide[0].width:,} columns, past the limit of {_MAX_JOINTS} for an array of joints. "
+            "Save the joints alone."
+        )
     return kept, transposed
 
 

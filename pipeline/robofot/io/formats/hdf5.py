@@ -1,6 +1,5 @@
 """HDF5 in any layout with an array of joints: ALOHA, Isaac Lab, DROID, flat arrays, and MATLAB's version 7.3."""
 
-import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,10 +12,10 @@ import numpy as np
 import orjson
 
 from robofot.errors import DataError, suggestion
-from robofot.io.archive import HDF5_MARK, open_hdf5
 from robofot.io.columns.raw import TASK_KEYS, Entry, Keys, Raw
-from robofot.io.files import MAX_COLUMNS, MAX_FILES, check_depth, check_shape
+from robofot.io.files import MAX_COLUMNS, MAX_FILE_BYTES, MAX_FILES, check_depth
 from robofot.io.formats.arrays import NAME_KEYS, Store, entries_of, is_setting, text_of
+from robofot.io.hdf5_files import HDF5_MARK, open_hdf5, read_dataset
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import known_name
 
@@ -61,12 +60,8 @@ def _isaac_step(setting: str) -> float | None:
 
 def _read(path: Path, name: str, transposed: bool) -> np.ndarray:
     with open_hdf5(path) as file:
-        node = file[name]
-        if node.external or node.is_virtual:
-            raise DataError(f"{path}: {name} keeps its values in other files. Repack it as one file, with h5repack.")
-        for shape in (node.shape, node.chunks or ()):
-            check_shape(f"{path}: {name}", (*shape, math.ceil(node.dtype.itemsize / 8)))
-        return np.asarray(node[()]).T if transposed else np.asarray(node[()])
+        values = read_dataset(file[name], MAX_FILE_BYTES)
+        return values.T if transposed else values
 
 
 def _is_matlab_text(node: Any) -> bool:

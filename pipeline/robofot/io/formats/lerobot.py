@@ -19,6 +19,7 @@ from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
 from robofot.data.trajectory import VIDEO_TIME, Array
 from robofot.errors import DataError, listing, notify, suggestion
+from robofot.io.budget import reserve
 from robofot.io.columns.names import Evidence, Role, meaning_of
 from robofot.io.columns.objects import poses_among
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw, Use
@@ -67,6 +68,7 @@ def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
         count = sum(chunk.num_values for chunk in chunks if chunk.path_in_schema.startswith(tuple(names)))
         if count * 8 > 4 * MAX_FILE_BYTES:
             raise DataError(f"{path}: declares {count:,} values, past the limit of 4 GiB a file. Split it.")
+        reserve(f"{path}: {names}", 8 * count, path.stat().st_size)
         return file.read(columns=names)
     except (OSError, pa.ArrowException) as error:
         refuse_placeholder(path)

@@ -3,6 +3,7 @@
 SciPy's reader trusts a file's elements and can crash the process on a damaged one, so they are validated first.
 """
 
+import math
 import struct
 import warnings
 import zlib
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from robofot.errors import DataError
+from robofot.io.budget import reserve
 from robofot.io.columns.raw import Entry, Keys, NoJoints
 from robofot.io.files import MAX_FILE_BYTES, check_depth, check_shape
 from robofot.io.formats import hdf5
@@ -117,8 +119,10 @@ def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
             warnings.simplefilter("ignore")
             _check_elements(path)
             with suppress(TypeError):  # for objects, which have no shape
-                for key, shape, _ in whosmat(file):
+                shapes = {key: shape for key, shape, _ in whosmat(file)}
+                for key, shape in shapes.items():
                     check_shape(f"{path}: {key}", shape)
+                reserve(str(path), 8 * sum(map(math.prod, shapes.values())), path.stat().st_size)
             variables = loadmat(file, simplify_cells=True)
     except DataError:
         raise

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 from robofot.data.layout import Column
-from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError
-from robofot.io.archive import HDF5_MARK, open_hdf5, read_trajectories
+from robofot.io.archive import StoredTrajectories
 from robofot.io.columns.raw import Entry, Raw
+from robofot.io.hdf5_files import HDF5_MARK, open_hdf5
 from robofot.io.options import ReadOptions
 
 
@@ -31,7 +31,8 @@ def holds_another_kind(path: Path, head: bytes) -> bool:
     return _kind(path, head) not in (None, "trajectories")
 
 
-def _raw(path: Path, trajectory: Trajectory) -> Raw:
+def _raw(path: Path, trajectories: StoredTrajectories, row: int) -> Raw:
+    trajectory = trajectories[row]
     joints = trajectory.joints
     raw = Raw.of(f"{path}: {trajectory.name}", trajectory.positions, columns=joints, default=range(len(joints)))
     raw.time, raw.time_unit, raw.simulated = trajectory.time, "s", trajectory.simulated
@@ -50,7 +51,8 @@ def _raw(path: Path, trajectory: Trajectory) -> Raw:
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
+    trajectories = StoredTrajectories(path)
     return [
-        Entry(f"{name}/{trajectory.name}".lstrip("/"), partial(_raw, path, trajectory))
-        for trajectory in read_trajectories(path)
+        Entry(f"{name}/{own}".lstrip("/"), partial(_raw, path, trajectories, row))
+        for row, own in enumerate(trajectories.names)
     ]

@@ -15,6 +15,7 @@ from typing import IO
 import numpy as np
 
 from robofot.errors import DataError, RobofotError, listing
+from robofot.io.budget import reserve
 from robofot.io.columns.names import Role, meaning_of
 from robofot.io.columns.raw import Entry, Keys, NoJoints
 from robofot.io.files import PICKLE_ADVICE, check_shape, read_head
@@ -43,13 +44,22 @@ def _open_file(path: Path) -> IO[bytes]:
     return path.open("rb")
 
 
-@contextmanager
-def _open_member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-        yield file
+class _Zip:
+    """An .npz file. Its directory is parsed once, and not again for each array, but the file is not held open."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            self._archive = zipfile.ZipFile(file)
+        self.members = [item for item in self._archive.infolist() if item.filename.endswith(".npy")]
+
+    @contextmanager
+    def open(self, member: zipfile.ZipInfo) -> Iterator[IO[bytes]]:
+        with self._path.open("rb") as self._archive.fp, self._archive.open(member) as file:
+            yield file
 
 
-def _add(store: Store, path: Path, keys: Keys, opened: _Opener) -> bool:
+def _add(store: Store, path: Path, keys: Keys, opened: _Opener, stored_bytes: int) -> bool:
     """Add an array to the store by its header. Returns False, and adds nothing, if it holds pickled objects."""
     with opened() as file:
         if np.lib.format.read_magic(file) == (1, 0):
@@ -60,6 +70,7 @@ def _add(store: Store, path: Path, keys: Keys, opened: _Opener) -> bool:
     @cache
     def read() -> np.ndarray:
         check_shape(str(path), (*shape, math.ceil(dtype.itemsize / 8)))
+        reserve(f"{path}: {'/'.join(keys) or path.stem}", math.prod(shape) * max(dtype.itemsize, 8), stored_bytes)
         with _reporting_damage(path), opened() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
@@ -83,24 +94,26 @@ def holds(path: Path, head: bytes) -> bool:
     return head.startswith(_MAGIC) or re.match(rb"(?s)PK\x03\x04.{26}[^\0]{1,200}?\.npy", head) is not None
 
 
-def _members(path: Path) -> Iterator[tuple[Keys, _Opener]]:
-    with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
-    return ((tuple(name.removesuffix(".npy").split("/")), partial(_open_member, path, name)) for name in names)
+def _members(path: Path) -> Iterator[tuple[Keys, _Opener, int]]:
+    archive, size = _Zip(path), path.stat().st_size
+    for member in archive.members:
+        keys = tuple(member.filename.removesuffix(".npy").split("/"))
+        yield keys, partial(archive.open, member), min(member.compress_size, size)
 
 
-def _with_companions(path: Path) -> Iterator[tuple[Keys, _Opener]]:
+def _with_companions(path: Path) -> Iterator[tuple[Keys, _Opener, int]]:
     """A .npy file and its companions, keyed by their names. A misleading name such as camera_demo is dropped."""
-    yield () if meaning_of(path.stem).role == Role.OTHER else (path.stem,), partial(_open_file, path)
-    yield from (((other.stem,), partial(_open_file, other)) for other in _companions(path) if other != path)
+    for file in dict.fromkeys([path, *_companions(path)]):
+        keys = () if meaning_of(file.stem).role == Role.OTHER else (file.stem,)
+        yield keys, partial(_open_file, file), file.stat().st_size
 
 
 def entries(path: Path, name: str, options: ReadOptions) -> list[Entry]:
     store, pickled = Store(str(path)), []
     with _reporting_damage(path):
         is_single_array = read_head(path, len(_MAGIC)) == _MAGIC
-        for keys, opened in _with_companions(path) if is_single_array else _members(path):
-            if not _add(store, path, keys, opened):
+        for keys, opened, stored_bytes in _with_companions(path) if is_single_array else _members(path):
+            if not _add(store, path, keys, opened, stored_bytes):
                 pickled.append("/".join(keys) or path.stem)
     pickled_joints = [key for key in pickled if meaning_of(key).evidence and meaning_of(key).role is None]
     if pickled and (pickled_joints or not store.arrays):

@@ -16,11 +16,11 @@ import numpy as np
 from robofot.data.grippers import is_gripper
 from robofot.data.layout import Layout
 from robofot.errors import DataError, listing
-from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, Field, Raw, Terms
 from robofot.io.files import MAX_FILE_BYTES, read_text
 from robofot.io.formats.arrays import text_of
 from robofot.io.formats.hdf5 import masked, stated
+from robofot.io.hdf5_files import HDF5_MARK, open_hdf5, read_array
 from robofot.io.options import ReadOptions
 from robofot.io.robosuite.environment import COLUMNS_ATTRIBUTE, NO_ENVIRONMENT, POSES_KEY, Environment
 from robofot.io.robosuite.mjcf import Model, in_scene, read_model

@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 
 from robofot.errors import DataError
-from robofot.io.archive import HDF5_MARK, open_hdf5, read_array
 from robofot.io.columns.raw import SKIP_ADVICE, Entry, Raw
 from robofot.io.files import MAX_FILE_BYTES
+from robofot.io.hdf5_files import HDF5_MARK, open_hdf5, read_array
 from robofot.io.options import ReadOptions
 from robofot.kinematics.robots import ARMS
 

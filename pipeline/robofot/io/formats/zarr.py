@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from robofot.errors import DataError, import_extra, listing
+from robofot.io.budget import reserve
 from robofot.io.columns.raw import Entry
 from robofot.io.files import MAX_FILES, check_depth, check_shape, read_text
 from robofot.io.formats.arrays import Store, entries_of
@@ -77,6 +78,8 @@ def _read(path: Path, key: str, metadata: dict[str, Any]) -> np.ndarray:
             raise DataError(f"{place} has {array.nchunks:,} chunks, past the limit. Save it in larger ones.")
         if not array.nchunks_initialized:
             raise DataError(f"{place} has no chunks of data. Copy the store again, with all its files.")
+        stored_bytes = array.nbytes_stored() if callable(array.nbytes_stored) else array.nbytes_stored  # zarr 3, or 2
+        reserve(place, 8 * array.size, stored_bytes)
         return np.asarray(array[...])
     except DataError:
         raise

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from robofot.data.batch import Batch, as_batch
 from robofot.data.layout import Layout
 from robofot.data.trajectory import Trajectory
 from robofot.errors import DataError, RobofotWarning, listing, notify, printable
-from robofot.io.archive import StoredTrajectories, write_trajectories
+from robofot.io.archive import StoredTrajectories, stored, write_trajectories
 from robofot.io.export.saving import export_places, mark_unchecked, write_export
 from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike, refuse_other_robot, rig_for, rig_within_limits
@@ -92,23 +93,24 @@ def export_motions(
     rate = (batch.layout or Layout()).lerobot.get("fps") or max(round((target or batch).rate), 1)
 
     record: dict[str, Any]
+    kept: Sequence[Trajectory]
+    on_disk = partial(stored, folder / _KEPT_FILE)
     if rig:
-        from robofot.sim.feasibility import make_playable
+        from robofot.sim.feasibility import check_motions
 
         demonstrations = target.trajectories if target else None
-        playable = make_playable(batch, rig.robot, rate, demonstrations=demonstrations, max_speed=params.max_speed)
+        playable = check_motions(batch, rig.robot, rate, demonstrations, params.max_speed, on_disk)
         kept, record = playable.kept, {"text": str(playable), "unchecked": False, **playable.summary()}
     elif params.max_speed < 1:
         raise DataError(f"{reason}. So there are no speed limits for max_speed to be a share of.")
     else:
-        kept = [motion._resampled_evenly(rate) for motion in batch.trajectories]
+        kept = on_disk(motion._resampled_evenly(rate) for motion in batch.trajectories)
         text = f"Exported {len(kept)} motions UNCHECKED. {reason}."
         record = {"text": text, "unchecked": True, "robot": None, "checked": 0, "kept": len(kept), "verdicts": []}
         mark_unchecked(folder)
 
     if kept:
-        write_trajectories(folder / _KEPT_FILE, kept)
-        written = as_batch(kept, "set to export")
+        written = Batch(trajectories=kept)
         record["exports"] = places = export_places(params.formats, written)
         for name, place in places.items():
             convention = _convention(params, name, rig, batch.joints)

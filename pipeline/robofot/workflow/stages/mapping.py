@@ -21,7 +21,7 @@ from robofot.fot.base import CurveMap
 from robofot.generate.augmentation import generate
 from robofot.generate.folds import make_folds
 from robofot.generate.sources import Source
-from robofot.io.archive import write_trajectories
+from robofot.io.archive import stored, write_trajectories
 from robofot.io.writing import stage_folder, write_json, write_text
 from robofot.kinematics.matching import RobotLike
 from robofot.retarget.end_effector import EndEffectors, out_of_reach
@@ -59,20 +59,18 @@ def fit_map(
 
 def map_motions(fitted: MotionFOT, source: Batch, path: Path) -> tuple[Batch, Array]:
     """Save the mapped source, and beside it which motions to leave out. Also returns their tracking errors."""
-    trajectories, errors = fitted._transform_with_errors(source, report=True)
-    write_trajectories(path, trajectories)
+    trajectories, errors = fitted._transform_with_errors(source, report=True, collect=partial(stored, path))
+    names = [recording.name for recording in source.trajectories]
     irrelevant = [int(row) for row in fitted._left_out(source)]
     unreachable = [row for row in np.flatnonzero(out_of_reach(errors)).tolist() if row not in irrelevant]
     lists = {
-        IRRELEVANT: [{"index": row, "name": trajectories[row].name} for row in irrelevant],
-        OUT_OF_REACH: [
-            {"index": row, "name": trajectories[row].name, "cm": round(100 * errors[row, 0], 1)} for row in unreachable
-        ],
+        IRRELEVANT: [{"index": row, "name": names[row]} for row in irrelevant],
+        OUT_OF_REACH: [{"index": row, "name": names[row], "cm": round(100 * errors[row, 0], 1)} for row in unreachable],
     }
     for reason, listed in lists.items():
         if listed:
             write_json(left_out_file(path, reason), listed)
-    return as_batch(trajectories, "mapped set"), errors
+    return Batch(trajectories=trajectories), errors
 
 
 def save_paths(fitted: MotionFOT, source: Batch, made: Batch, target: Batch, title: str, folder: Path) -> None:
@@ -110,9 +108,8 @@ def make_demonstrations(
     scenes: Sequence[Mapping[str, Array]] | None = None,
 ) -> None:
     """Save `count` new demonstrations for the target's `robot`, with pictures and an explanation beside them."""
-    trajectories, lines = generate(sources, target, count, seed, robot, scenes)
-    made = as_batch(trajectories, "generated set")
-    write_trajectories(path, made.trajectories)
+    trajectories, lines = generate(sources, target, count, seed, robot, scenes, partial(stored, path))
+    made = Batch(trajectories=trajectories)
     first_source = next((source.trajectories for source in sources.values()), None)
     save_figure(before_and_after(first_source, made, target, title, "generated"), path.with_name("curves.png"))
     workspace = Workspace(target.arm.thinned(200).grid(KNOTS), EndEffectors.of_curves(target, robot))
