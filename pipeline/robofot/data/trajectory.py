@@ -102,8 +102,8 @@ class Trajectory:
             )
         if len(self.time) < 2:
             raise self._error(f"has {len(self.time)} sample(s), but needs at least 2. Leave it out.")
-        finite = np.isfinite(self.positions).all(axis=1) & np.isfinite(self.time)
-        if not finite.all():
+        if not (np.isfinite(self.positions).all() and np.isfinite(self.time).all()):
+            finite = np.isfinite(self.positions).all(axis=1) & np.isfinite(self.time)
             raise self._error(f"has a NaN or infinite value at sample {finite.argmin()}. Drop or fill that sample.")
         increasing = self.time[1:] > self.time[:-1]
         if not increasing.all():

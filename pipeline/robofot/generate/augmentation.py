@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import pdist
 
 from robofot._memo import remembering
+from robofot._progress import progress
 from robofot.data.batch import Batch, Collect, Curves, as_batch
 from robofot.data.grippers import GripperExamples
 from robofot.data.groups import group_takes
@@ -229,7 +230,8 @@ class _Rounds:
     def motions(self, count: int, seed: int) -> Iterator[Trajectory]:
         """In each round the groups are shuffled together, so that the first few motions stand for all."""
         count = len(self.scenes) if isinstance(self.scenes, Sized) and len(self.scenes) else count
-        for first in range(0, count, _ROUND):
+        firsts = range(0, count, _ROUND)
+        for first in progress(firsts, "Generating thousands of motions", len(firsts)) if count > _ROUND else firsts:
             rows, own_seed = range(count)[first : first + _ROUND], derived_seed(seed, 0, first) if first else seed
             shares = _shares(self.groups, len(rows), own_seed)
             made = [motion for group, size, seed in shares for motion in self._of_group(group, size, seed, rows)]

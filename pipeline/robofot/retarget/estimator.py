@@ -204,7 +204,7 @@ class MotionFOT(CurveMap):
         return np.max([it.relatedness * self._masses(it, source) for it in self._maps], axis=0)
 
     def _masses(self, task_map: TaskMap, source: Curves | Batch) -> Array:
-        return np.concatenate(list(map(task_map.masses, self._chunks(source))))
+        return np.concatenate(list(in_parallel(task_map.masses, self._chunks(source), "Judging relevance")))
 
     def _left_out(self, source: Curves | Batch) -> list[int]:
         """The irrelevant recordings. An unrelated source has none: it is mapped to blends of the demonstrations."""

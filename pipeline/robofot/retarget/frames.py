@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from robofot.data.batch import evenly_spaced
+from robofot.data.objects import rotated
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.retarget.end_effector import about_z
@@ -111,10 +112,8 @@ class ObjectFrame:
 
 
 def _transformed(poses: Array, yaw: float, translation: Array) -> Array:
-    x, y, z, w = np.moveaxis(poses[..., 3:], -1, 0)
-    sine, cosine = np.sin(yaw / 2), np.cos(yaw / 2)
-    quaternions = [cosine * x - sine * y, cosine * y + sine * x, cosine * z + sine * w, cosine * w - sine * z]
-    return np.concatenate([poses[..., :3] @ about_z(yaw).T + translation, np.stack(quaternions, axis=-1)], axis=-1)
+    quaternions = rotated(np.array([0, 0, np.sin(yaw / 2), np.cos(yaw / 2)]), poses[..., 3:])
+    return np.concatenate([poses[..., :3] @ about_z(yaw).T + translation, quaternions], axis=-1)
 
 
 def _thinned(contact: Contact) -> Contact:

@@ -227,7 +227,10 @@ def _by_default(raw: Raw, columns: Sequence[str] | None, roles: Roles) -> tuple[
     if raw.default and raw.content != "state":
         names = [columns[index] for index in raw.default] if columns else list(numbered_joints(len(raw.default)))
         return list(raw.default), names
-    arms = _known_arms(columns, roles) if columns and not raw.default and not roles.ambiguous else []
+    arms = _known_arms(columns, roles) if columns and not raw.default else []
+    # Sets that seemed to be rivals, such as `Right S0` and `Right E0`, may together be one arm.
+    if sum(map(len, roles.ambiguous)) > sum(len(arm.joints) for arm in arms):
+        arms = []
     if columns and arms:
         names = [joint for arm in arms for joint in arm.joints]
         return [_find(columns, name, raw.place, roles) or 0 for name in names], names

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from robofot.data.grasps import MOVED
 from robofot.data.grippers import resample_channels
-from robofot.data.objects import resample_poses
+from robofot.data.objects import resample_poses, rotated
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import Path
@@ -179,7 +179,7 @@ def _held_spans(cell: Cell, plan: Plan, subject: int) -> list[tuple[float, float
 
 def _riding(pose: Array, positions: Array, rotations: Array) -> Array:
     turns = rotations @ rotations[0].T
-    quaternions = (Rotation.from_matrix(turns) * Rotation.from_quat(pose[3:])).as_quat()
+    quaternions = rotated(Rotation.from_matrix(turns).as_quat(), pose[3:])
     return np.column_stack([positions + turns @ (pose[:3] - positions[0]), _continuing(quaternions, pose[3:])])
 
 
@@ -203,7 +203,5 @@ def _as_demonstrated(plan: Plan, subject: int, pose: Array, times: Array, tool: 
     )
     together = np.linalg.norm(steps - shown_steps, axis=1) < _TOGETHER * np.linalg.norm(shown_steps, axis=1)
     offsets[1:] += (together[:, None] * (np.diff(tool, axis=0) - shown_steps)).cumsum(axis=0)
-    turns = Rotation.from_quat(track[:, 3:]) * Rotation.from_quat(track[0, 3:]).inv()
-    return np.column_stack(
-        [pose[:3] + offsets, _continuing((turns * Rotation.from_quat(pose[3:])).as_quat(), pose[3:])]
-    )
+    turns = rotated(track[:, 3:], track[0, 3:] * [-1, -1, -1, 1])
+    return np.column_stack([pose[:3] + offsets, _continuing(rotated(turns, pose[3:]), pose[3:])])
