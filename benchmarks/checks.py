@@ -4,11 +4,13 @@ The parts are `agreement`, `release` and `mink`, which needs `pip install mink`.
 """
 
 import json
+import math
 import sys
 import tempfile
 import time
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from unittest.mock import patch
 from xml.etree.ElementTree import fromstring, tostring
@@ -21,10 +23,13 @@ from timing import RELEASE, timed, versions
 import robofot
 from robofot._parallel import allow_forks
 from robofot.data.batch import as_batch
-from robofot.kinematics.chains import Chain
+from robofot.data.trajectory import Array, resample_grid
 from robofot.kinematics.matching import rig_for
+from robofot.kinematics.rigs import Rig
 from robofot.kinematics.robots import get_robot
-from robofot.retarget.end_effector import rotations_of
+from robofot.retarget.cell import synthesis
+from robofot.retarget.cell.observation import Cell
+from robofot.retarget.end_effector import EndEffectors, ik_samples, joined, rotations_of
 from robofot.sim.feasibility import check_motions
 from robofot.sim.synthetic import simulate, write_mime, write_pilot
 from robofot.sim.world import arm_urdf
@@ -76,80 +81,108 @@ def release(folder: Path) -> Table:
     return Table("Processor ms for each motion, from Sawyer to Baxter (simulated data)", header, rows)
 
 
-def _pose_errors(chain: Chain, joints: np.ndarray, positions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """(2, T), in metres and radians."""
-    reached, facing = chain.forward(joints)
-    angles = Rotation.from_matrix(facing @ rotations.swapaxes(1, 2)).magnitude()
-    return np.array([np.linalg.norm(reached - positions, axis=1), angles])
+class _MinkArm:
+    """mink on a model of the arm alone, with its joint limits."""
 
+    def __init__(self, rig: Rig) -> None:
+        import mink
+        import mujoco
 
-def mink(folder: Path) -> Table:
-    """Both follow the same paths of the end effector. mink is given those, and the mapping has to find them too."""
-    import mink
-    import mujoco
+        urdf = fromstring(arm_urdf(rig.robot, rig.joints, solid=False))
+        for joint in urdf.findall("joint"):
+            if joint.get("name") not in rig.joints:
+                joint.set("type", "fixed")
+        urdf.append(
+            fromstring('<mujoco><compiler fusestatic="false" balanceinertia="true" boundinertia="1e-6"/></mujoco>')
+        )
+        model = mujoco.MjModel.from_xml_string(tostring(urdf, "unicode"))
+        self.mink, self.configuration, self.limits = mink, mink.Configuration(model), [mink.ConfigurationLimit(model)]
+        self.pose = mink.FrameTask(rig.end_effectors[0], "body", position_cost=1, orientation_cost=0.3)
+        self.posture = mink.PostureTask(model, cost=1e-3)
 
-    from robofot.retarget.cell import synthesis
-
-    source, five = simulate("bins-Bread", 40, 0), simulate("bins-Bread", 5, 1, "baxter")
-    fitted, seconds = robofot.MotionFOT().fit(source, five), []
-    for _ in range(ROUNDS):
-        began = time.process_time()
-        mapped = fitted.transform(source)
-        seconds.append(time.process_time() - began)
-
-    rig = rig_for(mapped[0].joints, "baxter")
-    (chain,), (link,) = rig.chains, rig.end_effectors
-    urdf = fromstring(arm_urdf(rig.robot, rig.joints, solid=False))
-    for joint in urdf.findall("joint"):
-        if joint.get("name") not in rig.joints:
-            joint.set("type", "fixed")
-    urdf.append(fromstring('<mujoco><compiler fusestatic="false" balanceinertia="true" boundinertia="1e-6"/></mujoco>'))
-    model = mujoco.MjModel.from_xml_string(tostring(urdf, "unicode"))
-    assert model.nq == len(rig.joints)
-    configuration, limits = mink.Configuration(model), [mink.ConfigurationLimit(model)]
-    task = mink.FrameTask(link, "body", position_cost=1, orientation_cost=0.3)
-
-    # The paths that the mapping asks its inverse kinematics for, at every sample that it returns.
-    plans, synthesise = [], synthesis.synthesise
-    with patch("robofot.retarget.cell.mapping.synthesise") as spy:
-        spy.side_effect = lambda cell, own, at: plans.extend((cell, it) for it in own) or synthesise(cell, own, at)
-        fitted.transform(source)
-    goals = []
-    for (cell, plan), motion in zip(plans, mapped, strict=True):
-        poses = synthesis._goals(cell, plan, motion.phase * plan.duration)[0]
-        goals.append((poses[:, :3], rotations_of(poses)))
-    ours = np.hstack([_pose_errors(chain, it.positions, *goal) for it, goal in zip(mapped, goals, strict=True)])
-    tolerances = np.percentile(ours, 99, axis=1)
-
-    def solve(start: np.ndarray, targets: list, stop_early: bool) -> list[np.ndarray]:
+    def follow(self, start: Array, goals: Array, postures: Array | None, tolerances: Array, skips: bool) -> Array:
+        """As mink's examples do: step until the pose is within tolerance. With `skips`, no step if it is already."""
+        configuration, solutions = self.configuration, []
+        tasks = [self.pose] if postures is None else [self.pose, self.posture]
         configuration.update(start)
-        solutions = []
-        for target in targets:
-            task.set_target(target)
-            for _ in range(20):
-                error = task.compute_error(configuration).reshape(2, 3) if stop_early else None
-                if error is not None and (np.linalg.norm(error, axis=1) <= tolerances).all():
-                    break
-                velocity = mink.solve_ik(configuration, [task], 1, "daqp", damping=1e-6, limits=limits)
+
+        def is_reached() -> bool:
+            x, y, z, *rotation = self.pose.compute_error(configuration).tolist()
+            return math.hypot(x, y, z) <= tolerances[0] and math.hypot(*rotation) <= tolerances[1]
+
+        for row, goal in enumerate(goals):
+            self.pose.set_target(self.mink.SE3(goal))
+            if postures is not None:
+                self.posture.set_target(postures[row])
+            for _ in range(0 if skips and is_reached() else 20):
+                velocity = self.mink.solve_ik(configuration, tasks, 1, "daqp", damping=1e-6, limits=self.limits)
                 configuration.integrate_inplace(velocity, 1)
-                if not stop_early:
+                if is_reached():
                     break
             solutions.append(configuration.q)
-        return solutions
+        return np.array(solutions)
 
-    def row(name: str, total: float, errors: np.ndarray) -> list:
-        high = np.percentile(errors, 99, axis=1)
-        return [name, 1e3 * total / len(source), total / np.median(seconds), 1e3 * high[0], np.degrees(high[1])]
 
-    rows = [row("robofot's whole mapping", float(np.median(seconds)), ours)]
-    quaternions = [Rotation.from_matrix(rotations).as_quat()[:, [3, 0, 1, 2]] for _, rotations in goals]
-    targets = [list(map(mink.SE3, np.hstack([it, goal[0]]))) for it, goal in zip(quaternions, goals, strict=True)]
-    for name, stop_early in (("mink, until as accurate", True), ("mink, one step a sample", False)):
+def _asked_and_solved(fitted: robofot.MotionFOT, source: list) -> list[tuple[Array, Array, Array]]:
+    """For each motion, at every sample: the pose and the posture that the mapping wants, and the joints it finds."""
+    found = []
+
+    def record(cell: Cell, plans: list, fractions: list) -> list:
+        motions = synthesis.synthesise(cell, plans, fractions)
+        for plan, at, motion in zip(plans, fractions, motions, strict=True):
+            found.append((*synthesis._goals(cell, plan, at * plan.duration), motion.joints))
+        return motions
+
+    with patch("robofot.retarget.cell.mapping.synthesise", record):
+        fitted.transform(source)
+    return found
+
+
+def mink(_: Path) -> Table:
+    """Both follow the same paths of the end effector. mink is given those, and the mapping has to find them too."""
+    source, five = simulate("bins-Bread", 40, 0), simulate("bins-Bread", 5, 1, "baxter")
+    fitted, rig = robofot.MotionFOT().fit(source, five), rig_for(five[0].joints, "baxter")
+    poses, postures, solved = zip(*_asked_and_solved(fitted, source), strict=True)
+    positions, rotations = np.vstack(poses)[:, :3], rotations_of(np.vstack(poses))
+    goals = np.hstack([Rotation.from_matrix(rotations).as_quat()[:, [3, 0, 1, 2]], positions])
+    goals, arm = np.split(goals, np.cumsum(list(map(len, poses)))[:-1]), _MinkArm(rig)
+
+    def errors(joints: Sequence[Array]) -> Array:
+        """The 99th percentiles, in metres and radians."""
+        reached, facing = rig.chains[0].forward(np.vstack(joints))
+        angles = Rotation.from_matrix(facing @ rotations.swapaxes(1, 2)).magnitude()
+        return np.percentile([np.linalg.norm(reached - positions, axis=1), angles], 99, axis=1)
+
+    def by_mink(with_posture: bool) -> list[Array]:
+        return [
+            arm.follow(joints[0], goal, posture if with_posture else None, tolerances, skips=not with_posture)
+            for joints, goal, posture in zip(solved, goals, postures, strict=True)
+        ]
+
+    def by_robofot() -> list[Array]:
+        """As the mapping does it: a batch of evenly spaced poses is solved, and a spline joins them."""
+        count = int(ik_samples(np.array([max(map(len, poses)) / 100]))[0])
+        wanted, preferred = (np.vstack([resample_grid(it[None], count) for it in part]) for part in (poses, postures))
+        solutions, _ = end_effectors.track(wanted, preferred)
+        return [joined(it, np.linspace(0, 1, len(own))) for it, own in zip(solutions, poses, strict=True)]
+
+    end_effectors, tolerances = EndEffectors.of_curves(as_batch(five, "target"), "baxter"), errors(solved)
+    ways = {
+        "robofot's whole mapping, with objects": lambda: fitted.transform(source) and solved,
+        "robofot's inverse kinematics alone": by_robofot,
+        "mink, near the same postures": lambda: by_mink(with_posture=True),
+        "mink, with no posture, and no step while within tolerance": lambda: by_mink(with_posture=False),
+    }
+    seconds, results = {name: [] for name in ways}, {}
+    for name, work in [*ways.items()] * ROUNDS:
         began = time.process_time()
-        solved = [solve(it.positions[0], own, stop_early) for it, own in zip(mapped, targets, strict=True)]
-        total = time.process_time() - began
-        errors = [_pose_errors(chain, np.array(it), *goal) for it, goal in zip(solved, goals, strict=True)]
-        rows.append(row(name, total, np.hstack(errors)))
+        results[name] = work()
+        seconds[name].append(time.process_time() - began)
+    medians = 1e3 * np.median(list(seconds.values()), axis=1) / len(source)
+    rows = [
+        [name, ms, ms / medians[0], *(errors(results[name]) * [1e3, 180 / np.pi]).tolist()]
+        for name, ms in zip(ways, medians.tolist(), strict=True)
+    ]
     header = ["", "processor ms a motion", "times robofot's", "99th percentile in mm", "in degrees"]
     return Table("Following mapped paths with Baxter's arm at 100 Hz (simulated data)", header, rows)
 

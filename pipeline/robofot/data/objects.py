@@ -66,6 +66,22 @@ def checked_poses(poses: Any, samples: int | None, place: _Place = _sample) -> P
     return values
 
 
+def quaternions_of(rotations: Poses) -> Poses:
+    """Of exact rotation matrices (n, 3, 3), with w last. SciPy's `Rotation` first checks them, which takes longer."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = np.moveaxis(rotations, 0, -1)
+    # Each row is the quaternion times one of its components. The largest of those is the most accurate.
+    multiples = np.array(
+        [
+            [1 + xx - yy - zz, xy + yx, xz + zx, zy - yz],
+            [xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx],
+            [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
+            [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
+        ]
+    )
+    chosen = multiples[np.einsum("iin->ni", multiples).argmax(axis=1), :, np.arange(len(rotations))]
+    return chosen / np.sqrt(np.einsum("ni,ni->n", chosen, chosen))[:, None]
+
+
 def rotated(rotations: Poses, quaternions: Poses) -> Poses:
     """The products of quaternions (..., 4), with w last. SciPy's `Rotation` takes ten times as long."""
     a, b, c, d = np.moveaxis(rotations, -1, 0)

@@ -264,7 +264,10 @@ def numbered_joints(count: int) -> tuple[str, ...]:
 
 def interpolate(at: Array, time: Array, values: Array) -> Array:
     """Linear interpolation of (T, d) values, held constant past either end."""
-    return np.stack([np.interp(at, time, column) for column in values.T], axis=-1)
+    result = np.empty((*np.shape(at), values.shape[1]))
+    for index, column in enumerate(values.T):
+        result[..., index] = np.interp(at, time, column)
+    return result
 
 
 def resample_grid(values: Array, length: int) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robofot.data.trajectory import Array
-from robofot.kinematics.chains import Chain, frame_along
+from robofot.kinematics.chains import Chain, frame_along, sine_and_cosine
 from robofot.kinematics.urdf import Joint, chain_to
 
 
@@ -82,7 +82,7 @@ class Bodies:
         self, inertias: Sequence[Inertia], gravity: Array, positions: Array, velocities: Array, accelerations: Array
     ) -> Array:
         """The torque or force of each joint, by recursive Newton-Euler. All but `gravity` are (joints, n)."""
-        cosines, sines = np.cos(positions), np.sin(positions)
+        sines, cosines = sine_and_cosine(positions)
         # For each body, in its own frame: angular velocity, angular acceleration, and its origin's acceleration.
         base: Array = np.zeros((3, 3, positions.shape[1]))
         base[2] = -gravity[:, None]

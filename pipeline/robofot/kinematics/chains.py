@@ -179,7 +179,7 @@ class Chain:
             if joint.prismatic:
                 position = position + values * z
             else:
-                sine, cosine = np.sin(values), np.cos(values)
+                sine, cosine = sine_and_cosine(values)
                 x[:], y[:] = cosine * x + sine * y, cosine * y - sine * x
             moved = (transform @ frame.reshape(3, -1)).reshape(4, 3, count)
             frame, position = moved[:3], position + moved[3]
@@ -217,6 +217,13 @@ class Chain:
         squared_error = (error * error).sum(axis=0)
         damping = _DAMPING + _ERROR_DAMPING * squared_error + error_damping * np.sqrt(squared_error)
         return _damped_solve(jacobian, damping, (descent + _POSTURE_GAIN * damping * to_posture) * free), error
+
+
+def sine_and_cosine(angles: Array) -> tuple[Array, Array]:
+    """From the half angle's tangent, since NumPy vectorises that in double precision, and neither of these."""
+    tangent = np.tan(0.5 * angles)
+    scale = 2 / (1 + tangent * tangent)
+    return scale * tangent, scale - 1
 
 
 def rotation_between(start: Array, end: Array) -> Array:

@@ -4,8 +4,9 @@ All three take after a demonstration. Inverse kinematics starts from its joints,
 keyframes, and an object that is not held moves as it did there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from robofot.data.grasps import MOVED
 from robofot.data.grippers import resample_channels
-from robofot.data.objects import resample_poses, rotated
+from robofot.data.objects import quaternions_of, resample_poses, rotated
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import Path
@@ -155,11 +156,11 @@ def _objects(cell: Cell, plan: Plan, joints: CubicSpline, at: Array) -> dict[str
         for begin, end in pairwise(bounds):
             rows = slice(*np.searchsorted(times, [begin, end]) + np.array([0, 1]))
             holder = next((arm for first, last, arm in spans if first <= begin and end <= last), None)
-            positions, rotations = cell.tool_poses(cell.arms[holder or 0].end_effector, joints(times[rows]))
+            tool_poses = partial(cell.tool_poses, cell.arms[holder or 0].end_effector, joints(times[rows]))
             if holder is None:
-                track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], positions)
+                track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], tool_poses)
             else:
-                track[rows] = _riding(track[rows.start], positions, rotations)
+                track[rows] = _riding(track[rows.start], *tool_poses())
         if not tracked.rotates:
             track[:, 3:] = plan.starts[subject, 3:]
         objects[tracked.name] = cell.frame.from_base(track[np.searchsorted(times, at)])
@@ -178,9 +179,14 @@ def _held_spans(cell: Cell, plan: Plan, subject: int) -> list[tuple[float, float
 
 
 def _riding(pose: Array, positions: Array, rotations: Array) -> Array:
-    turns = rotations @ rotations[0].T
-    quaternions = rotated(Rotation.from_matrix(turns).as_quat(), pose[3:])
-    return np.column_stack([positions + turns @ (pose[:3] - positions[0]), _continuing(quaternions, pose[3:])])
+    turns = (rotations.reshape(-1, 3) @ rotations[0].T).reshape(rotations.shape)
+    quaternions = rotated(quaternions_of(turns), pose[3:])
+    return np.column_stack(
+        [
+            positions + (turns.reshape(-1, 3) @ (pose[:3] - positions[0])).reshape(-1, 3),
+            _continuing(quaternions, pose[3:]),
+        ]
+    )
 
 
 def _continuing(quaternions: Array, before: Array) -> Array:
@@ -189,13 +195,16 @@ def _continuing(quaternions: Array, before: Array) -> Array:
     return quaternions * (1 - 2 * (flips.cumsum() % 2))[:, None]
 
 
-def _as_demonstrated(plan: Plan, subject: int, pose: Array, times: Array, tool: Array) -> Array:
+def _as_demonstrated(
+    plan: Plan, subject: int, pose: Array, times: Array, tool_poses: Callable[[], tuple[Array, Array]]
+) -> Array:
     """An object that is not held lies still, falls or is pushed as in the demonstration."""
     shown, at = plan.demonstration, plan.demonstration_times(times)
-    track = resample_poses(shown.tracks[subject], shown.paths[0].time, at)
-    offsets = track[:, :3] - track[0, :3]
-    if np.linalg.norm(offsets, axis=1).max() < MOVED:
-        return np.tile(pose, (len(times), 1))
+    offsets = interpolate(at, shown.paths[0].time, shown.tracks[subject, :, :3])
+    offsets -= offsets[0].copy()
+    if np.einsum("ij,ij->i", offsets, offsets).max() < MOVED**2:
+        return pose
+    track, (tool, _) = resample_poses(shown.tracks[subject], shown.paths[0].time, at), tool_poses()
     # While it moved with the end effector there, it takes the new end effector's steps here.
     steps, shown_steps = (
         np.diff(offsets, axis=0),
