@@ -1,7 +1,7 @@
 PYTHON ?= python3
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: repro so101 paper full test lint pytest ui studies interop lowest install
+.PHONY: repro so101 paper full test lint pytest ui studies docs interop lowest install
 
 repro: install
 	.venv/bin/dvc repro
@@ -26,6 +26,10 @@ ui: install
 
 studies: install
 	.venv/bin/dvc repro studies/dvc.yaml
+
+docs: install
+	.venv/bin/mkdocs build --strict
+	@echo 'Open site/index.html'
 
 interop: install .venv/interop/installed .venv/interop-1.4/installed
 	PYTHONPATH=.venv/interop .venv/bin/python interop/check.py

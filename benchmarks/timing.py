@@ -54,7 +54,10 @@ def timed(command: Sequence[object], version: Path, folder: Path | str, watch_me
     def watch() -> None:
         while process.returncode is None:
             with suppress(psutil.Error):
-                sizes.append(sum(it.memory_full_info().pss for it in (process, *process.children(recursive=True))))
+                children = process.children(recursive=True)
+                size = sum(it.memory_full_info().pss for it in (process, *children))
+                if process.children(recursive=True) == children:  # shares move as workers start and end
+                    sizes.append(size)
             time.sleep(0.5)
 
     if watch_memory:

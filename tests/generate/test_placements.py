@@ -72,6 +72,16 @@ def test_the_users_scenes_are_kept_exactly():
             np.testing.assert_allclose(motion.objects[name][0], start, atol=1e-9)
 
 
+def test_many_motions_are_made_in_rounds_with_names_and_placements_of_their_own(monkeypatch):
+    monkeypatch.setattr("robofot.generate.augmentation._ROUND", 2)
+    made = robofot.augment(None, five(), n=5)
+    starts = [motion.objects["red"][0] for motion in made]
+    assert [motion.name for motion in made] == [f"augmented_{number}" for number in range(5)]
+    assert len(np.unique(starts, axis=0)) == 5
+    again = robofot.augment(None, five(), scenes=[{"red": start} for start in starts])
+    np.testing.assert_allclose([motion.objects["red"][0, :3] for motion in again], np.array(starts)[:, :3], atol=1e-9)
+
+
 def test_moving_an_object_that_no_keyframe_follows_is_noticed():
     with pytest.warns(RobofotWarning, match="No grasp or release was found to follow 'blue'"):
         robofot.augment(None, five(), scenes=[scene(blue=(0.5, 0, 0.03, 0))])

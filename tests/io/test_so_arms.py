@@ -192,3 +192,22 @@ def test_the_end_effectors_pose_is_the_simulators(cli, tmp_path):
     assert np.abs(np.diff(poses[:, 3:], axis=0)).max() < 0.2
     code, printed = cli("export", tmp_path / "own", "--end-effector-pose", "--export", "csv", "-o", tmp_path / "p")
     assert code == 2 and "--export lerobot-v3" in printed
+
+
+def test_a_large_set_goes_into_several_files_with_the_statistics_of_all(tmp_path, monkeypatch):
+    monkeypatch.setattr("robofot.io.export.lerobot._FILE_MB", 0.03)
+    own = recorded(tmp_path / "own", count=5)
+    robofot.save(robofot.load(own), tmp_path / "new", "lerobot-v3")
+    assert len(list(tmp_path.glob("new/data/*/*.parquet"))) == 3 and len(robofot.load(tmp_path / "new")) == 5
+    actions = np.vstack([action for (action,) in exported(own, ACTION)]).astype(float)
+    found = json.loads((tmp_path / "new/meta/stats.json").read_text())[ACTION]
+    for name in ("min", "max", "mean", "std"):
+        np.testing.assert_allclose(found[name], getattr(actions, name)(axis=0), atol=1e-4)
+
+
+def test_a_gripper_that_switches_within_a_frame_keeps_its_lead(tmp_path):
+    states = [np.c_[episode(seed)[0][:, :5], 40 * (episode(seed)[0][:, 5] > 20)] for seed in range(3)]
+    own = write_set(tmp_path / "own", [(it, it[(np.arange(len(it)) + 3).clip(max=len(it) - 1)]) for it in states])
+    robofot.save([replace(robofot.load(own)[0], _signals={})], tmp_path / "new", "lerobot-v3")
+    ((state, action),) = exported(tmp_path / "new", STATE, ACTION)
+    np.testing.assert_array_equal(action[:-3, 5], state[3:, 5])

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from helpers import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 
+import robofot
 from robofot import RobofotError
 from robofot.evaluate.splits import group_labels, split
 from robofot.forecast.settings import PREDICTORS
@@ -84,3 +86,27 @@ def test_splits_follow_the_protocol_and_refuse_too_few():
     assert (chosen.train, chosen.test) == (order[:5], order[18:])
     with pytest.raises(RobofotError, match="too few demonstrations: 5"):
         split(list("abcde"), 5, 0)
+
+
+def test_a_project_for_ones_own_data_has_only_that_and_is_ready_to_run(tmp_path, folders, cli, monkeypatch):
+    robofot.save(robofot.load(folders[1])[:5], tmp_path / "my: five", "lerobot-v3")
+    monkeypatch.chdir(tmp_path)
+    assert cli("init", "study", "--source", folders[0], "--target", "my: five", "--trim")[0] == 0
+    monkeypatch.chdir("study")
+    assert sorted(it.name for it in Path("datasets").iterdir()) == ["my_five.yaml", "source.yaml"]
+    plan = Plan.of_project(Path())
+    assert (plan.pairs, plan.params.split.train, plan.params.export.formats) == (
+        [("source", "my_five")],
+        4,
+        ["lerobot-v3"],
+    )
+    assert plan.datasets["source"].trim and "dvc repro" in Path("README.md").read_text()
+    assert [cli("stage", name)[0] for name in ("check", "simulate", "load", "split")] == [0] * 4
+
+
+def test_init_keeps_a_readme_and_writes_nothing_for_bad_data(tmp_path, folders, cli):
+    assert "both --source and --target" in cli("init", tmp_path / "a", "--target", folders[1])[1]
+    assert cli("init", tmp_path / "a", "--source", tmp_path / "absent", "--target", folders[1])[0] == 2
+    assert not (tmp_path / "a").exists()
+    (tmp_path / "README.md").write_text("Mine")
+    assert cli("init", tmp_path)[0] == 0 and (tmp_path / "README.md").read_text() == "Mine"

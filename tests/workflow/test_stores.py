@@ -109,3 +109,22 @@ def test_two_experiments_at_once_do_not_take_each_other_for_killed(original, tmp
         added = publish(copies[1], {"robofot": [entry("shared"), entry("own")]})
         other_done.set()
     assert (slow.result(), added) == (1, 1) and set(runs(project)) == {"first", "shared", "own"}
+
+
+@pytest.mark.parametrize("place", ["shared.db", "first/mlflow.db"])
+def test_two_projects_that_share_a_store_keep_their_own_runs_and_files(original, tmp_path, monkeypatch, place):
+    import mlflow
+
+    first, second = shutil.copytree(original, tmp_path / "first"), tmp_path / "second"
+    second.mkdir()
+    repair_store(first)
+    (first / "mlflow.db").rename(tmp_path / place)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path / place}")
+    client, live = mlflow.MlflowClient(), runs(first)["first"].run_id
+    client.set_terminated(live, "RUNNING")
+    before = snapshot(first / "mlflow-artifacts")
+    assert publish(second, {"robofot": [entry("second")]}) == 1
+    found = runs(second)
+    assert found["first"].run_id == live and snapshot(first / "mlflow-artifacts") == before
+    assert len(list(second.rglob("MLmodel"))) == 2  # the run's and the logged model's
+    assert mlflow.pyfunc.load_model(f"runs:/{found['second'].run_id}/model").predict(np.zeros((1, 3, 2))).any()

@@ -19,6 +19,7 @@ from robofot.workflow.project import Plan
 from robofot.workflow.stages import run_stage, stages_between
 from robofot.workflow.stages.track import track
 from robofot.workflow.stages.train import run_train
+from robofot.workflow.tracking import Entry, publish
 
 pytestmark = pytest.mark.xdist_group("sweeps")
 
@@ -200,6 +201,11 @@ def test_a_real_mlflow_server_gets_each_run_once_with_a_usable_model(local, tmp_
         == 1
     )
     assert len(client.search_logged_models([experiment])) == 14
+    (live,) = client.search_runs([experiment], "tags.predictor = 'tl' and tags.transfer = 'fot' and tags.target = 'b'")
+    client.set_terminated(live.info.run_id, "RUNNING")  # as it is while this project logs it
+    (tmp_path / "other").mkdir()
+    assert publish(tmp_path / "other", {"robofot": [Entry("other", "other", {}, {}, {})]}) == 1
+    assert client.get_run(live.info.run_id).info.lifecycle_stage == "active"
     assert not (local.root / "mlflow.db").exists()
 
 

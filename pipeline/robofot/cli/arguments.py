@@ -1,18 +1,22 @@
 """Every command's arguments."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+import textwrap
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from robofot import __version__
+from robofot.cli import help_texts
 from robofot.io.export import CONVENTIONS, EXPORTS
 from robofot.io.formats import FORMATS
 from robofot.workflow.stages import SHOW, STAGES
 
 _DATA = "a file, a folder, hf://owner/name, or a data set card"
 _ROBOT = "a name like baxter, sawyer, panda, ur5 or so101, or a .urdf file (default: detected)"
+_SOURCE_ROBOT = "the source's, given as --robot is; with both known, the end effector and the objects are mapped"
+_OF_RANDOM_NUMBERS = "of the random numbers (default: 0)"
 _READING: dict[str, dict[str, Any]] = {
     "joints": {"help": "names or column numbers (a,b or 'q_*' or 7-13), or the arm: left, right or moving"},
     "gripper": {"help": "the gripper's columns, array, feature or topic, or none (default: detected)"},
@@ -75,7 +79,7 @@ def _reading(parser: ArgumentParser, two_sides: bool = False) -> None:
             settings = {key: value for key, value in _READING[name].items() if key not in ("help", "metavar")}
             if settings.get("action") != "store_true":
                 settings["metavar"] = name.upper().replace("-", "_")
-            group.add_argument(f"--{side}-{name}", **settings)
+            group.add_argument(f"--{side}-{name}", help=f"as --{name}", **settings)
 
 
 def _exporting(parser: ArgumentParser, default: str = "csv", may_keep_cameras: bool = True) -> None:
@@ -116,8 +120,8 @@ def _mapping(parser: ArgumentParser, may_skip_export: bool = True) -> None:
         parser.add_argument("--no-export", action="store_true", help="skip the robot's checks and the export")
     else:
         parser.set_defaults(no_export=False)
-    parser.add_argument("--seed", type=_SEED, default=0)
-    parser.add_argument("--source-robot", metavar="ROBOT", help="with both robots known, the end effector is followed")
+    parser.add_argument("--seed", type=_SEED, default=0, help=_OF_RANDOM_NUMBERS)
+    parser.add_argument("--source-robot", metavar="ROBOT", help=_SOURCE_ROBOT)
 
 
 def _generating(parser: ArgumentParser, count: int | None, help: str) -> None:
@@ -131,7 +135,7 @@ def _generating(parser: ArgumentParser, count: int | None, help: str) -> None:
     )
 
 
-def _data_commands(command: Callable[..., ArgumentParser]) -> None:
+def _transfer_command(command: Callable[..., ArgumentParser]) -> None:
     parser = command("transfer", "transferring", "start here: turn one robot's recordings into motions for another")
     parser.add_argument("source", type=Path, help=_DATA)
     parser.add_argument(
@@ -145,11 +149,13 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="a setting of the map, like base_offset=[0,0,0.1]",
+        help="a setting of the map, like base_offset=[0,0,0.1]; the keys are below",
     )
     parser.set_defaults(n_basis=None)
     _reading(parser, two_sides=True)
 
+
+def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser = command("inspect", "inspecting", "show what was found and assumed in recordings")
     parser.add_argument("path", type=Path, help=_DATA)
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the joints and the objects")
@@ -186,7 +192,9 @@ def _data_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument(
         "--n-basis", type=_COUNT, metavar="K", help="basis functions for each joint (fot: 20, motion-fot: 6)"
     )
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting of the map")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the map; see below"
+    )
     parser.add_argument("--cross-validate", action="store_true", help="choose the basis size and the penalties")
     _reading(parser, two_sides=True)
 
@@ -218,12 +226,12 @@ def _forecasting(parser: ArgumentParser, length: int | None, rate_help: str) -> 
     clock.add_argument("--length", type=_COUNT, default=length, metavar="N", help=stretch)
     clock.add_argument("--clock-rate", type=_POSITIVE, metavar="HZ", help=rate_help)
     parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
-    parser.add_argument("--source-robot", metavar="ROBOT")
+    parser.add_argument("--source-robot", metavar="ROBOT", help=_SOURCE_ROBOT)
     parser.add_argument("--workers", type=_COUNT, metavar="N", help="local processes (default: one for each core)")
 
 
 def _train_command(command: Callable[..., ArgumentParser]) -> None:
-    parser = command("train", "training", "train one predictor or policy on all of your demonstrations")
+    parser = command("train", "training", "train a policy or a predictor on all of your demonstrations")
     parser.add_argument("target", type=Path, help=_DATA)
     parser.add_argument(
         "--source", type=Path, action="append", default=[], metavar="S", help="other recordings; may be repeated"
@@ -240,9 +248,13 @@ def _train_command(command: Callable[..., ArgumentParser]) -> None:
         help="like lstm, lstm/target or a card file (default: auto); for a policy mlp (default), lstm, anp or maml",
     )
     parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="a setting of the model, like hidden=256"
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a setting of the model, like hidden=256; see below",
     )
-    parser.add_argument("--seed", type=_SEED, default=0)
+    parser.add_argument("--seed", type=_SEED, default=0, help=_OF_RANDOM_NUMBERS)
     parser.add_argument(
         "--folds", type=_SEED, default=5, metavar="N", help="of the cross-validation (default: 5); 0 skips it"
     )
@@ -255,7 +267,12 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("source", type=Path, nargs="+", help=f"{_DATA}; several are ranked")
     parser.add_argument("target", type=Path, help=_DATA)
     parser.add_argument(
-        "-o", "--output", type=Path, default=Path("comparison"), metavar="OUT", help="(default: comparison)"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("comparison"),
+        metavar="OUT",
+        help="the folder to write (default: comparison)",
     )
     parser.add_argument(
         "--train", type=_COUNT, metavar="N", help="target demonstrations to learn from (default: up to 5)"
@@ -283,8 +300,8 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("--robot", help=_ROBOT)
     parser.add_argument("--recording", default="0", metavar="WHICH", help="a name or a number (default: the first)")
     parser.add_argument("--predictor", type=Path, metavar="FILE", help="saved weights, shown against the truth")
-    parser.add_argument("--frames", type=_above(int, 1), default=40, metavar="N")
-    parser.add_argument("--speed", type=_POSITIVE, default=1.0)
+    parser.add_argument("--frames", type=_above(int, 1), default=40, metavar="N", help="pictures to draw (default: 40)")
+    parser.add_argument("--speed", type=_POSITIVE, default=1.0, help="times real time (default: 1)")
     parser.add_argument("--gui", action="store_true", help="open a live window")
     parser.add_argument("--seconds", type=_POSITIVE, help="close the window after this long")
     _reading(parser)
@@ -293,33 +310,56 @@ def _study_commands(command: Callable[..., ArgumentParser]) -> None:
     parser.add_argument("weights", type=Path, help="a .safetensors file from train, or from models/trained")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the .onnx file to write")
 
-    command("init", "projects", "start a DVC project in a new folder").add_argument("folder", type=Path)
-    command("ui", "projects", "open this folder's MLflow store on loopback").add_argument(
-        "--port", type=_COUNT, default=5000
+    parser = command("init", "new_project", "start a DVC project in a new folder")
+    parser.add_argument("folder", type=Path, help="where to make it")
+    parser.add_argument(
+        "--source", type=Path, action="append", metavar="S", help=f"{_DATA}; may be repeated (default: simulated)"
     )
-    command("stage", "projects", "run one step of dvc.yaml").add_argument("name", choices=(*STAGES, SHOW))
+    parser.add_argument("--target", type=Path, metavar="T", help="your demonstrations, likewise")
+    parser.add_argument("--robot", help=f"the target's: {_ROBOT}")
+    parser.add_argument("--source-robot", metavar="ROBOT", help=_SOURCE_ROBOT)
+    _reading(parser, two_sides=True)
+
+    parser = command("ui", "projects", "open this folder's MLflow store on loopback")
+    parser.add_argument("--port", type=_COUNT, default=5000, help="to listen on (default: 5000)")
+
+    parser = command("stage", "projects", "run one step of dvc.yaml")
+    steps = f"{', '.join(STAGES)}; or {SHOW}, which prints the results again"
+    parser.add_argument("name", choices=(*STAGES, SHOW), metavar="name", help=steps)
 
     parser = command("studies", "projects", "run the paper's studies on simulated curves")
-    parser.add_argument("names", nargs="*", help="(default: all)")
-    parser.add_argument("-o", "--output", type=Path, default=Path("results/studies"), metavar="OUT")
-    parser.add_argument("--seeds", type=_COUNT, default=10, metavar="N")
+    parser.add_argument(
+        "names", nargs="*", help="mixtures, basis-size, sample-size, noise, bases, penalties, swiss-roll (default: all)"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("results/studies"),
+        metavar="OUT",
+        help="the folder to write (default: results/studies)",
+    )
+    parser.add_argument("--seeds", type=_COUNT, default=10, metavar="N", help="repetitions (default: 10)")
     parser.add_argument("--no-track", action="store_true", help="do not log to MLflow")
 
 
 def build_parser() -> ArgumentParser:
-    root = ArgumentParser("robofot", description="Functional optimal transport between robots.", allow_abbrev=False)
+    style: dict[str, Any] = {"allow_abbrev": False, "formatter_class": RawDescriptionHelpFormatter}
+    description = "Turn another robot's many recordings and your own few into motions and a policy."
+    root = ArgumentParser("robofot", description=description, epilog=help_texts.FIRST_STEPS, **style)
     root.add_argument("--version", action="version", version=f"robofot {__version__}")
     commands = root.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, module: str, summary: str) -> ArgumentParser:
-        parser = commands.add_parser(
-            name, help=summary, description=summary[0].upper() + summary[1:] + ".", allow_abbrev=False
-        )
+        texts: dict[str, Any] = {"usage": help_texts.usage(name), "epilog": help_texts.epilog(name)}
+        description = textwrap.fill(summary[0].upper() + summary[1:] + ".", 79)
+        parser = commands.add_parser(name, help=summary, description=description, **texts, **style)
         parser.set_defaults(handler=(module, f"run_{name}"))
         return parser
 
-    _data_commands(command)
+    _transfer_command(command)
     _train_command(command)
+    _data_commands(command)
     _study_commands(command)
     return root
 

@@ -1,19 +1,24 @@
 """A command's inputs: from a path and the reading flags to recordings, which no output may replace."""
 
+import os
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+from yaml import safe_dump
 
 from robofot.errors import DataError, SettingError, check_choice, notify
 from robofot.forecast.settings import canonical_name
 from robofot.io.files import read_head
 from robofot.io.formats import yaml
 from robofot.io.hub import address_of, is_address
-from robofot.io.options import ReadOptions
+from robofot.io.options import ReadOptions, calibration_files
 from robofot.io.overwriting import refuse_overlap
 from robofot.io.recordings import Recordings
 from robofot.io.writing import file_name, restore_interrupted
+from robofot.kinematics.matching import mismatch
+from robofot.kinematics.rigs import Rig
 from robofot.workflow.config import DatasetCard, parse_yaml, read_card, read_dataset_card
 from robofot.workflow.project import named_by, reached_from, templates
 
@@ -93,6 +98,30 @@ def card_for(path: Path, arguments: Namespace, side: str | None = None) -> Datas
     if not card.path:
         raise DataError(f"{path}: has no path. Set one, or make its recordings with `robofot simulate`.")
     return card
+
+
+def card_text(card: DatasetCard, found: Recordings, rig: Rig | None, root: Path) -> str:
+    """The card as a file of the project at `root`, with the robot that was recognised."""
+    values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
+    if card.objects == {}:
+        values["objects"] = "none"
+    root = root.resolve()
+
+    def from_the_card(given: str | Path) -> str:
+        place = Path(given).resolve()
+        return os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
+
+    for key in ("path", "robot") if card.urdf else ("path",):
+        values[key] = values[key] if is_address(values[key]) else from_the_card(values[key])
+    if files := calibration_files(card.calibration):
+        values["calibration"] = ",".join(map(from_the_card, files))
+    if card.gripper == []:
+        values["gripper"] = "none"
+    if rig and not mismatch(found, rig):
+        values.setdefault("robot", rig.robot.name)
+    values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
+    flow_style = None if card.joints or card.objects or card.gripper else False  # a list on one line
+    return safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=flow_style)
 
 
 def read(card: DatasetCard, quiet: bool = False) -> Recordings:

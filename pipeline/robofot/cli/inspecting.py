@@ -1,6 +1,5 @@
 """`robofot inspect` and `robofot download`."""
 
-import os
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
@@ -8,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from robofot._memo import remembering
-from robofot.cli.inputs import card_for, is_card, name_of, read
+from robofot.cli.inputs import card_for, card_text, is_card, name_of, read
 from robofot.data.batch import Batch, as_batch
 from robofot.data.groups import MAX_GROUPS, group_takes
 from robofot.data.segments import find_takes
@@ -20,8 +18,6 @@ from robofot.data.wraps import unwrapped
 from robofot.errors import DataError, SettingError, printable
 from robofot.io.columns.selection import by_role
 from robofot.io.columns.units import apparent_units
-from robofot.io.hub import is_address
-from robofot.io.options import calibration_files
 from robofot.io.recordings import Recordings
 from robofot.io.writing import write_text
 from robofot.kinematics.matching import mismatch, recognise, rig_for, unknown_robot
@@ -173,26 +169,7 @@ def _write_card(path: Path, card: DatasetCard, found: Recordings, rig: Rig | Non
         raise DataError(
             f"{path}: {'exists already' if path.exists() else 'does not end in .yaml'}. Choose another name."
         )
-    values = {"format_version": 1, **card.model_dump(exclude_defaults=True)}
-    if card.objects == {}:
-        values["objects"] = "none"
-    root = card_root(path).resolve()
-
-    def from_the_card(given: str | Path) -> str:
-        place = Path(given).resolve()
-        return os.path.relpath(place, root) if place.is_relative_to(root.parent) else str(place)
-
-    for key in ("path", "robot") if card.urdf else ("path",):
-        values[key] = values[key] if is_address(values[key]) else from_the_card(values[key])
-    if files := calibration_files(card.calibration):
-        values["calibration"] = ",".join(map(from_the_card, files))
-    if card.gripper == []:
-        values["gripper"] = "none"
-    if rig and not mismatch(found, rig):
-        values.setdefault("robot", rig.robot.name)
-    values.setdefault("description", f"{len(found)} recordings of {len(found[0].joints)} joints")
-    flow_style = None if card.joints or card.objects or card.gripper else False  # a list on one line
-    write_text(path, yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=flow_style))
+    write_text(path, card_text(card, found, rig, card_root(path)))
 
 
 def run_inspect(arguments: Namespace) -> None:

@@ -62,7 +62,8 @@ def _export_and_report(
     motions = "simulated motions" if made.simulated else "motions"
     lines = [f"Made {len(made)} {motions} like the target's {len(target.recordings)}{ratio}."]
     explanation, places, failure = explanation_items(folder), {}, None
-    section = Section(title, [*explanation], [Picture("The operator", folder / "operator.png")])
+    section = Section("The map", [*explanation, Picture("The operator", folder / "operator.png")])
+    checks = Section("The checks", [])
     if not arguments.no_export:
         robot = robot_of(arguments.target, arguments, "target")
         made = exportable(folder / _MOTIONS_FILE)
@@ -71,17 +72,15 @@ def _export_and_report(
         lines += [record["text"], *left_out_lines(left_out(folder / _MOTIONS_FILE))]
         if target.rig:
             replay_motion(source, made, target, folder, [folder / "replay.gif"], _REPLAY_FRAMES)
-        section.items += [
-            Picture("Replay, with the end effector's path", folder / "replay.gif"),
-            *feasibility_items(record),
-        ]
+        checks.items += feasibility_items(record)
     section.items += [
         Picture("The joints before and after", folder / "curves.png"),
         Picture("The coupling", folder / "coupling.png"),
         "Whether the source helps a predictor is not measured here; robofot compare does that.",
     ]
     answer = Answer("What was made", "unclear", " ".join(lines))
-    write_page(folder / "report.html", "robofot report", [answer], made.simulated, [section])
+    replay = Picture("A typical motion, with the end effector's path", folder / "replay.gif")
+    write_page(folder / "report.html", f"robofot: {title}", [answer], [replay], made.simulated, [section, checks])
     kind = "Exported, unchecked" if (folder / UNCHECKED_MARK).exists() else "Checked and exported"
     lines += [f"{kind}: {arguments.output / place}" for place in places.values()]
     return [

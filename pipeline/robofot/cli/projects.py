@@ -1,54 +1,14 @@
-"""Commands around a project and its results: `init`, `stage`, `ui`, `studies` and `onnx`."""
+"""Commands around a project and its results: `stage`, `ui`, `studies` and `onnx`."""
 
 import json
 import os
-import shutil
-import subprocess
 import sys
 from argparse import Namespace
 from pathlib import Path
 
 from robofot.errors import DataError, SettingError, listing, notify, printable
 from robofot.workflow import stages
-from robofot.workflow.project import OUTPUTS, Plan, templates
-
-_TEMPLATES = ("dvc.yaml", "params.yaml", ".gitignore", ".dvcignore", ".dvc/config", ".dvc/.gitignore")
-
-
-def _git(folder: Path, *arguments: str) -> bool:
-    return subprocess.run(["git", *arguments], cwd=folder, capture_output=True).returncode == 0
-
-
-def _is_taken(path: Path) -> bool:
-    return any(path.iterdir()) if path.is_dir() else os.path.lexists(path)
-
-
-def run_init(arguments: Namespace) -> None:
-    folder, origin = arguments.folder, templates()
-    cards = [
-        path.relative_to(origin) for kind in ("datasets", "models") for path in sorted((origin / kind).glob("*.yaml"))
-    ]
-    names = [*map(Path, _TEMPLATES), *cards]
-    # The first `dvc repro` would take anything under an output's name for its own.
-    if clashes := [name for name in (*names, *OUTPUTS) if _is_taken(folder / name)]:
-        raise DataError(
-            f"{folder}: has {listing(clashes, 3)} already, and nothing is overwritten. Choose a new folder."
-        )
-    if not shutil.which("git"):
-        raise DataError("DVC projects need git, and it is not installed. Install it, or use `robofot compare`.")
-    try:
-        for name in names:
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(origin / name, folder / name)
-    except OSError as error:
-        raise DataError(f"{folder}: cannot be written ({error}). Choose another place.") from error
-    committed = True
-    if not (folder / ".git").exists():
-        committed = _git(folder, "init") and _git(folder, "add", "--", *map(str, names))
-        committed = committed and _git(folder, "commit", "-m", "Start a robofot study")
-    print(f"Made a project in {folder}. Edit params.yaml and the cards, or just run `dvc repro` there.")
-    if not committed:
-        print("Its files are not committed yet; `dvc exp run` needs one `git commit` first.")
+from robofot.workflow.project import Plan
 
 
 def run_stage(arguments: Namespace) -> None:

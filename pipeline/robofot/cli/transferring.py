@@ -23,6 +23,7 @@ from robofot.errors import SettingError, listing, printable
 from robofot.generate.augmentation import generate
 from robofot.generate.sources import Source
 from robofot.io.archive import stored
+from robofot.io.export import OWN_EXPORTS
 from robofot.io.export.robosuite import episodes_of
 from robofot.io.writing import MAP_FILE, owned_folder, write_json
 from robofot.kinematics.matching import rig_for
@@ -30,14 +31,13 @@ from robofot.retarget.estimator import MotionFOT
 from robofot.retarget.registry import make_map, with_robots
 from robofot.sim.setups import mark_scene
 from robofot.workflow.config import ExportParams
-from robofot.workflow.report.page import Item, Picture, Section, feasibility_items, write_page
+from robofot.workflow.report.page import Picture, Section, feasibility_items, write_page
 from robofot.workflow.report.tables import Table
 from robofot.workflow.report.verdicts import Answer
 from robofot.workflow.stages.export import Side, export_motions, replay_motion
 from robofot.workflow.stages.mapping import map_motions, save_paths
 from robofot.workflow.store import IRRELEVANT, PATHS_FILE, REASONS, exportable, left_out, left_out_lines
 
-_OWN_EXPORTS = {"lerobot": "lerobot-v3", "robosuite": "robomimic"}  # by the format that was read; others get CSV
 _REPLAY_FRAMES, _MAX_EXAMPLES = 16, 500
 _REPLAY_FILE, _REPORT_FILE, _LEFT_OUT_FILE = "replay.gif", "report.html", "left-out.json"
 
@@ -89,7 +89,7 @@ def _target_robot(arguments: Namespace) -> str | None:
 
 def _export_params(arguments: Namespace, source: Side, target: Side | None) -> ExportParams:
     """By default the target's own format and convention, and with no target, the source's format."""
-    own_format = _OWN_EXPORTS.get((target or source).format, "csv")
+    own_format = OWN_EXPORTS.get((target or source).format, "csv")
     if target and episodes_of(target.recordings)[0]:
         own_format = "robosuite"
     return export_params(arguments, own_format, "own" if target else "robot")
@@ -166,15 +166,15 @@ def _report(transfer: _Transfer, record: dict[str, Any], folder: Path) -> None:
         Answer("What was found", "unclear", "\n".join(transfer.findings)),
     ]
     omitted = [[name, REASONS[reason]] for reason, names in transfer.left_out.items() for name in names]
-    pictures: list[Item] = [
-        Picture("Replay, with the end effector's path", folder / _REPLAY_FILE),
-        Picture("The end effector's paths, beside the demonstrations'", folder / PATHS_FILE),
-    ]
+    repairs = Table("Repairs", ["check", "motions"], [list(item) for item in record.get("repairs", {}).items()])
+    _, *tables = feasibility_items(record)  # the answer has its sentence
+    paths = Picture("The end effector's paths, beside the demonstrations'", folder / PATHS_FILE)
     sections = [
-        Section("The motions", pictures, [transfer.fitted.explain()]),
-        Section("The checks", [*feasibility_items(record), Table("Left out", ["recording", "reason"], omitted)]),
+        Section("The map", [paths, transfer.fitted.explain()]),
+        Section("The checks", [repairs, *tables, Table("Left out", ["recording", "reason"], omitted)]),
     ]
-    write_page(folder / _REPORT_FILE, f"robofot transfer: {title}", answers, record["simulated"], sections)
+    replay = Picture("A typical motion, with the end effector's path", folder / _REPLAY_FILE)
+    write_page(folder / _REPORT_FILE, f"robofot transfer: {title}", answers, [replay], record["simulated"], sections)
 
 
 def run_transfer(arguments: Namespace) -> None:

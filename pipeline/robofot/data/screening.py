@@ -15,6 +15,8 @@ def name_outliers(batch: Batch, name: str) -> None:
 def screened(curves: Any, role: str) -> Batch:
     """`as_batch`, with a notice on failed takes. A `Batch` comes from robofot itself, which has named them already."""
     batch = as_batch(curves, role)
+    for trajectory in batch.trajectories:
+        trajectory._check_duration()
     if batch is not curves:
         name_outliers(batch, f"The {role}")
     return batch

@@ -313,6 +313,8 @@ class MotionFOT(CurveMap):
     def _chunks(self, source: Curves | Batch) -> list[Batch]:
         self._require_fit()
         batch = self._source_batch(source)
+        for trajectory in batch.trajectories:
+            trajectory._check_duration()
         if not batch.timed and any(isinstance(it.map, MotionMap) for it in self._maps):
             batch = batch.columns(self._source_grippers.arm)
         elif batch.timed and batch.joints != self._source_grippers.joints:  # one side's joints have no names

@@ -26,3 +26,4 @@ EXPORTS = {
 BESIDE_ROBOMIMIC = "demo-robosuite.hdf5"  # the place of robosuite, where robomimic has taken its own
 LEROBOT_EXPORTS = ("lerobot-v3", "lerobot")
 CONVENTIONS = ("own", "robot")
+OWN_EXPORTS = {"lerobot": "lerobot-v3", "robosuite": "robomimic"}  # by the format that was read; others get CSV

@@ -13,6 +13,7 @@ from robofot.errors import listing
 from robofot.io.writing import read_json
 from robofot.workflow.project import Pair, Plan
 from robofot.workflow.report.tables import SCREEN_WIDTH, Table
+from robofot.workflow.report.verdicts import Answer
 
 METRICS_FILE = "rollouts.json"  # in results/
 RECORD_FILE = "policies.json"  # in results/rollouts/
@@ -158,6 +159,21 @@ def summary_lines(rollouts: Mapping[Pair, Rollouts]) -> list[str]:
         if found.overall:
             lines.append(textwrap.fill(found.concordance(), SCREEN_WIDTH) + "\n")
     return lines
+
+
+def answers(rollouts: Mapping[Pair, Rollouts]) -> list[Answer]:
+    """Whether a policy does the task, by each pair's first backbone. Empty if none was rolled out."""
+    lines, gains = [], []
+    for pair, found in rollouts.items():
+        if own := [policy for policy in found.policies if policy.backbone == found.policies[0].backbone]:
+            counts = listing(
+                f"{policy.successes} with {policy.trained_on.replace(',', ' and')}" for policy in own[::-1]
+            )
+            lines.append(f"{pair}: of {len(own[0].faults)} new placements in simulation, it succeeds on {counts}.")
+            gains.append(own[-1].interval[0] > own[0].interval[1])
+    return (
+        [Answer("Does a policy do the task?", "helped" if all(gains) else "unclear", "\n".join(lines))] if lines else []
+    )
 
 
 def skipped_line(pair: Pair, rollouts: Rollouts) -> str:

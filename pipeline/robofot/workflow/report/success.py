@@ -73,6 +73,11 @@ class Trial(Record):
             shares["object_placed_under_grasp"] = self.objects_assumed / len(self.exported)
         return shares | ({} if self.cm_from_source is None else {"grasp_cm_from_source": self.cm_from_source})
 
+    def failures(self) -> str:
+        """What the table of successes leaves out."""
+        kinds = {"exported motions": self.exported, "plainly retargeted motions": self.retargeted}
+        return " ".join(f"Of the {kind}, {_faults(own)}." for kind, own in kinds.items() if _faults(own))
+
     def __str__(self) -> str:
         if self.not_judged:
             return f"The task was not judged: {self.not_judged}."

@@ -26,6 +26,7 @@ _QUESTIONS = {
 }
 _WORDS = {"better": "helped", "worse": "hurt"}
 _PROBABLE = 0.6  # an interval of this confidence leaves out zero where the gain is 80% sure of its sign
+SIMULATED = "The data are simulated."
 _MORE_SPLITS = (
     "A verdict takes several splits that differ. Raise verdict_seeds in the profile (--seeds), or record more "
     "demonstrations."
@@ -244,7 +245,7 @@ class Verdicts:
             return Answer(question, "unclear", f"Unclear: {untried}")
         lines = [statement.line() for statement in self._statements(key)] + self._lack_of_splits(key)
         if self.simulated:
-            lines.append("The data are simulated.")
+            lines.append(SIMULATED)
         words = {finding.word for finding in self._findings(key).values()}
         return Answer(question, words.pop() if len(words) == 1 else "mixed", "\n".join(lines))
 

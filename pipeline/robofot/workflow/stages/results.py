@@ -1,6 +1,7 @@
 """The stages that present the results: `evaluate`, `report`, and the closing screen."""
 
 import textwrap
+from collections.abc import Mapping
 
 from robofot._parallel import for_each
 from robofot.errors import DataError, listing, printable
@@ -59,43 +60,44 @@ def run_evaluate(plan: Plan) -> None:
     write_json(plan.results / "metrics.json", summary.metrics())
 
 
+def _replay(plan: Plan, pair: Pair) -> Picture:
+    shown = "A generated motion" if plan.params.push.method == "augment" else "A source motion before and after mapping"
+    return Picture(f"{pair}: {shown}, with the end effector's path", plan.results / "replays" / f"{pair.folder}.gif")
+
+
 def _pair_section(plan: Plan, summary: Summary, pair: Pair, trial: Trial | None) -> Section:
-    replays, feasibility = plan.results / "replays", plan.results / "exports" / pair.folder / "feasibility.json"
+    feasibility = plan.results / "exports" / pair.folder / "feasibility.json"
     method, augmented = plan.params.map.method, plan.params.push.method == "augment"
-    shown = "A generated motion" if augmented else "A source motion, the same after mapping,"
     first_runs = [run for run in summary.runs if run.pair == pair and run.seed == 0]
     items: list[Item] = [
-        Picture(f"{shown} and a target demonstration, with the end effector's path", replays / f"{pair.folder}.gif"),
+        _replay(plan, pair),
         *explanation_items((plan.varied if augmented else plan.pushed) / pair.folder),
         *(feasibility_items(read_json(feasibility)) if feasibility.is_file() else ["Feasibility was not checked."]),
-        str(trial or ""),
+        trial.failures() if trial else "",
         Picture("Errors on the test recordings", plan.results / "plots" / f"{pair.folder}.png"),
-        Picture(f"The source, before and after the {method} map", plan.pushed / pair.folder / "curves.png"),
-        Picture("The coupling of that map", plan.maps / pair.folder / "coupling.png"),
-    ]
-    folded: list[Item] = [
         *([summary.table(pair)] if len(summary.pairs) > 1 else []),
         *(f"{run.label} blends {run.choice.blend}." for run in first_runs if run.choice),
+        Picture(f"The source, before and after the {method} map", plan.pushed / pair.folder / "curves.png"),
+        Picture("The coupling of that map", plan.maps / pair.folder / "coupling.png"),
         Picture(f"The operator of the {method} map", plan.maps / pair.folder / "operator.png"),
         Picture("New demonstrations from augment", plan.varied / pair.folder / "curves.png"),
-        Picture("The replay as a strip", replays / f"{pair.folder}.png"),
         *summary.detail_tables(pair),
     ]
-    return Section(f"{pair} (simulated)" if Store(plan).simulated(pair) else str(pair), items, folded)
+    return Section(f"{pair} (simulated)" if Store(plan).simulated(pair) else str(pair), items)
 
 
-def _policy_section(plan: Plan) -> Section:
-    rollouts = policies.read_rollouts(plan)
+def _rollout_replay(plan: Plan, pair: Pair, found: policies.Rollouts) -> Picture:
+    return Picture(found.replay_caption(), plan.results / "rollouts" / f"{pair.folder}.gif")
+
+
+def _policy_section(plan: Plan, rollouts: Mapping[Pair, policies.Rollouts]) -> Section:
     items: list[Item] = []
-    folded: list[Item] = []
     for pair, found in rollouts.items():
-        replay = Picture(found.replay_caption(), plan.results / "rollouts" / f"{pair.folder}.gif")
-        items += [found.table(pair), found.concordance(), replay]
-        folded.append(found.fault_table(pair))
+        items += [found.table(pair), found.concordance(), _rollout_replay(plan, pair, found), found.fault_table(pair)]
     if any(found.policies for found in rollouts.values()):
         items.append(policies.METHOD)
     items += [policies.skipped_line(pair, found) for pair, found in rollouts.items()]
-    return Section("Does a policy do the task?", items, folded)
+    return Section("The policies", items)
 
 
 def _data_section(plan: Plan) -> Section:
@@ -111,7 +113,7 @@ def _data_section(plan: Plan) -> Section:
 
 
 def run_report(plan: Plan) -> None:
-    """Write the HTML report: the two verdicts, the errors, and then each pair's pictures."""
+    """Write the HTML report: the answers and a replay, and then the evidence."""
     (runs, summary, verdicts), train = _results(plan), plan.params.train
     sampled = f"stretched to {train.length} samples" if train.clock == "stretched" else f"sampled at {train.rate:g} Hz"
     method = (
@@ -123,15 +125,18 @@ def run_report(plan: Plan) -> None:
         errors.append(f"The first {_MAX_PICTURED_PAIRS} pairs have sections below; results/plots has them all.")
     trials = read_trials(plan, summary.pairs)
     any_judged = not all(trial.not_judged for trial in trials.values())
+    rollouts, pictured = policies.read_rollouts(plan), summary.pairs[:_MAX_PICTURED_PAIRS]
     sections = [
-        Section("The evidence", [verdicts.table()], [_VERDICTS, verdicts.split_table()]),
-        _policy_section(plan),
-        Section("Every predictor", errors, [*summary.further_tables()]),
+        _policy_section(plan, rollouts),
         Section("Do the exported motions do the task?", [success_table(trials), METHOD if any_judged else ""]),
-        *(_pair_section(plan, summary, pair, trials.get(pair)) for pair in summary.pairs[:_MAX_PICTURED_PAIRS]),
+        Section("The evidence for the verdicts", [verdicts.table(), _VERDICTS, verdicts.split_table()]),
+        Section("Every predictor", [*errors, *summary.further_tables()]),
+        *(_pair_section(plan, summary, pair, trials.get(pair)) for pair in pictured),
         _data_section(plan),
     ]
-    write_page(plan.results / "report.html", "robofot report", verdicts.answers(), summary.simulated, sections)
+    answers = [*policies.answers(rollouts), *verdicts.answers()]
+    replays = [_rollout_replay(plan, *item) for item in rollouts.items()] + [_replay(plan, pair) for pair in pictured]
+    write_page(plan.results / "report.html", "robofot report", answers, replays, summary.simulated, sections)
 
 
 def _what_was_done(plan: Plan, summary: Summary) -> str:
