@@ -28,7 +28,7 @@ studies: install
 	.venv/bin/dvc repro studies/dvc.yaml
 
 docs: install
-	.venv/bin/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict
 	@echo 'Open site/index.html'
 
 interop: install .venv/interop/installed .venv/interop-1.4/installed

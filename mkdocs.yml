@@ -33,7 +33,7 @@ plugins:
             merge_init_into_class: true
             filters: ["!^_"]
             members_order: source
-            docstring_options: {warn_unknown_params: false}
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}  # `load` takes its options as keywords
 
 nav:
   - Home: index.md

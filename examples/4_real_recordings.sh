@@ -12,7 +12,7 @@ fi
 # The files do not name their joints, so the robot is given. A notice names three takes that went wrong.
 robofot inspect cairo-lfd/$POURS --robot sawyer --plot pours.png
 
-# The same pours on a Panda.
+# The same pours on a Panda. Those that it cannot reach are named, and left out.
 robofot transfer cairo-lfd/$POURS --source-robot sawyer --skip-outliers --robot panda -o on-panda
 
 # 20 new pours for the Sawyer, from the first five alone.

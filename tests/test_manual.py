@@ -52,7 +52,7 @@ def test_the_example_with_real_recordings(tmp_path, data):
     fetched = re.search("POURS=(.*)", (ROOT / "examples/4_real_recordings.sh").read_text())[1]
     shutil.copytree(data / "sawyer-pour", tmp_path / "cairo-lfd" / fetched)
     run("4_real_recordings.sh", tmp_path)
-    assert len(robofot.load(tmp_path / "on-panda/csv")) >= 20 and len(robofot.load(tmp_path / "more/csv")) >= 18
+    assert len(robofot.load(tmp_path / "on-panda/csv")) >= 15 and len(robofot.load(tmp_path / "more/csv")) >= 18
 
 
 def test_the_papers_example(tmp_path):

@@ -101,7 +101,10 @@ def test_compare_judges_each_source_and_keeps_names_as_text(cli, folders, tmp_pa
     page = (tmp_path / "out/results/report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;alert(1)" in page and not re.search(r'(src|href)="(?!data:)', page)
     assert (
-        page.index("Did augmentation help?") < page.index("Did the source") < page.index("<table") < page.index("<img")
+        page.index("Did augmentation help?")
+        < page.index("Did the source")
+        < page.index("<img")
+        < page.index("<details")
     )
     splits = json.loads((tmp_path / "out/datasets/splits/target.json").read_text())
     assert [(len(part["train"]), len(part["test"])) for part in splits] == [(3, 1)] * 3

@@ -65,18 +65,24 @@ def test_no_colliding_sample_is_skipped_and_most_others_are(rig):
     assert colliding > 10 and np.mean(skipped) > 0.5
 
 
-def test_inverse_dynamics_are_pybullets(rig):
+def test_the_torques_of_inverse_dynamics_give_the_wanted_accelerations_in_pybullet(rig):
     with tracking_world(rig) as world:
-        check = TrackingCheck(rig, world)
-        order = sorted(world.rest, key=world.joint_index.get)
-        columns = [order.index(name) for name in check._bodies.joints]
-        for motion in np.random.default_rng(1).uniform(-1, 1, (3, 3, len(columns))):
-            whole = np.zeros((3, len(order)))
-            whole[0] = [world.rest[name] for name in order]
-            whole[:, columns] = motion
-            wanted = np.array(world.bullet.calculateInverseDynamics(world.body, *whole.tolist()))[columns]
-            found = check._bodies.torques(check._inertias, np.array([0, 0, -9.81]), *motion[..., None])
-            np.testing.assert_allclose(found[:, 0], wanted, atol=1e-4)
+        check, bullet, body = TrackingCheck(rig, world), world.bullet, world.body
+        motors = check._motors
+        bullet.changeDynamics(body, -1, linearDamping=0, angularDamping=0)
+        bullet.setJointMotorControlArray(body, motors, bullet.VELOCITY_CONTROL, forces=[0] * len(motors))
+        for share, velocity, change in np.random.default_rng(1).uniform(-1, 1, (3, 3, len(motors))):
+            lower, upper = check._ranges.clip(-3, 3)
+            position, velocities = (
+                lower + (upper - lower) * (0.5 + 0.3 * share),
+                np.array([velocity, velocity + change / 20]),
+            )
+            world.move_to_rest()
+            bullet.resetJointStatesMultiDof(body, motors, position[:, None].tolist(), velocity[:, None].tolist())
+            (torques,) = check.torques(np.array([position, position]), velocities)
+            bullet.setJointMotorControlArray(body, motors, bullet.TORQUE_CONTROL, forces=torques)
+            bullet.stepSimulation()
+            np.testing.assert_allclose([it[1] for it in bullet.getJointStates(body, motors)], velocities[1], atol=1e-3)
 
 
 def test_the_tracking_error_is_that_of_simulating_every_step(rig):

@@ -91,7 +91,8 @@ def test_splits_follow_the_protocol_and_refuse_too_few():
 def test_a_project_for_ones_own_data_has_only_that_and_is_ready_to_run(tmp_path, folders, cli, monkeypatch):
     robofot.save(robofot.load(folders[1])[:5], tmp_path / "my: five", "lerobot-v3")
     monkeypatch.chdir(tmp_path)
-    assert cli("init", "study", "--source", folders[0], "--target", "my: five", "--trim")[0] == 0
+    code, printed = cli("init", "study", "--source", folders[0], "--target", "my: five", "--trim")
+    assert code == 0, printed
     monkeypatch.chdir("study")
     assert sorted(it.name for it in Path("datasets").iterdir()) == ["my_five.yaml", "source.yaml"]
     plan = Plan.of_project(Path())

@@ -50,7 +50,7 @@ def _checksum(facts: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:
     state = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     for name, tensor in sorted(tensors.items()):
         state.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
-        state.update(tensor.flatten().view(torch.uint8).numpy().tobytes())
+        state.update(tensor.detach().numpy().tobytes())
     return state.hexdigest()
 
 

@@ -349,7 +349,8 @@ def _statistics(frames: _Frames, quantiles: bool = False) -> dict[str, dict[str,
 
 def _write_table(path: Path, table: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(table, path)
+    with path.open("wb") as file:  # pyarrow takes only paths that are valid Unicode
+        pq.write_table(table, file)
 
 
 def _write_lines(path: Path, rows: Iterable[Any]) -> None:
@@ -467,7 +468,7 @@ def write_v3(folder: Path, export: ExportSet) -> None:
     data.flush()
     _write_table(folder / "meta/episodes/chunk-000/file-000.parquet", pa.Table.from_pylist(rows))
     tasks = pd.DataFrame({"task_index": list(episodes.tasks.values())}, index=list(episodes.tasks))
-    tasks.to_parquet(folder / "meta/tasks.parquet")
+    _write_table(folder / "meta/tasks.parquet", pa.Table.from_pandas(tasks))
     statistics = data.statistics()
     for key in pictures[0]:
         statistics[key] = picture_statistics(

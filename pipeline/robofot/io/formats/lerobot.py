@@ -1,5 +1,6 @@
 """LeRobot v2 and v3, read straight from their parquet files."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -61,7 +62,7 @@ def poses_file(root: Path, episode: int) -> Path:
 def _columns(path: Path, wanted: tuple[str, ...] | None) -> Any:
     """Read the `wanted` columns of a parquet file, or all, after checking their declared size."""
     try:
-        file = pq.ParquetFile(path)
+        file = pq.ParquetFile(pa.OSFile(os.fsencode(path)))  # pyarrow takes a path with a colon for an address
         names = [name for name in file.schema_arrow.names if wanted is None or name in wanted]
         groups = [file.metadata.row_group(index) for index in range(file.metadata.num_row_groups)]
         chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
