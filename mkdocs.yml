@@ -13,6 +13,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - attr_list
   - tables
@@ -28,6 +30,7 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            separate_signature: true
             show_bases: false
             inherited_members: true
             merge_init_into_class: true

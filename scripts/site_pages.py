@@ -10,6 +10,7 @@ import robofot
 from robofot.cli.arguments import build_parser
 
 ROOT = Path(__file__).parents[1]
+MOST_USED = ("load", "Trajectory", "MotionFOT", "augment", "make_playable", "save", "Policy")
 
 
 def _commands() -> str:
@@ -20,7 +21,7 @@ def _commands() -> str:
 
 
 def _public_names() -> str:
-    return "".join(f"\n::: robofot.{name}\n" for name in robofot.__all__)
+    return "".join(f"\n::: robofot.{name}\n" for name in dict.fromkeys([*MOST_USED, *robofot.__all__]))
 
 
 def _with_examples(page: str) -> str:
