@@ -12,7 +12,8 @@ from robofot.io.archive import StoredTrajectories
 from robofot.workflow.project import Plan
 
 V1, V2, V3 = (ROOT / f"tests/stored/v{version}" for version in (1, 2, 3))
-POLICIES = ROOT / "tests/stored/policy-v1"
+POLICIES, CHECKSUMS = ROOT / "tests/stored/policy-v1", ROOT / "tests/stored/checksums"
+POLICY_INPUTS = json.loads((POLICIES / "outputs.json").read_text())["mlp.safetensors"]["inputs"]
 CURVES = smooth_curves(8, 2, 12)
 GRIPPER = [100] * 4 + [0] * 4 + [100] * 4
 
@@ -111,3 +112,22 @@ def test_an_so_arms_calibration_and_commands(tmp_path):
     ((state, action),) = so_arm.exported(tmp_path / "set", "observation.state", "action")
     wanted = [so_arm.in_convention(part, "percent") for part in so_arm.episode(0)]
     np.testing.assert_allclose([state, action], wanted, atol=1e-3)
+
+
+WITH_CHECKSUMS = {
+    "trajectories.h5": (V3, robofot.load, lambda it: it[5].objects["can"]),
+    "map-fot.h5": (V2, robofot.load_map, lambda it: it.transform(CURVES[:1])),
+    "lstm.safetensors": (V2, robofot.Forecaster.load, lambda it: it.predict(CURVES[:1, :3])),
+    "mlp.safetensors": (POLICIES, robofot.Policy.load, lambda it: np.hstack(it.select_action(*POLICY_INPUTS))),
+}
+
+
+@pytest.mark.parametrize("name", WITH_CHECKSUMS)
+def test_stored_checksums_still_match_and_still_guard(name, tmp_path):
+    without, read, use = WITH_CHECKSUMS[name]
+    np.testing.assert_allclose(use(read(CHECKSUMS / name)), use(read(without / name)), atol=1e-6)
+    damaged = bytearray((CHECKSUMS / name).read_bytes())
+    damaged[-100] ^= 1
+    (tmp_path / name).write_bytes(damaged)
+    with pytest.raises(robofot.RobofotError, match="checksum"):
+        read(tmp_path / name)
