@@ -15,6 +15,7 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 import pytest
 from helpers import ROOT, arm_motions
 from hypothesis import settings
+from PIL import Image
 
 import robofot
 from robofot import _parallel
@@ -60,6 +61,13 @@ def cli(capsys):
         return code, printed.out + printed.err
 
     return run
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """For tests of what a command exports. Drawing takes most of its time, and has tests of its own."""
+    monkeypatch.setattr("robofot.sim.replay._render", lambda panels, _: [[Image.new("RGB", (8, 8))] * len(panels)])
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Image.new("L", (8, 8)).save(path))
 
 
 @pytest.fixture(scope="session")

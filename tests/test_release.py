@@ -84,11 +84,13 @@ def test_public_names_keep_their_arguments_and_defaults(name, wanted):
     assert all(len(now[added]) == 3 for added in now.keys() - {item[0] for item in wanted})
 
 
-def test_a_project_of_0_1_runs_under_dvc_and_gives_its_metrics(project):
+def test_a_project_of_0_1_runs_and_gives_dvc_its_outputs_and_metrics(project, cli, blank_pictures):
     as_released(project, FIRST)
     use_pair(project, "pour-left", (7, 7))
     edit(project / "params.yaml", profiles={"quick": {"effort": 0.01}}, **SMALL)
-    shell("dvc", "repro")
+    for stage in yaml.safe_load((project / "dvc.yaml").read_text())["stages"].values():
+        assert cli(*shlex.split(stage["cmd"])[1:])[0] == 0  # in this process, which saves the imports
+    shell("dvc", "commit", "--force")  # fails where a stage's input or output is missing
     metrics, keys = read(project / "results/metrics.json"), read(FIRST / "keys.json")
     assert set(keys["top"]) <= set(metrics) and set(metrics["mse"]) == set(keys["mse"])
     assert set(metrics["mse_by_pair"][keys["mse_by_pair"][0]]) == set(keys["mse"])

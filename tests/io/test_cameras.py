@@ -8,6 +8,8 @@ from so_arm import CAMERA, episode, exported, numbers_in, write_set
 
 import robofot
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 STATE = "observation.state"
 
 

@@ -14,6 +14,8 @@ import robofot
 from robofot import RobofotError
 from robofot.io import discovery
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 CLEAN = table(("time", TIME), (NAMES, ANGLES))
 POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n"
 

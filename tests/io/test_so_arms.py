@@ -26,6 +26,8 @@ import robofot
 from robofot.io.calibration import count_size
 from robofot.kinematics.matching import recognise, rig_for
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 STATE, ACTION = "observation.state", "action"
 OLD_NAMES = [f"main_{name}" for name in (*JOINTS, "gripper")]
 

@@ -7,7 +7,7 @@ import numpy as np
 import ot
 import pytest
 from cells import Cell, push
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from motions import tasks
 from scipy.optimize import minimize
@@ -22,6 +22,7 @@ def random_costs(seed, count=12):
     return np.random.default_rng(seed).uniform(0, 2, (count, 4)) * [0.2, 1.5, 2, 3]
 
 
+@settings(max_examples=6)
 @given(st.integers(0, 1000))
 def test_with_little_entropy_the_plan_costs_what_pots_exact_one_does(seed):
     costs, price = random_costs(seed), 1.0

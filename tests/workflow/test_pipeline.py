@@ -74,7 +74,7 @@ def test_a_real_pair_runs_survives_a_kill_and_reruns_only_what_changed(project, 
     assert (project / "datasets/prepared/dressing.h5").read_bytes() == before
 
 
-def test_the_simulated_default_says_so_everywhere(project, cli):
+def test_the_simulated_default_says_so_everywhere(project, cli, blank_pictures):
     shrink(project, "bins-bread", "pour-left", ["linear", "tl"])
     for name in ("bins-bread", "pour-left"):
         edit(project / f"datasets/{name}.yaml", simulate={"count": 7})

@@ -14,6 +14,8 @@ import robofot
 from robofot.kinematics.matching import rig_for
 from robofot.kinematics.robots import get_robot
 
+pytestmark = pytest.mark.usefixtures("blank_pictures")
+
 
 def info(folder):
     return json.loads((folder / "meta/info.json").read_text())
