@@ -164,7 +164,7 @@ def mink(_: Path) -> Table:
         count = int(ik_samples(np.array([max(map(len, poses)) / 100]))[0])
         wanted, preferred = (np.vstack([resample_grid(it[None], count) for it in part]) for part in (poses, postures))
         solutions, _ = end_effectors.track(wanted, preferred)
-        return [joined(it, np.linspace(0, 1, len(own))) for it, own in zip(solutions, poses, strict=True)]
+        return [at(np.linspace(0, 1, len(own))) for at, own in zip(joined(solutions), poses, strict=True)]
 
     end_effectors, tolerances = EndEffectors.of_curves(as_batch(five, "target"), "baxter"), errors(solved)
     ways = {

@@ -13,7 +13,7 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 import pytest
-from helpers import ROOT, arm_motions
+from helpers import ROOT, arm_motions, without_drawing
 from hypothesis import settings
 from PIL import Image
 
@@ -65,9 +65,10 @@ def cli(capsys):
 
 @pytest.fixture
 def blank_pictures(monkeypatch):
-    """For tests of what a command exports. Drawing takes most of its time, and has tests of its own."""
+    """Neither figures nor replays are drawn. They take most of a small command's time, and have tests of their own."""
     monkeypatch.setattr("robofot.sim.replay._render", lambda panels, _: [[Image.new("RGB", (8, 8))] * len(panels)])
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Image.new("L", (8, 8)).save(path))
+    with without_drawing():
+        yield
 
 
 @pytest.fixture(scope="session")

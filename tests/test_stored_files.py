@@ -8,6 +8,7 @@ import so_arm
 from helpers import ROOT, smooth_curves, switches, table
 
 import robofot
+from robofot.data.batch import Batch
 from robofot.io.archive import StoredTrajectories
 from robofot.workflow.project import Plan
 
@@ -49,6 +50,13 @@ def test_objects_and_tasks(read):
     np.testing.assert_allclose(found[5].objects["can"][-1], [0.11, 0.6, 0.8, 0, 0, 0.6, 0.8])
     assert [(curve.task, curve.gripper_open) for curve in found[:2]] == [(None, "high"), ("bread in the bin", None)]
     assert all(not read(folder / "trajectories.h5")[7].objects for folder in (V1, V2))
+
+
+@pytest.mark.parametrize("path", [V1 / "trajectories.h5", V2 / "trajectories.h5", V3 / "motion-groups-input.h5"])
+def test_a_set_on_disk_is_summarised_as_one_in_memory(path):
+    in_memory = Batch(trajectories=robofot.load(path)[::-1])
+    on_disk = Batch(trajectories=StoredTrajectories(path, range(len(in_memory))[::-1]))
+    assert on_disk.summaries == in_memory.summaries
 
 
 @pytest.mark.parametrize(

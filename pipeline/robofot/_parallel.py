@@ -20,7 +20,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
+from itertools import chain
 from typing import Any, TypeVar
 
 from robofot._interrupts import HeldInterrupts
@@ -32,6 +33,7 @@ Outcome = TypeVar("Outcome")
 
 _FRESH_START = "spawn"
 _MIN_TURNS, _MAX_AT_ONCE = 256, 32  # a worker takes several items in a turn only if there are many
+_MIN_BLOCKS = 16
 _CONNECT_SECONDS = 10
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _KEPT_BYTES = 2**25  # the most that the second allows
@@ -143,6 +145,20 @@ def in_parallel(
                 f"{label}: a worker process was killed, perhaps for lack of memory. Run it on fewer cores, with "
                 "sweep.workers or taskset."
             ) from error
+
+
+def in_blocks(
+    function: Callable[[list[Item]], Sequence[Outcome]], items: Sequence[Item], label: str
+) -> Iterator[Outcome]:
+    """The same for a function that is quicker on several items at once, and has an outcome for each."""
+    size = min(len(items) // _MIN_BLOCKS + 1, _MAX_AT_ONCE)
+
+    def run(first: int) -> Sequence[Outcome]:
+        return function(list(items[first : first + size]))
+
+    # Only the outermost loop shows its progress, so this counts items and not blocks.
+    with closing(in_parallel(run, range(0, len(items), size), label)) as blocks:
+        yield from progress(chain.from_iterable(blocks), label, len(items))
 
 
 def for_each(function: Callable[[Item], object], items: Sequence[Item], label: str) -> None:

@@ -229,6 +229,16 @@ def test_an_export_repairs_a_small_departure_and_rejects_a_large_one():
     assert len(robofot.make_playable([two_hands(7, 0.3)]).kept) == 1  # with no demonstrations to go by
 
 
+def test_a_motions_verdict_does_not_depend_on_those_that_are_checked_with_it():
+    shown, kinds = list(map(two_hands, range(5))), [two_hands(7), two_hands(7, 0.3), two_hands(7, 0.04)]
+    alone, together = (robofot.make_playable(kinds * times, demonstrations=shown) for times in (1, 6))
+    assert [(it.repairs, it.rejected, it.departures) for it in together.verdicts] == [
+        (it.repairs, it.rejected, it.departures) for it in alone.verdicts * 6
+    ]
+    for motion, wanted in zip(together.kept, alone.kept * 6, strict=True):
+        np.testing.assert_allclose(motion.positions, wanted.positions, atol=1e-9)
+
+
 def test_inspect_and_the_report_list_the_invariants(tmp_path, cli, monkeypatch):
     monkeypatch.setattr("robofot.cli.mapping.replay_motion", lambda *_: None)
     robofot.save(picks("panda", 5, 1), tmp_path / "five", "csv")

@@ -15,6 +15,8 @@ from scipy.spatial.transform import Rotation
 import robofot
 from robofot import MotionFOT, RobofotError, RobofotWarning
 from robofot.data.layout import Layout
+from robofot.data.objects import rotated
+from robofot.retarget.frames import ObjectFrame
 
 ELSEWHERE, BIN = (0.7, -0.4, 0.8, 2.0), np.array([0.36, 0.3, 0.1])
 SAWYER = Cell("sawyer", frame=ELSEWHERE)
@@ -333,3 +335,17 @@ def test_a_hand_that_relaxes_after_some_releases_has_one_grasp():
         warnings.simplefilter("error", RobofotWarning)
         fot = MotionFOT().fit(without_objects(source()), [*map(relaxing, shown[:3]), *shown[3:]])
     assert fot.trust_ > 0.7
+
+
+@given(st.floats(-4, 4), st.integers(0, 100))
+def test_poses_change_frames_and_turn_as_scipys_do(yaw, seed):
+    rotations, (shift, *positions) = Rotation.random(4, seed), np.random.default_rng(seed).normal(size=(5, 3))
+    poses, frame, turn = (
+        np.hstack([positions, rotations.as_quat()]),
+        ObjectFrame(yaw, shift),
+        Rotation.from_euler("z", yaw),
+    )
+    wanted = np.hstack([turn.apply(positions) + shift, (turn * rotations).as_quat()])
+    np.testing.assert_allclose(frame.to_base(poses), wanted, atol=1e-12)
+    np.testing.assert_allclose(frame.from_base(wanted), poses, atol=1e-12)
+    np.testing.assert_allclose(rotated(poses[:, 3:], poses[0, 3:]), (rotations * rotations[0]).as_quat(), atol=1e-12)

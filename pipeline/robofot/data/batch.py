@@ -56,7 +56,9 @@ class Batch:
 
     @cached_property
     def summaries(self) -> list[Summary]:
-        """Of each trajectory. They may be on disk, so this is the one pass through them."""
+        """Of each trajectory. Those that are on disk need not be read for it."""
+        if summarise := getattr(self.trajectories, "summaries", None):
+            return summarise()
         return [Summary(len(it.time), it.duration, it.simulated, tuple(it.gripper_names)) for it in self.trajectories]
 
     @property

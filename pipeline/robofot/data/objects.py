@@ -82,12 +82,10 @@ def quaternions_of(rotations: Poses) -> Poses:
     return chosen / np.sqrt(np.einsum("ni,ni->n", chosen, chosen))[:, None]
 
 
-def rotated(rotations: Poses, quaternions: Poses) -> Poses:
-    """The products of quaternions (..., 4), with w last. SciPy's `Rotation` takes ten times as long."""
-    a, b, c, d = np.moveaxis(rotations, -1, 0)
-    x, y, z, w = np.moveaxis(quaternions, -1, 0)
-    parts = (d * x + a * w + b * z - c * y, d * y + b * w + c * x - a * z, d * z + c * w + a * y - b * x)
-    return np.stack([*parts, d * w - a * x - b * y - c * z], axis=-1)
+def rotated(rotations: Poses, quaternion: Poses) -> Poses:
+    """The products of quaternions (..., 4) and one more, with w last. SciPy's `Rotation` takes ten times as long."""
+    x, y, z, w = quaternion
+    return rotations @ np.array([[w, -z, y, -x], [z, w, -x, -y], [-y, x, w, -z], [x, y, z, w]])
 
 
 def resample_poses(poses: Poses, time: Poses, at: Poses) -> Poses:
@@ -146,6 +144,8 @@ def tracking_fault(time: Poses, poses: Poses, place: _Place = _sample) -> str | 
 
 
 def _wrong_unit(poses: Poses) -> str | None:
+    if np.abs(poses[:, :3]).max() < _MAX_TRAVEL / 4:
+        return None
     # The percentiles pass over a tracker's stray values, which are a fault of their own.
     low, high = np.percentile(poses[:, :3], [5, 95], axis=0)
     travel = float(np.linalg.norm(high - low))

@@ -68,7 +68,7 @@ class MappedSource:
         order = np.random.default_rng(seed).permutation(len(source.trajectories))
         chosen, irrelevant = relevant_sample(fitted, source.timed_like(target), order, count)
         if isinstance(fitted, MotionFOT):
-            mapped, errors = fitted._transform_with_errors(chosen)
+            mapped, errors, _ = fitted._transform_with_errors(chosen)
             kept = np.flatnonzero(~out_of_reach(errors))
         else:
             mapped, kept = fitted.transform(chosen), np.arange(len(chosen))

@@ -15,7 +15,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 import h5py
 import numpy as np
 
-from robofot.data.batch import reordered
+from robofot.data.batch import Summary, reordered
 from robofot.data.layout import Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, PathLike
@@ -153,6 +153,11 @@ class _Index:
         sizes["signals"] = lengths * [sum(widths.values()) for widths in self._facts["signals"]]
         self.starts = {key: np.r_[0, np.cumsum(size)] for key, size in sizes.items()}
 
+    def summaries(self, time: Array, rows: Iterable[int]) -> list[Summary]:
+        starts, simulated, grippers = self.starts["time"], self._facts["simulated"], self._facts["grippers"]
+        lengths, durations = np.diff(starts).tolist(), (time[starts[1:] - 1] - time[starts[:-1]]).tolist()
+        return [Summary(lengths[row], durations[row], simulated[row], tuple(grippers[row])) for row in rows]
+
     def read(self, arrays: Mapping[str, Any], first: int, end: int) -> list[Trajectory]:
         """The trajectories from `first` up to `end`, with one read of each array."""
         pieces = {}
@@ -205,12 +210,17 @@ class StoredTrajectories(Sequence[Trajectory]):
     def __len__(self) -> int:
         return len(self._rows)
 
+    def summaries(self) -> list[Summary]:
+        with open_hdf5(self._path) as file:
+            return self._index.summaries(file["time"][()], self._rows)
+
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[one] for one in range(len(self))[index]]
         row = int(self._rows[index])
         if row not in self._block:
-            end = min(row + _READ_BLOCK, self._index.count)
+            is_in_order = row - 1 in self._block
+            end = min(row + (_READ_BLOCK if is_in_order else 1), self._index.count)
             # The file is not held open, since forked workers would share its handle.
             with open_hdf5(self._path) as file:
                 self._block = dict(enumerate(self._index.read(file, row, end), row))

@@ -9,10 +9,12 @@ import json
 import os
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 
+from robofot._parallel import cores
 from robofot.errors import DataError
 
 MANIFEST = ".robofot-files"
@@ -57,7 +59,9 @@ def _contents(folder: Path) -> dict[str, Path]:
 
 
 def write_manifest(folder: Path) -> None:
-    hashes = {name: content_hash(path) for name, path in _contents(folder).items()}
+    files = _contents(folder)
+    with ThreadPoolExecutor(cores()) as threads:  # a large export has gigabytes
+        hashes = dict(zip(files, threads.map(content_hash, files.values()), strict=True))
     text = json.dumps({"format_version": _MANIFEST_VERSION, "files": hashes}, indent=1)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 

@@ -4,10 +4,12 @@ A pose is 12 numbers: the position in metres, then the scaled entries of the rot
 base or the tool is affine in these.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, PPoly
 from scipy.ndimage import gaussian_filter1d
 
 from robofot.data.batch import Batch
@@ -172,10 +174,16 @@ def ik_samples(seconds: Array) -> np.ndarray:
     return KNOTS * np.ceil(seconds * _IK_RATE / KNOTS).clip(1, _MAX_IK_BLOCKS).astype(int)
 
 
-def joined(solution: Array, fractions: Array) -> Array:
-    """Evenly spaced solutions (L, d) at any fractions of the duration. A spline alone can overshoot a joint limit."""
-    spline = CubicSpline(np.linspace(0, 1, len(solution)), solution)
-    return spline(fractions).clip(solution.min(axis=0), solution.max(axis=0))
+def joined(solutions: Array) -> list[Callable[[Array], Array]]:
+    """For each motion's evenly spaced solutions (n, L, d), its joints as a function of the fraction of its duration."""
+    splines = CubicSpline(np.linspace(0, 1, solutions.shape[1]), solutions, axis=1)  # much quicker than one by one
+
+    def joints_at(row: int, fractions: Array) -> Array:
+        spline = PPoly.construct_fast(np.ascontiguousarray(splines.c[:, :, row]), splines.x)
+        return spline(fractions).clip(lowest[row], highest[row])  # a spline alone can overshoot a joint limit
+
+    lowest, highest = solutions.min(axis=1), solutions.max(axis=1)
+    return [partial(joints_at, row) for row in range(len(solutions))]
 
 
 def as_poses(positions: Array, rotations: Array) -> Array:
@@ -185,9 +193,10 @@ def as_poses(positions: Array, rotations: Array) -> Array:
 
 def about_z(angles: Array | float) -> Array:
     """The rotations (..., 3, 3) by these angles about the vertical."""
-    sine, cosine, zero = np.sin(angles), np.cos(angles), np.zeros_like(angles)
-    entries = np.stack([cosine, -sine, zero, sine, cosine, zero, zero, zero, zero + 1], axis=-1)
-    return entries.reshape(*np.shape(angles), 3, 3)
+    sine, cosine, rotations = np.sin(angles), np.cos(angles), np.zeros((*np.shape(angles), 3, 3))
+    rotations[..., 0, 0], rotations[..., 0, 1], rotations[..., 1, 0], rotations[..., 1, 1] = cosine, -sine, sine, cosine
+    rotations[..., 2, 2] = 1
+    return rotations
 
 
 def yaw_between(start: Array, end: Array) -> Array:

@@ -4,8 +4,7 @@ import numbers
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +40,12 @@ _MAX_SAMPLES = 3 * KNOTS  # of each motion in a fit
 _MAX_MAPS = 24  # with more groups, the texts are taken for wordings of one task
 _CHUNK = 64  # motions that one worker maps together
 _MAX_NAMED = 5  # motions that a warning names
+
+
+class _Transformed(NamedTuple):
+    motions: Any  # as from `transform`
+    tracking_errors: Array  # (n, 3)
+    irrelevant: np.ndarray  # their rows, if they were judged
 
 
 class MotionFOT(CurveMap):
@@ -201,17 +206,22 @@ class MotionFOT(CurveMap):
             (n,) from 0 to 1. Exports and training leave out those under 0.5. Without demonstrations, all are 1.
         """
         self._require_fit()
-        return np.max([it.relatedness * self._masses(it, source) for it in self._maps], axis=0)
 
-    def _masses(self, task_map: TaskMap, source: Curves | Batch) -> Array:
-        return np.concatenate(list(in_parallel(task_map.masses, self._chunks(source), "Judging relevance")))
+        def judge(motions: Batch) -> Array:
+            return np.max([it.relatedness * it.masses(motions) for it in self._maps], axis=0)
+
+        return np.concatenate(list(in_parallel(judge, self._chunks(source), "Judging relevance")))
+
+    def _is_irrelevant(self, motions: Batch) -> np.ndarray:
+        """No recording of an unrelated source is: that is mapped to blends of the demonstrations."""
+        if self._explanation.unrelated:
+            return np.zeros(len(motions), dtype=bool)
+        return np.max([it.masses(motions) for it in self._maps if not it.explanation.unrelated], axis=0) < RELEVANT
 
     def _left_out(self, source: Curves | Batch) -> list[int]:
-        """The irrelevant recordings. An unrelated source has none: it is mapped to blends of the demonstrations."""
-        if self._fitted_explanation().unrelated:
-            return []
-        masses = [self._masses(it, source) for it in self._maps if not it.explanation.unrelated]
-        return np.flatnonzero(np.max(masses, axis=0) < RELEVANT).tolist()
+        """The irrelevant recordings."""
+        masks = in_parallel(self._is_irrelevant, self._chunks(source), "Judging relevance")
+        return np.flatnonzero(np.concatenate(list(masks))).tolist()
 
     def out_of_reach(self, source: Curves | Batch) -> list[int]:
         """Find the motions whose end-effector path the target robot cannot follow.
@@ -284,25 +294,34 @@ class MotionFOT(CurveMap):
         return self._explanation
 
     def _transform(self, source: Curves | Batch, times: Any) -> Any:
-        mapped, _ = self._transform_with_errors(source, times, report=True)
-        return mapped
+        return self._transform_with_errors(source, times, report=True).motions
 
     def _transform_with_errors(
-        self, source: Curves | Batch, times: Any = None, report: bool = False, collect: Collect = list
-    ) -> tuple[Any, Array]:
-        """The result of `transform`, and the tracking errors (n, 3). `report` warns of those out of reach."""
-        chunks, errors = self._chunks(source), list[Array]()
+        self,
+        source: Curves | Batch,
+        times: Any = None,
+        report: bool = False,
+        collect: Collect = list,
+        judge: bool = False,
+    ) -> _Transformed:
+        """`report` warns of the motions that are out of reach, and `judge` finds the irrelevant ones."""
+        chunks, errors, irrelevant = self._chunks(source), list[Array](), list[bool]()
+
+        @remembering()  # judging and mapping share most of their work
+        def map_and_judge(motions: Batch) -> tuple[list[Any], list[Array], list[bool]]:
+            return *self._map_chunk(times, motions), self._is_irrelevant(motions).tolist() if judge else []
 
         def mapped() -> Iterator[Any]:
-            for motions, own_errors in in_parallel(partial(self._map_chunk, times), chunks, "Mapping motions"):
+            for motions, own_errors, own_irrelevant in in_parallel(map_and_judge, chunks, "Mapping motions"):
                 errors.extend(own_errors)
+                irrelevant.extend(own_irrelevant)
                 yield from motions
 
         motions, timed = collect(mapped()), chunks[0].timed
         if report:
             names = [it.name for chunk in chunks for it in chunk.trajectories] if timed else range(len(motions))
             _warn_out_of_reach(names, np.array(errors))
-        return (motions if timed else np.stack(motions)), np.array(errors)
+        return _Transformed(motions if timed else np.stack(motions), np.array(errors), np.flatnonzero(irrelevant))
 
     def _outlines(self, source: Curves | Batch) -> tuple[Array, Array]:
         """The mapped arm joints (n, KNOTS, dt) at even times, and the tracking errors (n, 3)."""

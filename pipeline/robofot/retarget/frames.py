@@ -13,7 +13,6 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from robofot.data.batch import evenly_spaced
-from robofot.data.objects import rotated
 from robofot.data.trajectory import Array
 from robofot.errors import DataError
 from robofot.retarget.end_effector import about_z
@@ -112,8 +111,13 @@ class ObjectFrame:
 
 
 def _transformed(poses: Array, yaw: float, translation: Array) -> Array:
-    quaternions = rotated(np.array([0, 0, np.sin(yaw / 2), np.cos(yaw / 2)]), poses[..., 3:])
-    return np.concatenate([poses[..., :3] @ about_z(yaw).T + translation, quaternions], axis=-1)
+    """A rotation about the vertical is linear in both the position and the quaternion."""
+    sine, cosine, matrix = np.sin(yaw / 2), np.cos(yaw / 2), np.zeros((7, 7))
+    matrix[:3, :3] = about_z(yaw).T
+    matrix[3:5, 3:5], matrix[5:, 5:] = [[cosine, sine], [-sine, cosine]], [[cosine, -sine], [sine, cosine]]
+    moved = poses @ matrix
+    moved[..., :3] += translation
+    return moved
 
 
 def _thinned(contact: Contact) -> Contact:

@@ -262,9 +262,9 @@ class MotionMap:
             rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
             phases = np.array([warps[row].phase(knots) for row in rows])
             solutions, tracking_errors = following.track(sample_poses(rows, knots), phases)
-            for row, solution, errors in zip(rows, solutions, tracking_errors, strict=True):
-                outline = joined(solution, np.linspace(0, 1, KNOTS))
-                arms[row] = MappedArm(joined(solution, times[row]), times[row], warps[row], outline, errors)
+            for row, joints_at, errors in zip(rows, joined(solutions), tracking_errors, strict=True):
+                outline = joints_at(np.linspace(0, 1, KNOTS))
+                arms[row] = MappedArm(joints_at(times[row]), times[row], warps[row], outline, errors)
         return [arms[row] for row in range(len(warps))]
 
 

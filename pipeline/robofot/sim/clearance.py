@@ -100,9 +100,11 @@ class Clearance:
         spheres = (self._spheres @ axes).reshape(links, _SPHERES, 3, count) + positions[:, None]
         centres = (self._centres[:, None] @ axes).reshape(links, 3, count) + positions
         box_axes = (self._axes @ axes).reshape(links, 3, 3, count)
+        # The pairs are many, and the margin covers single precision.
+        spheres, centres, box_axes = (part.astype(np.float32) for part in (spheres, centres, box_axes))
         apart = spheres[self._thin] - centres[self._thick, None]
         outside = np.abs(np.einsum("paxn,psxn->psan", box_axes[self._thick], apart))
-        outside -= self._half_sizes[self._thick, None, :, None]
+        outside -= self._half_sizes[self._thick, None, :, None].astype(np.float32)
         np.maximum(outside, 0, out=outside)
         return np.sqrt(np.einsum("psan,psan->psn", outside, outside).min(axis=1)) - self._radii[self._thin, None]
 

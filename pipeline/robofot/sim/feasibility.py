@@ -1,8 +1,8 @@
 """`robofot.make_playable`: check motions against a robot, repair those that can be, and reject the rest."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any, cast
@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from robofot._parallel import in_parallel
+from robofot._parallel import in_blocks
 from robofot.data.activity import runs
 from robofot.data.batch import Batch, Collect, as_batch
 from robofot.data.trajectory import Array, Trajectory
@@ -24,6 +24,7 @@ from robofot.kinematics.urdf import chain_to
 from robofot.retarget.end_effector import EndEffectors
 from robofot.retarget.invariants.bounds import Bound
 from robofot.retarget.invariants.keeping import Invariants, described, find_invariants, nearest_group
+from robofot.retarget.invariants.pauses import Pause
 from robofot.sim.collisions import CollisionCheck
 from robofot.sim.physics import TrackingCheck, tracking_world
 from robofot.sim.repair import Checks, Rejected, repair, without_wraps
@@ -201,7 +202,7 @@ def check_motions(
         verdicts: list[Verdict] = []
 
         def passing() -> Iterator[Trajectory]:
-            for motion, verdict in in_parallel(partial(_check, checks, groups), batch.trajectories, "Checking motions"):
+            for motion, verdict in in_blocks(partial(_check, checks, groups), batch.trajectories, "Checking motions"):
                 verdicts.append(verdict)
                 if motion and rig.robot.held:  # exports take the held joints from the first motion that is kept
                     names = dict(zip(joints, motion.joints, strict=True))
@@ -256,25 +257,46 @@ def _folded_parts(rig: Rig, path: Array) -> list[Array]:
     return [path[first : last + 1] for first, last in runs(folded) if last > first]
 
 
-def _check(checks: Checks, groups: Sequence[Invariants], given: Trajectory) -> tuple[Trajectory | None, Verdict]:
-    given._check_duration()
-    try:
-        motion = without_wraps(given, checks.rig)
-        repairs = ["wrap"] * (motion is not given)
-        group = nearest_group(groups, motion) if groups else None
-        broken = group.broken(motion) if group and group.is_like(motion) else []
-        if group and set(broken) & set(group.of_the_task):
-            motion = _keeping(group, motion)
-            repairs.append("invariant")
-        repaired, further, error = repair(motion, checks)
-        if group and ("invariant" in repairs or {"range", "collision"} & set(further)):  # these change the path
-            broken = group.broken(repaired) if group.is_like(repaired) else []
-        if lost := [it.text for it in broken if isinstance(it, Bound) and it.of_the_task]:
-            raise Rejected("invariant", f"it breaks what every demonstration keeps: {lost[0]}")
-    except Rejected as rejection:
-        check, detail = rejection.args
-        return None, Verdict(given.name, rejected=check, detail=detail)
-    return repaired, Verdict(given.name, (*repairs, *further), None, "", error, tuple(it.text for it in broken))
+def _check(
+    checks: Checks, groups: Sequence[Invariants], motions: Sequence[Trajectory]
+) -> list[tuple[Trajectory | None, Verdict]]:
+    """Each motion as repaired, or None, with its verdict."""
+    outcomes: dict[int, tuple[Trajectory | None, Verdict]] = {}
+    by_group: dict[Invariants | None, dict[int, Trajectory]] = defaultdict(dict)
+
+    @contextmanager
+    def may_reject(row: int) -> Iterator[None]:
+        try:
+            yield
+        except Rejected as rejection:
+            check, detail = rejection.args
+            outcomes[row] = None, Verdict(motions[row].name, rejected=check, detail=detail)
+
+    for row, given in enumerate(motions):
+        given._check_duration()
+        with may_reject(row):
+            motion = without_wraps(given, checks.rig)
+            by_group[nearest_group(groups, motion) if groups else None][row] = motion
+    for group, members in by_group.items():
+        # Aligning many motions with the demonstrations takes little longer than aligning one.
+        departures = group.broken(list(members.values())) if group else [[] for _ in members]
+        for (row, motion), broken in zip(members.items(), departures, strict=True):
+            with may_reject(row):
+                outcomes[row] = _repaired(motion, ["wrap"] * (motion is not motions[row]), checks, group, broken)
+    return [outcomes[row] for row in range(len(motions))]
+
+
+def _repaired(
+    motion: Trajectory, repairs: list[str], checks: Checks, group: Invariants | None, broken: list[Bound | Pause]
+) -> tuple[Trajectory, Verdict]:
+    if group and set(broken) & set(group.of_the_task):
+        motion, repairs = _keeping(group, motion), [*repairs, "invariant"]
+    repaired, further, error = repair(motion, checks)
+    if group and ("invariant" in repairs or {"range", "collision"} & set(further)):  # these change the path
+        (broken,) = group.broken([repaired])
+    if lost := [it.text for it in broken if isinstance(it, Bound) and it.of_the_task]:
+        raise Rejected("invariant", f"it breaks what every demonstration keeps: {lost[0]}")
+    return repaired, Verdict(motion.name, (*repairs, *further), None, "", error, tuple(it.text for it in broken))
 
 
 def _keeping(group: Invariants, motion: Trajectory) -> Trajectory:

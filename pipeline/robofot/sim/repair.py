@@ -173,6 +173,9 @@ class _Motion:
     def _fix_rest(self) -> None:
         for end in np.flatnonzero(self._moving_ends(1 / self.checks.rate) & self.abrupt_ends):
             fine = np.linspace(0, self.time[-1], _RAMP_UPSAMPLING * (len(self.time) - 1) + 1)
+            # Beyond the ramp, the samples that are there already give the same path.
+            in_ramp = np.abs(fine - fine[-end]) <= _RAMP_SECONDS + 1 / self.checks.rate
+            fine = fine[in_ramp | (np.arange(len(fine)) % _RAMP_UPSAMPLING == 0)]
             self.positions = interpolate(fine, self.time, self.positions)
             self.original_time = np.interp(fine, self.time, self.original_time)
             self._retime(_ramped(fine, at_end=bool(end)))

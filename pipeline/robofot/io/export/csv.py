@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 import orjson
 
-from robofot._progress import progress
+from robofot._parallel import in_parallel
 from robofot.data.batch import Batch
 from robofot.data.grasps import GripperScale
 from robofot.data.grippers import named_channels, side_of
 from robofot.data.layout import PER_SECOND, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
+from robofot.io.archive import StoredTrajectories
 from robofot.io.columns.timestamps import MAX_CERTAIN_STEP
 from robofot.io.export.columns import ExportSet, describe
 from robofot.io.overwriting import content_hash
@@ -81,20 +82,25 @@ def write_file(path: Path, export: ExportSet) -> None:
 
 def write_csv(folder: Path, export: ExportSet, with_objects: bool = True) -> None:
     """Write a file for each trajectory. Slashes in a name become subfolders. Objects go in it, or else beside it."""
-    taken = Counter[str]()
-    descriptions: dict[Path, dict[str, Any]] = defaultdict(dict)
-    for trajectory in progress(export.trajectories, "Writing CSV files", len(export.trajectories)):
-        stem = "/".join(map(file_name, trajectory.name.split("/")))
+    motions, taken, paths = export.trajectories, Counter[str](), []
+    for name in motions.names if isinstance(motions, StoredTrajectories) else (it.name for it in motions):
+        stem = "/".join(map(file_name, name.split("/")))
         while taken[stem.casefold()]:
             taken[stem.casefold()] += 1
             stem = f"{stem}_{taken[stem.casefold()]}"
         taken[stem.casefold()] = 1
-        path = folder / f"{stem}.csv"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if description := _write_table(path, export, trajectory, with_objects):
+        paths.append(folder / f"{stem}.csv")
+
+    def write(row: int) -> dict[str, Any]:
+        paths[row].parent.mkdir(parents=True, exist_ok=True)
+        if motions[row].objects and not with_objects:
+            write_poses(paths[row].with_suffix(POSES_SUFFIX), motions[row].objects)
+        return _write_table(paths[row], export, motions[row], with_objects)
+
+    descriptions: dict[Path, dict[str, Any]] = defaultdict(dict)
+    for path, description in zip(paths, in_parallel(write, range(len(paths)), "Writing CSV files"), strict=True):
+        if description:
             descriptions[path.parent][path.name] = description
-        if trajectory.objects and not with_objects:
-            write_poses(path.with_suffix(POSES_SUFFIX), trajectory.objects)
     for parent, by_file in descriptions.items():
         write_json(parent / FOLDER_DESCRIPTIONS, by_file)
     if export.simulated:

@@ -10,7 +10,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.spatial.transform import Rotation
 
@@ -20,7 +20,7 @@ from robofot.data.objects import quaternions_of, resample_poses, rotated
 from robofot.data.trajectory import Array, interpolate
 from robofot.retarget.cell.observation import Cell, Observation
 from robofot.retarget.cell.paths import Path
-from robofot.retarget.end_effector import about_z, ik_samples, joined, out_of_reach
+from robofot.retarget.end_effector import POSE_SIZE, about_z, ik_samples, joined, out_of_reach
 from robofot.retarget.offsets import pose_columns
 
 _POSTURE_SMOOTHING = 1.5  # samples of the inverse kinematics
@@ -76,10 +76,10 @@ def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) ->
         rows, knots = np.flatnonzero(counts == count).tolist(), np.linspace(0, 1, count)
         poses, postures = zip(*(_goals(cell, plans[row], knots * plans[row].duration) for row in rows), strict=True)
         solutions, errors = _track(cell, [plans[row] for row in rows], np.array(poses), np.array(postures))
-        for row, solution, error in zip(rows, solutions, errors, strict=True):
-            plan, at = plans[row], fractions[row]
-            objects = _objects(cell, plan, CubicSpline(knots * plan.duration, solution), at * plan.duration)
-            motions[row] = Motion(joined(solution, at), _channels(cell, plan, at * plan.duration), objects, error)
+        for row, joints_at, error in zip(rows, joined(solutions), errors, strict=True):
+            plan, times = plans[row], fractions[row] * plans[row].duration
+            objects = _objects(cell, plan, joints_at, knots * plan.duration, times)
+            motions[row] = Motion(joints_at(fractions[row]), _channels(cell, plan, times), objects, error)
     return [motions[row] for row in range(len(plans))]
 
 
@@ -124,7 +124,8 @@ def _goals(cell: Cell, plan: Plan, times: Array) -> tuple[Array, Array]:
     shown = plan.demonstration
     posture = interpolate(plan.demonstration_times(times), shown.paths[0].time, shown.joints)
     posture = gaussian_filter1d(posture, _POSTURE_SMOOTHING, axis=0, mode="nearest")
-    poses = cell.end_effectors.poses(posture)
+    planned, count = sum(map(bool, plan.paths)), len(cell.end_effectors.chains)
+    poses = cell.end_effectors.poses(posture) if planned < count else np.empty((len(times), count * POSE_SIZE))
     for arm, path in zip(cell.arms, plan.paths, strict=True):
         if path:
             poses[:, pose_columns(arm.end_effector)] = PchipInterpolator(path.time, path.poses)(times)
@@ -143,24 +144,27 @@ def _channels(cell: Cell, plan: Plan, times: Array) -> Array:
     return channels
 
 
-def _objects(cell: Cell, plan: Plan, joints: CubicSpline, at: Array) -> dict[str, Array]:
+def _objects(cell: Cell, plan: Plan, joints_at: Callable[[Array], Array], knots: Array, at: Array) -> dict[str, Array]:
     """Each object's poses. They follow the joints, so a held one is in the gripper even where that misses its path."""
     if not cell.frame:
         return {}
+
+    def tool_poses(arm: int, times: Array) -> tuple[Array, Array]:
+        return cell.tool_poses(cell.arms[arm].end_effector, joints_at(times / plan.duration))
+
     objects = {}
     for subject, tracked in enumerate(cell.objects):
         spans = _held_spans(cell, plan, subject)
         bounds = np.unique([0, *(time for begin, end, _ in spans for time in (begin, end)), plan.duration])
-        times = np.unique(np.r_[at, bounds, joints.x])
+        times = np.unique(np.r_[at, bounds, knots])
         track = np.tile(plan.starts[subject], (len(times), 1))
         for begin, end in pairwise(bounds):
             rows = slice(*np.searchsorted(times, [begin, end]) + np.array([0, 1]))
             holder = next((arm for first, last, arm in spans if first <= begin and end <= last), None)
-            tool_poses = partial(cell.tool_poses, cell.arms[holder or 0].end_effector, joints(times[rows]))
             if holder is None:
-                track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], tool_poses)
+                track[rows] = _as_demonstrated(plan, subject, track[rows.start], times[rows], partial(tool_poses, 0))
             else:
-                track[rows] = _riding(track[rows.start], *tool_poses())
+                track[rows] = _riding(track[rows.start], *tool_poses(holder, times[rows]))
         if not tracked.rotates:
             track[:, 3:] = plan.starts[subject, 3:]
         objects[tracked.name] = cell.frame.from_base(track[np.searchsorted(times, at)])
@@ -196,7 +200,7 @@ def _continuing(quaternions: Array, before: Array) -> Array:
 
 
 def _as_demonstrated(
-    plan: Plan, subject: int, pose: Array, times: Array, tool_poses: Callable[[], tuple[Array, Array]]
+    plan: Plan, subject: int, pose: Array, times: Array, tool_poses: Callable[[Array], tuple[Array, Array]]
 ) -> Array:
     """An object that is not held lies still, falls or is pushed as in the demonstration."""
     shown, at = plan.demonstration, plan.demonstration_times(times)
@@ -204,7 +208,7 @@ def _as_demonstrated(
     offsets -= offsets[0].copy()
     if np.einsum("ij,ij->i", offsets, offsets).max() < MOVED**2:
         return pose
-    track, (tool, _) = resample_poses(shown.tracks[subject], shown.paths[0].time, at), tool_poses()
+    track, (tool, _) = resample_poses(shown.tracks[subject], shown.paths[0].time, at), tool_poses(times)
     # While it moved with the end effector there, it takes the new end effector's steps here.
     steps, shown_steps = (
         np.diff(offsets, axis=0),

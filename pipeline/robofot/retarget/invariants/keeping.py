@@ -112,23 +112,22 @@ class Invariants:
             kept = [with_pauses(*pair, self.pauses) for pair in zip(kept, paths.rests(kept, phases), strict=True)]
         return kept
 
-    def broken(self, motion: Trajectory) -> list[Bound | Pause]:
-        """Those that a motion clearly does not keep."""
-        paths = _Paths.of([motion], len(self.template))
+    def broken(self, motions: Sequence[Trajectory]) -> list[list[Bound | Pause]]:
+        """For each motion, those that it clearly does not keep. There are none if it cannot be of this task at all."""
+        if not (motions and self.bounds):
+            return [[] for _ in motions]
+        paths = _Paths.of(motions, len(self.template))
         phases, values = self._phases(paths, self.bounds), self.quantities(paths.points)
-        bounds = [bound for bound in self.bounds if np.abs(excess(bound, values, phases)).max() > bound.tolerance]
-        (rests,) = paths.rests([motion], phases)
-        return [*bounds, *(pause for pause in self.pauses if rests.missing(pause))]
+        passed = {it: np.abs(excess(it, values, phases)).max(axis=1) > it.tolerance for it in self.bounds}
+        rests = paths.rests(motions, phases) if self.pauses else []
+        distances = np.sqrt(((paths.points - self.template) ** 2).sum(axis=2).mean(axis=1))
+        alike = distances < np.linalg.norm(np.ptp(self.template, axis=0)) + 1e-12
 
-    def distance(self, motion: Trajectory) -> float:
-        """The root mean square one from the template's path, over that path's extent."""
-        (points,) = _Paths.of([motion], len(self.template)).points
-        extent = np.linalg.norm(np.ptp(self.template, axis=0)) + 1e-12
-        return float(np.sqrt(((points - self.template) ** 2).sum(axis=1).mean()) / extent)
+        def broken_by(row: int) -> list[Bound | Pause]:
+            bounds = [bound for bound in self.bounds if passed[bound][row]]
+            return [*bounds, *(pause for pause in self.pauses if rests[row].missing(pause))]
 
-    def is_like(self, motion: Trajectory) -> bool:
-        """Whether a motion may be of this task at all."""
-        return bool(self.bounds) and self.distance(motion) < 1
+        return [broken_by(row) if alike[row] else [] for row in range(len(motions))]
 
     @property
     def of_the_task(self) -> list[Bound | Pause]:

@@ -59,9 +59,10 @@ def fit_map(
 
 def map_motions(fitted: MotionFOT, source: Batch, path: Path) -> tuple[Batch, Array]:
     """Save the mapped source, and beside it which motions to leave out. Also returns their tracking errors."""
-    trajectories, errors = fitted._transform_with_errors(source, report=True, collect=partial(stored, path))
+    on_disk = partial(stored, path)
+    trajectories, errors, left_out = fitted._transform_with_errors(source, report=True, collect=on_disk, judge=True)
     names = [recording.name for recording in source.trajectories]
-    irrelevant = [int(row) for row in fitted._left_out(source)]
+    irrelevant = left_out.tolist()
     unreachable = [row for row in np.flatnonzero(out_of_reach(errors)).tolist() if row not in irrelevant]
     lists = {
         IRRELEVANT: [{"index": row, "name": names[row]} for row in irrelevant],
