@@ -16,6 +16,7 @@ from helpers import ROOT, edit, shell, smooth_curves
 
 import robofot
 from robofot.cli.arguments import build_parser
+from robofot.forecast.settings import PREDICTORS, AutoSettings
 
 FIRST, SECOND, V1 = ROOT / "tests/released/0.1", ROOT / "tests/released/8c99843", ROOT / "tests/stored/v1"
 STAGES = list(yaml.safe_load((SECOND / "dvc.yaml.txt").read_text())["stages"])
@@ -42,6 +43,18 @@ def use_pair(project, target, counts):
         edit(project / f"datasets/{name}.yaml", simulate={"count": count})
 
 
+def run_stages(project, cli):
+    """The commands of its dvc.yaml, in this process, which saves the imports."""
+    for stage in yaml.safe_load((project / "dvc.yaml").read_text())["stages"].values():
+        assert cli(*shlex.split(stage["cmd"])[1:])[0] == 0
+    shell("dvc", "commit", "--force")  # fails where a stage's input or output is missing
+
+
+class FewerFolds(AutoSettings):
+    folds: int = 2
+    curves: int = 40
+
+
 @pytest.mark.parametrize(("release", "target"), [(FIRST, "pour-left"), (SECOND, "bins-bread-baxter")], ids=["0.1", "2"])
 def test_the_manuals_python_program_runs(project, release, target, cli, monkeypatch):
     from robofot.forecast import optimisation
@@ -49,6 +62,7 @@ def test_the_manuals_python_program_runs(project, release, target, cli, monkeypa
     for step in ("play", "fault_in", "_tracked"):  # the program needs many trajectories, and none of them simulated
         monkeypatch.setattr(f"robofot.sim.synthetic.{step}", lambda *_: None)
     monkeypatch.setattr(optimisation, "progress", lambda steps, *_: steps[::10])  # its calls count here, not the skill
+    monkeypatch.setitem(PREDICTORS, "auto", FewerFolds)
     as_released(project, release)
     use_pair(project, target, (153, 7))
     assert cli("stage", "simulate")[0] == 0
@@ -84,25 +98,23 @@ def test_public_names_keep_their_arguments_and_defaults(name, wanted):
     assert all(len(now[added]) == 3 for added in now.keys() - {item[0] for item in wanted})
 
 
-def test_a_project_of_0_1_runs_and_gives_dvc_its_outputs_and_metrics(project, cli, blank_pictures):
+def test_a_project_of_0_1_runs_and_gives_its_metrics(project, cli, blank_pictures):
     as_released(project, FIRST)
     use_pair(project, "pour-left", (7, 7))
     edit(project / "params.yaml", profiles={"quick": {"effort": 0.01}}, **SMALL)
-    for stage in yaml.safe_load((project / "dvc.yaml").read_text())["stages"].values():
-        assert cli(*shlex.split(stage["cmd"])[1:])[0] == 0  # in this process, which saves the imports
-    shell("dvc", "commit", "--force")  # fails where a stage's input or output is missing
+    run_stages(project, cli)
     metrics, keys = read(project / "results/metrics.json"), read(FIRST / "keys.json")
     assert set(keys["top"]) <= set(metrics) and set(metrics["mse"]) == set(keys["mse"])
     assert set(metrics["mse_by_pair"][keys["mse_by_pair"][0]]) == set(keys["mse"])
     assert (project / "results/runs.csv").read_text().startswith(",".join(keys["runs.csv"]))
 
 
-def test_a_project_of_8c99843_runs_under_dvc_and_keeps_its_rows_files_and_keys(project):
+def test_a_project_of_8c99843_runs_and_keeps_its_rows_files_and_keys(project, cli, blank_pictures):
     as_released(project, SECOND)
     use_pair(project, "bins-bread-baxter", (7, 7))
     edit(project / "params.yaml", profiles={"quick": {"effort": 0.01}}, **SMALL)
     edit(project / "models/auto.yaml", settings={"folds": 2, "curves": 10})
-    shell("dvc", "repro")
+    run_stages(project, cli)
     keys, results, pair = read(SECOND / "keys.json"), project / "results", "bins-bread--bins-bread-baxter"
     assert [name for name in keys["files"] if not (project / name).is_file()] == []
     metrics, trials = read(results / "metrics.json"), read(results / "exports/trials.json")[pair]

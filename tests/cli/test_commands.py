@@ -82,7 +82,7 @@ def test_a_mistake_is_one_message_and_writes_nothing(cli, folders, tmp_path, ext
     assert not list(tmp_path.iterdir())
 
 
-def test_compare_judges_each_source_and_keeps_names_as_text(cli, folders, tmp_path):
+def test_compare_judges_each_source_and_keeps_names_as_text(cli, folders, tmp_path, blank_pictures):
     joints = ["<script>alert(1)</script>", "=HYPERLINK(1)", "$\\frac$"]
     target = [replace(c, positions=c.positions[:, :3], joints=joints) for c in arm_motions("baxter", 4, seed=1)]
     robofot.save(target, tmp_path / "-target.h5")

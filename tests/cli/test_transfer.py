@@ -131,7 +131,7 @@ def test_an_unrelated_source_is_called_so(cli, folders, shown, tmp_path):
 
 @pytest.mark.parametrize("command", [["transfer"], ["map", "--method", "motion-fot"]], ids=str)
 def test_irrelevant_recordings_are_left_out_and_named(cli, sets, shown, tmp_path, monkeypatch, command):
-    monkeypatch.setattr(robofot.MotionFOT, "_left_out", lambda *_: np.array([2, 5]))
+    monkeypatch.setattr(robofot.MotionFOT, "_is_irrelevant", lambda _, some: np.isin(range(len(some)), [2, 5]))
     code, printed = cli(*command, *sets, "-o", (out := tmp_path / "out"))
     named = "Left out 2 as irrelevant to the target's task: pick2, pick5."
     assert code == 0 and named in printed and "pick2, pick5" in (out / "report.html").read_text()

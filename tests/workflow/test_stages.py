@@ -52,7 +52,7 @@ def test_the_replay_shows_a_source_motion_and_its_own_exported_image(study, fold
 
 
 def test_irrelevant_recordings_are_neither_exported_nor_trained_on(study, monkeypatch):
-    monkeypatch.setattr(robofot.MotionFOT, "_left_out", lambda _, source: np.arange(2, len(source)))
+    monkeypatch.setattr(robofot.MotionFOT, "_is_irrelevant", lambda _, some: np.arange(len(some)) >= 2)
     edit(study / "params.yaml", train={"predictors": ["lstm/fot"], "length": 30})
     with without_drawing():
         run(study, *stages_between("load", "vary"), "export")
@@ -113,7 +113,9 @@ def test_vary_does_not_use_a_map_that_was_fitted_with_other_settings(study):
     assert found[0] != found[1] == found[2]
 
 
-def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(project, tmp_path, monkeypatch):
+def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(
+    project, tmp_path, monkeypatch, blank_pictures
+):
     def paths(entries):
         return [entry if isinstance(entry, str) else next(iter(entry)) for entry in entries]
 
@@ -139,18 +141,17 @@ def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(project
     stages = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
     assert list(stages) == list(STAGES)
     bare = shutil.copytree(project, tmp_path / "bare")
-    with without_drawing():
-        run(project, *stages_between("check", "report"))
-        for name in stages_between("load", "report"):
-            alone = shutil.copytree(bare, tmp_path / name)
-            reads, writes = stages[name]["deps"], paths(stages[name]["outs"] + stages[name].get("metrics", []))
-            for path in reads:
-                (alone / path).parent.mkdir(parents=True, exist_ok=True)
-                (shutil.copytree if (project / path).is_dir() else shutil.copy)(project / path, alone / path)
-            monkeypatch.chdir(alone)
-            run(alone, name)
-            assert contents(alone, writes) == contents(project, writes), name
-            assert (alone / "datasets/varied").exists() == ("datasets/varied" in reads + writes), name
+    run(project, *stages_between("check", "report"))
+    for name in stages_between("load", "report"):
+        alone = shutil.copytree(bare, tmp_path / name)
+        reads, writes = stages[name]["deps"], paths(stages[name]["outs"] + stages[name].get("metrics", []))
+        for path in reads:
+            (alone / path).parent.mkdir(parents=True, exist_ok=True)
+            (shutil.copytree if (project / path).is_dir() else shutil.copy)(project / path, alone / path)
+        monkeypatch.chdir(alone)
+        run(alone, name)
+        assert contents(alone, writes) == contents(project, writes), name
+        assert (alone / "datasets/varied").exists() == ("datasets/varied" in reads + writes), name
 
 
 def test_a_grid_is_chosen_by_one_setting_or_by_the_environment(project, monkeypatch):
