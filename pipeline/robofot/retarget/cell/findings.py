@@ -55,7 +55,7 @@ def findings(fit: CellFit) -> list[str]:
     weights = task_weights(len(names))
     residual = np.linalg.norm(link.arm_map.shifts[weights > weights.max() / 4], axis=1).max()
     if residual > least:
-        lines.append(f"Between them, the path differs from the source's by up to {100 * residual:.0f} cm.")
+        lines.append(f"On the way, the path differs from the source's by up to {100 * residual:.0f} cm.")
     return [*lines, *dependences(cell, link.arm_map.target, len(fit.map.source.objects))]
 
 

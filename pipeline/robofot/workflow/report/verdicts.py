@@ -103,8 +103,8 @@ class Finding:
             return f"even {MORE_RECORDINGS[-1]} more target recordings would be unlikely to settle it"
         more, splits = self.needed
         if not more:
-            return f"about {splits} splits (--seeds) would settle it, with no more recordings"
-        with_splits = f", with {splits} splits (--seeds)," if splits > len(self.by_split) else ""
+            return f"about {splits} splits (--seeds, or verdict_seeds) would settle it, with no more recordings"
+        with_splits = f", with {splits} splits (--seeds, or verdict_seeds)," if splits > len(self.by_split) else ""
         return f"about {more} more target recordings{with_splits} would settle it"
 
     @property
