@@ -53,7 +53,8 @@ def test_objects_and_tasks(read):
 
 
 @pytest.mark.parametrize("path", [V1 / "trajectories.h5", V2 / "trajectories.h5", V3 / "motion-groups-input.h5"])
-def test_a_set_on_disk_is_summarised_as_one_in_memory(path):
+def test_a_set_on_disk_is_summarised_as_one_in_memory(path, monkeypatch):
+    monkeypatch.setattr("robofot.io.archive._SUMMARY_BLOCK", 3)
     in_memory = Batch(trajectories=robofot.load(path)[::-1])
     on_disk = Batch(trajectories=StoredTrajectories(path, range(len(in_memory))[::-1]))
     assert on_disk.summaries == in_memory.summaries

@@ -33,7 +33,7 @@ Outcome = TypeVar("Outcome")
 
 _FRESH_START = "spawn"
 _MIN_TURNS, _MAX_AT_ONCE = 256, 32  # a worker takes several items in a turn only if there are many
-_MIN_BLOCKS = 16
+_MIN_BLOCKS = 16  # so that a small set is still shared evenly among the workers
 _CONNECT_SECONDS = 10
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _KEPT_BYTES = 2**25  # the most that the second allows

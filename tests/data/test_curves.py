@@ -79,7 +79,7 @@ def test_trajectories_left_on_disk_read_as_the_whole_file_does(tmp_path):
     motions = arm_motions("baxter", 230)
     motions[7::3] = closing(motions[7::3])
     robofot.save(motions, tmp_path / "many.h5")
-    rows = [229, 0, 7, 8, 100, 99, 24]
+    rows = [229, 0, 7, 8, 100, 99, 24, 27, 31, 58, 62]
     for found, row in zip(StoredTrajectories(tmp_path / "many.h5", rows), rows, strict=True):
         for field in ("name", "time", "positions", "joints", "gripper", "gripper_names"):
             np.testing.assert_array_equal(getattr(found, field), getattr(motions[row], field))

@@ -17,6 +17,7 @@ Collect = Callable[[Iterable[Any]], Sequence[Any]]  # keeps motions as they are 
 
 
 class Summary(NamedTuple):
+    name: str
     length: int
     duration: float
     simulated: bool
@@ -59,7 +60,10 @@ class Batch:
         """Of each trajectory. Those that are on disk need not be read for it."""
         if summarise := getattr(self.trajectories, "summaries", None):
             return summarise()
-        return [Summary(len(it.time), it.duration, it.simulated, tuple(it.gripper_names)) for it in self.trajectories]
+        return [
+            Summary(it.name, len(it.time), it.duration, it.simulated, tuple(it.gripper_names))
+            for it in self.trajectories
+        ]
 
     @property
     def length(self) -> int:

@@ -145,7 +145,7 @@ def tracking_fault(time: Poses, poses: Poses, place: _Place = _sample) -> str | 
 
 def _wrong_unit(poses: Poses) -> str | None:
     if np.abs(poses[:, :3]).max() < _MAX_TRAVEL / 4:
-        return None
+        return None  # neither test below can fail in so small a cube, and percentiles are slow
     # The percentiles pass over a tracker's stray values, which are a fault of their own.
     low, high = np.percentile(poses[:, :3], [5, 95], axis=0)
     travel = float(np.linalg.norm(high - low))

@@ -27,6 +27,8 @@ FORMAT_VERSION = 3
 _WRITE_BLOCK = 100  # trajectories that are concatenated for one write
 _MIN_CHUNK_ROWS, _MAX_CHUNK_ROWS = 64, 8192
 _READ_BLOCK = 32  # trajectories that `StoredTrajectories` reads at once
+_MAX_SKIPPED = 8  # rows that a reader may pass over and still count as reading in order
+_SUMMARY_BLOCK = 500  # trajectories whose timestamps are in memory at once
 
 
 def check_version(path: PathLike, version: Any, newest: int = FORMAT_VERSION) -> int:
@@ -153,10 +155,15 @@ class _Index:
         sizes["signals"] = lengths * [sum(widths.values()) for widths in self._facts["signals"]]
         self.starts = {key: np.r_[0, np.cumsum(size)] for key, size in sizes.items()}
 
-    def summaries(self, time: Array, rows: Iterable[int]) -> list[Summary]:
-        starts, simulated, grippers = self.starts["time"], self._facts["simulated"], self._facts["grippers"]
-        lengths, durations = np.diff(starts).tolist(), (time[starts[1:] - 1] - time[starts[:-1]]).tolist()
-        return [Summary(lengths[row], durations[row], simulated[row], tuple(grippers[row])) for row in rows]
+    def summaries(self, time: h5py.Dataset, rows: Iterable[int]) -> list[Summary]:
+        durations: list[float] = []
+        for first in range(0, self.count, _SUMMARY_BLOCK):
+            starts = self.starts["time"][first : first + _SUMMARY_BLOCK + 1]
+            block, starts = time[starts[0] : starts[-1]], starts - starts[0]
+            durations += (block[starts[1:] - 1] - block[starts[:-1]]).tolist()
+        names, simulated, grippers = (self._facts[key] for key in ("names", "simulated", "grippers"))
+        lengths = np.diff(self.starts["time"]).tolist()
+        return [Summary(names[row], lengths[row], durations[row], simulated[row], tuple(grippers[row])) for row in rows]
 
     def read(self, arrays: Mapping[str, Any], first: int, end: int) -> list[Trajectory]:
         """The trajectories from `first` up to `end`, with one read of each array."""
@@ -212,14 +219,14 @@ class StoredTrajectories(Sequence[Trajectory]):
 
     def summaries(self) -> list[Summary]:
         with open_hdf5(self._path) as file:
-            return self._index.summaries(file["time"][()], self._rows)
+            return self._index.summaries(file["time"], self._rows)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[one] for one in range(len(self))[index]]
         row = int(self._rows[index])
         if row not in self._block:
-            is_in_order = row - 1 in self._block
+            is_in_order = 0 < row - max(self._block, default=row) <= _MAX_SKIPPED + 1
             end = min(row + (_READ_BLOCK if is_in_order else 1), self._index.count)
             # The file is not held open, since forked workers would share its handle.
             with open_hdf5(self._path) as file:

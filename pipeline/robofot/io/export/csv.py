@@ -22,7 +22,6 @@ from robofot.data.grippers import named_channels, side_of
 from robofot.data.layout import PER_SECOND, Column, Layout
 from robofot.data.trajectory import Array, Trajectory
 from robofot.errors import DataError, listing, notify
-from robofot.io.archive import StoredTrajectories
 from robofot.io.columns.timestamps import MAX_CERTAIN_STEP
 from robofot.io.export.columns import ExportSet, describe
 from robofot.io.overwriting import content_hash
@@ -83,8 +82,8 @@ def write_file(path: Path, export: ExportSet) -> None:
 def write_csv(folder: Path, export: ExportSet, with_objects: bool = True) -> None:
     """Write a file for each trajectory. Slashes in a name become subfolders. Objects go in it, or else beside it."""
     motions, taken, paths = export.trajectories, Counter[str](), []
-    for name in motions.names if isinstance(motions, StoredTrajectories) else (it.name for it in motions):
-        stem = "/".join(map(file_name, name.split("/")))
+    for summary in Batch(trajectories=motions).summaries:
+        stem = "/".join(map(file_name, summary.name.split("/")))
         while taken[stem.casefold()]:
             taken[stem.casefold()] += 1
             stem = f"{stem}_{taken[stem.casefold()]}"

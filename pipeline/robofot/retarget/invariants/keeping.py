@@ -118,13 +118,13 @@ class Invariants:
             return [[] for _ in motions]
         paths = _Paths.of(motions, len(self.template))
         phases, values = self._phases(paths, self.bounds), self.quantities(paths.points)
-        passed = {it: np.abs(excess(it, values, phases)).max(axis=1) > it.tolerance for it in self.bounds}
+        exceeded = {it: np.abs(excess(it, values, phases)).max(axis=1) > it.tolerance for it in self.bounds}
         rests = paths.rests(motions, phases) if self.pauses else []
         distances = np.sqrt(((paths.points - self.template) ** 2).sum(axis=2).mean(axis=1))
         alike = distances < np.linalg.norm(np.ptp(self.template, axis=0)) + 1e-12
 
         def broken_by(row: int) -> list[Bound | Pause]:
-            bounds = [bound for bound in self.bounds if passed[bound][row]]
+            bounds = [bound for bound in self.bounds if exceeded[bound][row]]
             return [*bounds, *(pause for pause in self.pauses if rests[row].missing(pause))]
 
         return [broken_by(row) if alike[row] else [] for row in range(len(motions))]
