@@ -19,7 +19,7 @@ _SMOOTHING_SECONDS = 0.05
 
 def moving_channels(trajectory: Trajectory) -> Array:
     """The gripper channels that do more than jitter, (T, k), each scaled to run from 0 to 1."""
-    channels = all_channels(trajectory)
+    channels = np.asfortranarray(all_channels(trajectory))  # since NumPy is slow to reduce across short rows
     moving = channels[:, np.ptp(channels, axis=0) > _GRIPPER_NOISE_SHARE * np.abs(channels).max(axis=0)]
     return (moving - moving.min(axis=0)) / np.ptp(moving, axis=0)
 

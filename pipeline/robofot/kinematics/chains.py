@@ -4,6 +4,7 @@ Public methods take and return arrays with the configurations first. Internally 
 works on long rows instead of many 3 × 3 matrices. A rotation is then a "frame": (3 axes, 3 coordinates, n).
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,7 +82,7 @@ class Chain:
     def forward(self, configurations: Array) -> tuple[Array, Array]:
         """The link's positions (..., 3) in metres and rotations (..., 3, 3), for configurations (..., d)."""
         shape = configurations.shape[:-1]
-        flat = configurations.reshape(int(np.prod(shape)), len(self.lower))
+        flat = configurations.reshape(math.prod(shape), len(self.lower))
         positions, rotations = np.empty((len(flat), 3)), np.empty((len(flat), 3, 3))
         for rows in _blocks(len(flat)):
             position, frame, _ = self._forward(flat[rows].T)
@@ -166,21 +167,30 @@ class Chain:
             for (rotation, offset), before, after in zip(origins, frames, frames[1:], strict=False)
         ]
 
+    @cached_property
+    def _couplings(self) -> tuple[np.ndarray, Array, Array]:
+        """The joints' columns (k,), and their factors and shifts (k, 1)."""
+        columns, factors, shifts = np.reshape([(it.column, it.factor, it.shift) for it in self.steps], (-1, 3)).T
+        return columns.astype(int), factors[:, None], shifts[:, None]
+
     def _forward(self, configurations: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
         """For configurations (d, n): the link's position and frame, and each joint's position and axis."""
         count = configurations.shape[1]
         first = np.repeat(self._transforms[0][..., None], count, axis=2)
         frame, position = first[:3], first[3]
+        columns, factors, shifts = self._couplings
+        values = factors * configurations[columns] + shifts
+        sines, cosines = sine_and_cosine(values)
         axes = []
-        for joint, transform in zip(self.steps, self._transforms[1:], strict=True):
-            x, y, z = frame
-            values = joint.factor * configurations[joint.column] + joint.shift
-            axes.append((position, z))
-            if joint.prismatic:
-                position = position + values * z
-            else:
-                sine, cosine = sine_and_cosine(values)
-                x[:], y[:] = cosine * x + sine * y, cosine * y - sine * x
+        for index, transform in enumerate(self._transforms[1:]):
+            axes.append((position, frame[2]))
+            if self.steps[index].prismatic:
+                position = position + values[index] * frame[2]
+            else:  # x and y turn about z
+                sine_x, sine_y = sines[index] * frame[:2]
+                frame[:2] *= cosines[index]
+                frame[0] += sine_y
+                frame[1] -= sine_x
             moved = (transform @ frame.reshape(3, -1)).reshape(4, 3, count)
             frame, position = moved[:3], position + moved[3]
         return position, frame, axes

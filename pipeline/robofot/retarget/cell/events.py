@@ -1,13 +1,15 @@
 """Finding a recording's keyframes: where it grasps and releases, pushes an object, or comes closest to one."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from robofot.data.grasps import MOVED, GripperScale, Hold, carried_distance, held_samples, moved_objects
+from robofot.data.grippers import arm_columns
 from robofot.data.trajectory import Array, Trajectory
 
 START, GRASP, RELEASE, PUSH, PUSHED, VISIT, END = "start", "grasp", "release", "push", "pushed", "visit", "end"
@@ -30,12 +32,18 @@ class _Event(NamedTuple):
     subject: int
 
 
-class Take(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Take:
     """One arm in one recording, whose objects are the cell's, in the cell's order."""
 
     recording: Trajectory
-    positions: Array  # (T, 3) of the tool, in the base frame
+    tool_poses: Callable[[Array], tuple[Array, Array]]  # of the arm's joints
     placements: Array | None  # (objects, 3): where the objects start in that frame, if it is known
+
+    @cached_property
+    def positions(self) -> Array:
+        """(T, 3) of the tool, in the base frame. Most recordings' keyframes are found without them."""
+        return self.tool_poses(self.recording.positions[:, arm_columns(self.recording.joints)])[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +123,8 @@ class Arm:
         if regular and recording.objects:
             regular = [event.subject for event in events] == [self.subjects[index] for index in touching]
             known = np.array([0, *touching, len(times) - 1])
-            for index in np.setdiff1d(np.arange(len(times)), known).tolist():
+            visits = [index for index, kind in enumerate(self.kinds) if kind == VISIT]
+            for index in visits:
                 span = Hold(times[known[known < index].max()], times[known[known > index].min()])
                 times[index] = _closest(take, self.subjects[index], span)
         gaps = MIN_GAP * recording.duration * np.arange(len(times))
@@ -156,7 +165,9 @@ def _held_object(take: Take, hold: Hold) -> int:
         return float(np.abs(distances(objects[name]) - distances(take.positions)).mean())
 
     moved = moved_objects(take.recording, hold)
-    return list(objects).index(min(moved, key=mismatch)) if moved else NO_OBJECT
+    if not moved:
+        return NO_OBJECT
+    return list(objects).index(moved[0] if len(moved) == 1 else min(moved, key=mismatch))
 
 
 def _pushes(recording: Trajectory) -> list[_Event]:

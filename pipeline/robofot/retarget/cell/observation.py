@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -85,9 +86,9 @@ class Cell:
     def take(self, end_effector: int, recording: Trajectory) -> Take:
         if list(recording.objects) != self.object_names:
             recording = replace(recording, objects={name: recording.objects[name] for name in self.object_names})
-        positions, _ = self.tool_poses(end_effector, recording.positions[:, arm_columns(recording.joints)])
         starts = np.array([poses[0] for poses in recording.objects.values()])
-        return Take(recording, positions, self.frame.to_base(starts)[:, :3] if self.frame else None)
+        placements = self.frame.to_base(starts)[:, :3] if self.frame else None
+        return Take(recording, partial(self.tool_poses, end_effector), placements)
 
     @remembered
     def observe(self, recording: Trajectory) -> Observation:

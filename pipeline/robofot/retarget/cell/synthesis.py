@@ -12,7 +12,6 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-from scipy.spatial.transform import Rotation
 
 from robofot.data.grasps import MOVED
 from robofot.data.grippers import resample_channels
@@ -66,7 +65,7 @@ class Motion:
 def start_poses(cell: Cell, scene: Array) -> Array:
     """A scene's objects at rest, (objects, 7) in the base frame."""
     rotations = [about_z(heading) @ it.rest for it, heading in zip(cell.objects, scene[:, 3], strict=True)]
-    return np.column_stack([scene[:, :3], Rotation.from_matrix(rotations).as_quat()]) if rotations else np.zeros((0, 7))
+    return np.column_stack([scene[:, :3], quaternions_of(np.array(rotations))]) if rotations else np.zeros((0, 7))
 
 
 def synthesise(cell: Cell, plans: Sequence[Plan], fractions: Sequence[Array]) -> list[Motion]:
@@ -208,13 +207,15 @@ def _as_demonstrated(
     offsets -= offsets[0].copy()
     if np.einsum("ij,ij->i", offsets, offsets).max() < MOVED**2:
         return pose
-    track, (tool, _) = resample_poses(shown.tracks[subject], shown.paths[0].time, at), tool_poses(times)
+    track = resample_poses(shown.tracks[subject], shown.paths[0].time, at)
     # While it moved with the end effector there, it takes the new end effector's steps here.
     steps, shown_steps = (
         np.diff(offsets, axis=0),
         np.diff(interpolate(at, shown.paths[0].time, shown.paths[0].positions), axis=0),
     )
     together = np.linalg.norm(steps - shown_steps, axis=1) < _TOGETHER * np.linalg.norm(shown_steps, axis=1)
-    offsets[1:] += (together[:, None] * (np.diff(tool, axis=0) - shown_steps)).cumsum(axis=0)
+    if together.any():
+        tool, _ = tool_poses(times)
+        offsets[1:] += (together[:, None] * (np.diff(tool, axis=0) - shown_steps)).cumsum(axis=0)
     turns = rotated(track[:, 3:], track[0, 3:] * [-1, -1, -1, 1])
     return np.column_stack([pose[:3] + offsets, _continuing(rotated(turns, pose[3:]), pose[3:])])
