@@ -15,6 +15,7 @@ from helpers import ROOT, arm_motions, closing
 import robofot
 from robofot.io import budget
 from robofot.io.archive import write_trajectories
+from robofot.io.formats import hdf5
 from robofot.io.hdf5_files import create_hdf5
 from robofot.io.writing import only_run, owned_folder
 
@@ -112,6 +113,20 @@ def test_arrays_that_are_each_allowed_are_refused_together(tmp_path, monkeypatch
                 )
     with pytest.raises(robofot.RobofotError, match="70,000 chunks" if kind == "chunks" else "limit for one load"):
         robofot.load(path)
+
+
+def test_a_file_of_many_bad_recordings_is_refused_early_unless_they_are_to_be_skipped(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for index in range(60):
+            file.create_dataset(f"demo_{index}/qpos", (2_000_000, 7), float, compression="gzip")
+        file["demo_60/qpos"] = MOTIONS[0].positions
+    read, original = set(), hdf5._read
+    monkeypatch.setattr(hdf5, "_read", lambda path, name, *more: read.add(name) or original(path, name, *more))
+    with pytest.raises(robofot.RobofotError, match=r"demo_0/qpos.*limit for one load"):
+        robofot.load(tmp_path / "a.h5")
+    assert 0 < len(read) < 30
+    (found,) = robofot.load(tmp_path / "a.h5", skip_bad=True)
+    np.testing.assert_array_equal(found.positions, MOTIONS[0].positions)
 
 
 def test_a_log_with_a_chunk_for_each_sample_is_read(tmp_path):

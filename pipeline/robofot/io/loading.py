@@ -41,7 +41,7 @@ from robofot.kinematics.matching import RobotLike
 _PREFETCH_FILES = 8  # how far ahead of the parser the disk is asked for files
 _PREFETCH_BYTES = 2**22  # of each file
 _MIN_PREFETCH_SIZE = 2**16  # bytes; smaller files gain nothing from it
-_MAX_INITIAL_FAILURES = 20  # so many bad files before any good one most likely mean a wrong option
+_MAX_INITIAL_FAILURES = 20  # so many bad recordings before any good one most likely mean a wrong option
 _MIN_OPEN_END_SHARE = 0.25  # of the recordings; the others may grasp nothing, or too briefly
 
 
@@ -117,6 +117,12 @@ class _Attempt:
         """The inputs that gave a recording."""
         return {self.found._origins[trajectory.name][0] for trajectory in self.found}
 
+    def is_hopeless(self, options: ReadOptions) -> bool:
+        """Whether so many recordings were bad, and none good, that reading on would only delay the error."""
+        if self.found or options.skip_bad or len(self.failures) <= _MAX_INITIAL_FAILURES:
+            return False
+        return not any(failure.has_no_joints for failure in self.failures[-_MAX_INITIAL_FAILURES:])
+
     def split_failures(self) -> tuple[list[_Failure], list[_Failure]]:
         """Separate the bad recordings from the files that are not recordings at all.
 
@@ -168,6 +174,8 @@ class _Attempt:
                 cleaned = clean(entry.name, raw, options)
             except DataError as error:
                 self.failures.append(_Failure(entry.name, item, error if several else _clarified(error, item)))
+                if self.is_hopeless(options):
+                    return
             else:
                 self._add(cleaned, raw, item, entry.name.removeprefix(name).lstrip("/") if several else "")
 
@@ -195,8 +203,7 @@ def _read_group(title: str, inputs: Sequence[Input], options: ReadOptions) -> _A
         if is_large and index + _PREFETCH_FILES < len(inputs):
             _prefetch(inputs[index + _PREFETCH_FILES].path)
         attempt.read(item, name, options)
-        only_failures = not attempt.found and not options.skip_bad and len(attempt.failures) > _MAX_INITIAL_FAILURES
-        if only_failures and not any(failure.has_no_joints for failure in attempt.failures[-_MAX_INITIAL_FAILURES:]):
+        if attempt.is_hopeless(options):
             break
     attempt.drop_mismatched()
     return attempt
