@@ -43,13 +43,6 @@ def use_pair(project, target, counts):
         edit(project / f"datasets/{name}.yaml", simulate={"count": count})
 
 
-def run_stages(project, cli):
-    """The commands of its dvc.yaml, in this process, which saves the imports."""
-    for stage in yaml.safe_load((project / "dvc.yaml").read_text())["stages"].values():
-        assert cli(*shlex.split(stage["cmd"])[1:])[0] == 0
-    shell("dvc", "commit", "--force")  # fails where a stage's input or output is missing
-
-
 class FewerFolds(AutoSettings):
     folds: int = 2
     curves: int = 40
@@ -102,19 +95,21 @@ def test_a_project_of_0_1_runs_and_gives_its_metrics(project, cli, blank_picture
     as_released(project, FIRST)
     use_pair(project, "pour-left", (7, 7))
     edit(project / "params.yaml", profiles={"quick": {"effort": 0.01}}, **SMALL)
-    run_stages(project, cli)
+    for stage in yaml.safe_load((project / "dvc.yaml").read_text())["stages"].values():
+        assert cli(*shlex.split(stage["cmd"])[1:])[0] == 0  # in this process, which saves the imports
+    shell("dvc", "commit", "--force")  # fails where a stage's input or output is missing
     metrics, keys = read(project / "results/metrics.json"), read(FIRST / "keys.json")
     assert set(keys["top"]) <= set(metrics) and set(metrics["mse"]) == set(keys["mse"])
     assert set(metrics["mse_by_pair"][keys["mse_by_pair"][0]]) == set(keys["mse"])
     assert (project / "results/runs.csv").read_text().startswith(",".join(keys["runs.csv"]))
 
 
-def test_a_project_of_8c99843_runs_and_keeps_its_rows_files_and_keys(project, cli, blank_pictures):
+def test_a_project_of_8c99843_runs_under_dvc_and_keeps_its_rows_files_and_keys(project):
     as_released(project, SECOND)
     use_pair(project, "bins-bread-baxter", (7, 7))
     edit(project / "params.yaml", profiles={"quick": {"effort": 0.01}}, **SMALL)
     edit(project / "models/auto.yaml", settings={"folds": 2, "curves": 10})
-    run_stages(project, cli)
+    shell("dvc", "repro")
     keys, results, pair = read(SECOND / "keys.json"), project / "results", "bins-bread--bins-bread-baxter"
     assert [name for name in keys["files"] if not (project / name).is_file()] == []
     metrics, trials = read(results / "metrics.json"), read(results / "exports/trials.json")[pair]
