@@ -113,9 +113,7 @@ def test_vary_does_not_use_a_map_that_was_fitted_with_other_settings(study):
     assert found[0] != found[1] == found[2]
 
 
-def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(
-    project, tmp_path, monkeypatch, blank_pictures
-):
+def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(project, tmp_path, monkeypatch):
     def paths(entries):
         return [entry if isinstance(entry, str) else next(iter(entry)) for entry in entries]
 
@@ -141,17 +139,18 @@ def test_each_stage_gives_the_same_from_only_what_dvc_yaml_says_it_reads(
     stages = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
     assert list(stages) == list(STAGES)
     bare = shutil.copytree(project, tmp_path / "bare")
-    run(project, *stages_between("check", "report"))
-    for name in stages_between("load", "report"):
-        alone = shutil.copytree(bare, tmp_path / name)
-        reads, writes = stages[name]["deps"], paths(stages[name]["outs"] + stages[name].get("metrics", []))
-        for path in reads:
-            (alone / path).parent.mkdir(parents=True, exist_ok=True)
-            (shutil.copytree if (project / path).is_dir() else shutil.copy)(project / path, alone / path)
-        monkeypatch.chdir(alone)
-        run(alone, name)
-        assert contents(alone, writes) == contents(project, writes), name
-        assert (alone / "datasets/varied").exists() == ("datasets/varied" in reads + writes), name
+    with without_drawing():
+        run(project, *stages_between("check", "report"))
+        for name in stages_between("load", "report"):
+            alone = shutil.copytree(bare, tmp_path / name)
+            reads, writes = stages[name]["deps"], paths(stages[name]["outs"] + stages[name].get("metrics", []))
+            for path in reads:
+                (alone / path).parent.mkdir(parents=True, exist_ok=True)
+                (shutil.copytree if (project / path).is_dir() else shutil.copy)(project / path, alone / path)
+            monkeypatch.chdir(alone)
+            run(alone, name)
+            assert contents(alone, writes) == contents(project, writes), name
+            assert (alone / "datasets/varied").exists() == ("datasets/varied" in reads + writes), name
 
 
 def test_a_grid_is_chosen_by_one_setting_or_by_the_environment(project, monkeypatch):
