@@ -129,6 +129,17 @@ def test_a_file_of_many_bad_recordings_is_refused_early_unless_they_are_to_be_sk
     np.testing.assert_array_equal(found.positions, MOTIONS[0].positions)
 
 
+@pytest.mark.parametrize("in_one_file", [True, False])
+def test_other_files_are_not_read_in_place_of_a_set_that_begins_with_many_bad_recordings(tmp_path, in_one_file):
+    good = MOTIONS[0].positions
+    for index, positions in enumerate([np.full_like(good, np.nan)] * 30 + [good]):
+        with h5py.File(tmp_path / ("a.h5" if in_one_file else f"a{index:02}.h5"), "a") as file:
+            file[f"demo_{index:02}/qpos"] = positions
+    np.savez(tmp_path / "b.npz", qpos=good)
+    with pytest.raises(robofot.RobofotError, match="To go on without bad recordings"):
+        robofot.load(tmp_path)
+
+
 def test_a_log_with_a_chunk_for_each_sample_is_read(tmp_path):
     values = np.sin(np.outer(np.arange(12_000) / 500, range(1, 8)))
     with h5py.File(tmp_path / "a.h5", "w") as file:

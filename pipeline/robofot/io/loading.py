@@ -96,6 +96,7 @@ class _Attempt:
     """The recordings and the errors from reading one group of inputs."""
 
     inputs: Sequence[Input]
+    in_full: bool = False  # whether to read on past any number of bad recordings
     found: Recordings = field(default_factory=Recordings)
     failures: list[_Failure] = field(default_factory=list)
     uncertain: dict[str, Input] = field(default_factory=dict)  # by name: read, but perhaps not a recording
@@ -119,7 +120,7 @@ class _Attempt:
 
     def is_hopeless(self, options: ReadOptions) -> bool:
         """Whether so many recordings were bad, and none good, that reading on would only delay the error."""
-        if self.found or options.skip_bad or len(self.failures) <= _MAX_INITIAL_FAILURES:
+        if self.found or self.in_full or options.skip_bad or len(self.failures) <= _MAX_INITIAL_FAILURES:
             return False
         return not any(failure.has_no_joints for failure in self.failures[-_MAX_INITIAL_FAILURES:])
 
@@ -194,8 +195,8 @@ class _Attempt:
         found.findings = [finding for finding in found.findings if finding.recording not in dropped]
 
 
-def _read_group(title: str, inputs: Sequence[Input], options: ReadOptions) -> _Attempt:
-    attempt = _Attempt(inputs)
+def _read_group(title: str, inputs: Sequence[Input], options: ReadOptions, in_full: bool = False) -> _Attempt:
+    attempt = _Attempt(inputs, in_full)
     named = list(zip(inputs, _names(inputs), strict=True))
     is_large = inputs[0].path.is_file() and inputs[0].path.stat().st_size > _MIN_PREFETCH_SIZE
     steps = progress(named, f"Reading {title}", len(named)) if len(named) > 1 else named
@@ -209,7 +210,7 @@ def _read_group(title: str, inputs: Sequence[Input], options: ReadOptions) -> _A
     return attempt
 
 
-def _read_best_group(path: Path, discovered: Discovery, options: ReadOptions) -> _Attempt:
+def _read_best_group(path: Path, discovered: Discovery, options: ReadOptions, in_full: bool = False) -> _Attempt:
     """Read group after group, until one certainly holds a recording.
 
     robofot's own output is never read in place of the user's uncertain or damaged files.
@@ -219,10 +220,14 @@ def _read_best_group(path: Path, discovered: Discovery, options: ReadOptions) ->
         has_user_data = any(earlier.found or earlier.damaged for earlier in attempts)
         if has_user_data and inputs[0].name in discovered.own_output:
             break
-        attempts.append(_read_group(path.name, inputs, options))
+        attempts.append(_read_group(path.name, inputs, options, in_full))
         if attempts[-1].certain:
             break
-    return max(attempts, key=lambda attempt: (attempt.certain, bool(attempt.found), attempt.damaged))
+    best = max(attempts, key=lambda attempt: (attempt.certain, bool(attempt.found), attempt.damaged))
+    if best.found and any(attempt.is_hopeless(options) for attempt in attempts):
+        # A group that was given up on may hold good recordings further on, and no other must take its place.
+        return _read_best_group(path, discovered, options, in_full=True)
+    return best
 
 
 def _note_unread(attempt: _Attempt, discovered: Discovery, unrelated: Sequence[str]) -> None:
