@@ -58,8 +58,8 @@ class Batch:
     @cached_property
     def summaries(self) -> list[Summary]:
         """Of each trajectory. Those that are on disk need not be read for it."""
-        if summarise := getattr(self.trajectories, "summaries", None):
-            return summarise()
+        if stored := getattr(self.trajectories, "summaries", None):
+            return stored
         return [
             Summary(it.name, len(it.time), it.duration, it.simulated, tuple(it.gripper_names))
             for it in self.trajectories

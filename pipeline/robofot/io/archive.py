@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 from types import UnionType
@@ -217,6 +218,7 @@ class StoredTrajectories(Sequence[Trajectory]):
     def __len__(self) -> int:
         return len(self._rows)
 
+    @cached_property
     def summaries(self) -> list[Summary]:
         with open_hdf5(self._path) as file:
             return self._index.summaries(file["time"], self._rows)

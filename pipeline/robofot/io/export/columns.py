@@ -83,10 +83,10 @@ class ExportSet:
         """With `own`, use the names, units and order of the recorded files, and otherwise the robot's."""
         trajectories, recorded = batch.trajectories, batch.layout or Layout()
         names = (*batch.joints, *common_gripper(batch.summaries))
-        for row, summary in enumerate(batch.summaries):
+        for summary in batch.summaries:
             if summary.gripper_names != names[len(batch.joints) :]:
                 raise DataError(
-                    f"Trajectory {trajectories[row].name!r} has other gripper channels than most of its set, so they "
+                    f"Trajectory {summary.name!r} has other gripper channels than most of its set, so they "
                     "cannot share one export. Save it separately, or save the set as a .h5 file."
                 )
         layout = recorded if own else Layout()
